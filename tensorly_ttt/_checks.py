@@ -1,0 +1,178 @@
+"""Checks of arguments that several public functions share."""
+
+from __future__ import annotations
+
+import importlib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from . import _backend
+from ._backend import Tensor
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if not is_integer(value) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def _as_float(value: Any) -> float:
+    """A real number or a scalar tensor as a float; NaN for anything else."""
+    if getattr(value, "shape", None) == () and not _backend.is_abstract(value):
+        value = value.item()
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if is_real else math.nan
+
+
+def check_number(name: str, value: Any, positive: bool = False) -> float:
+    number = _as_float(value)
+    if not 0 <= number < math.inf or (positive and number == 0):
+        least = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} must be a finite number {least}, got {value!r}.")
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def check_axis(name: str, axis: Any, ndim: int) -> int:
+    if not is_integer(axis) or not -ndim <= axis < ndim:
+        raise ValueError(f"{name} must be an integer from {-ndim} to {ndim - 1}, got {axis!r}.")
+    return int(axis) % ndim
+
+
+def check_rel_error(value: Any) -> float:
+    if not 0 <= _as_float(value) < 1:
+        raise ValueError(
+            f"rel_error must be a plain number from 0 to below 1 (5% is rel_error=0.05), "
+            f"got {value!r}."
+        )
+    return float(value)
+
+
+def check_one_target(example: str, **targets: Any) -> None:
+    """Require that exactly one of `targets` is not None."""
+    given = [name for name, value in targets.items() if value is not None]
+    if len(given) != 1:
+        raise ValueError(
+            f"Give exactly one of {', '.join(targets)}; got {' and '.join(given) or 'none'}. "
+            f"For example: {example}."
+        )
+
+
+def check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function or None, got {callback!r}.")
+
+
+def asks_to_stop(answer: Any) -> bool:
+    """As in TensorLy, only True stops a run; a callback may return anything else by accident."""
+    return answer is True or answer is np.True_
+
+
+def check_shape(shape: Sequence[int], min_ndim: int = 2) -> tuple[int, ...]:
+    if not isinstance(shape, Collection) or not all(map(is_integer, shape)):
+        raise ValueError(f"A shape is a sequence of integers, such as (4, 5, 3); got {shape!r}.")
+    shape = tuple(map(int, shape))
+    if len(shape) < min_ndim:
+        raise ValueError(
+            f"Expected at least {min_ndim} axes, got a {len(shape)}-D array of shape {shape}. "
+            "Reshape it; array[..., None] adds a tube of length 1."
+        )
+    if min(shape, default=1) < 1:
+        raise ValueError(f"The array is empty: its shape is {shape}. Every axis needs an entry.")
+    return shape
+
+
+def check_tensor(data: Any, min_ndim: int = 2) -> Tensor:
+    """Return `data` as a floating tensor of the active backend, with enough axes and entries."""
+    tensor = _backend.as_tensor(data)
+    check_shape(tl.shape(tensor), min_ndim)
+    return tensor
+
+
+def check_concrete(tensor: Tensor, what: str) -> None:
+    if _backend.is_abstract(tensor):
+        raise ValueError(
+            f"{what} picks ranks, and so array shapes, from the values of the data. They are "
+            "unknown under jax.jit and on the meta device. Call it outside of jit, or use "
+            "tubal_tensor_train or t_svd with a fixed rank."
+        )
+
+
+def check_finite(largest_magnitude: float) -> None:
+    if not math.isfinite(largest_magnitude):
+        raise ValueError(
+            "The array holds NaN or inf. Replace those entries, or mark them with NaN and "
+            "estimate them with tensorly_ttt.complete."
+        )
+
+
+def check_fits_in_memory(shape: Sequence[int], like: Tensor, remedy: str) -> None:
+    """Refuse at once what could only end in a swap storm or a killed process."""
+    entries = math.prod(shape)
+    needed = entries * np.dtype(_backend.dtype_name(like)).itemsize
+    try:
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        installed = 2**40
+    if needed > installed and not getattr(like, "is_meta", False):
+        raise MemoryError(
+            f"A dense array of shape {tuple(shape)} has {entries:,} entries and needs "
+            f"{needed // 2**30:,} GiB, more than this machine's memory. {remedy}"
+        )
+
+
+def random_generator(random_state: Any) -> np.random.Generator | np.random.RandomState:
+    if isinstance(random_state, (np.random.Generator, np.random.RandomState)):
+        return random_state
+    seed = None if random_state is None else check_count("random_state", random_state, 0)
+    return np.random.default_rng(seed)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which comes with the {extra!r} extra. "
+            f'In the tensorly_ttt source folder, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning that points at the caller's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def is_near_precision(rel_error: float, like: Tensor) -> bool:
+    """Whether rounding errors could break the bound, so that the error must be measured."""
+    return rel_error < 1000 * _backend.eps(like)
+
+
+def warn_if_missed(reached: float, bound: float, max_rank: Any) -> None:
+    if reached > bound:
+        cause = (
+            "the floating-point precision prevents it. Loosen rel_error, or use float64"
+            if max_rank is None
+            else f"max_rank={max_rank} or the precision prevents it. Raise max_rank or rel_error"
+        )
+        warn(f"The relative error reached is {reached:.4g}, above rel_error={bound:g}: {cause}.")

@@ -1,0 +1,211 @@
+"""Choose the ranks of the next sweep, by minimising ``error^2 + price * n_params``.
+
+A *unit* is a set of slices that share their ranks. One price serves all units and bonds: a
+singular value is kept while its energy exceeds the price of the numbers it takes, and a unit
+is dropped if it does not pay for itself. The price is searched for the bound or the budget.
+All of this runs on the host, on the spectra that the last sweep saw.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+_BISECTIONS = 16
+_MAX_ADJUSTMENTS = 200
+
+
+class Plan(NamedTuple):
+    ranks: np.ndarray  # (units, bonds)
+    live: np.ndarray  # (units,): False where the unit is dropped
+
+
+class Outcome(NamedTuple):
+    squared_error: float
+    n_params: int
+
+
+@dataclass
+class Costs:
+    """What each unit stores, and what is lost without it."""
+
+    modes: np.ndarray
+    max_ranks: np.ndarray
+    numbers_per_entry: np.ndarray
+    overheads: np.ndarray
+    energies: np.ndarray
+
+    def sizes(self, ranks: np.ndarray) -> np.ndarray:
+        ends = _with_ends(ranks)
+        entries = (ends[:, :-1] * self.modes * ends[:, 1:]).sum(axis=1)
+        return np.asarray(self.numbers_per_entry * entries + self.overheads)
+
+    def sides(self, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns of the two-core problem at each bond."""
+        ends = _with_ends(ranks)
+        return ends[:, :-2] * self.modes[:-1], self.modes[1:] * ends[:, 2:]
+
+    def marginal(self, ranks: np.ndarray) -> np.ndarray:
+        """The numbers that one more rank takes, at each bond."""
+        return np.asarray(self.numbers_per_entry[:, None] * np.add(*self.sides(ranks)))
+
+    def outcome(self, plan: Plan, errors: np.ndarray) -> Outcome:
+        squared_error = float(np.where(plan.live, errors, self.energies).sum())
+        return Outcome(squared_error, int(self.sizes(plan.ranks)[plan.live].sum()))
+
+
+def _with_ends(ranks: np.ndarray) -> np.ndarray:
+    ends = np.ones((ranks.shape[0], ranks.shape[1] + 2), np.int64)
+    ends[:, 1:-1] = ranks
+    return ends
+
+
+class Forecast:
+    """Predicts each unit's error at other ranks, taking the bonds as independent."""
+
+    def __init__(
+        self,
+        costs: Costs,
+        ranks: np.ndarray,
+        errors: np.ndarray,
+        gains: Sequence[Sequence[np.ndarray]],
+    ) -> None:
+        self.costs, self.ranks, self._errors = costs, ranks, errors
+        seen = np.array([[len(gain) for gain in unit] for unit in gains], np.int64)
+        self.limits = np.minimum(seen, costs.max_ranks)
+        self._gains = np.zeros((*ranks.shape, seen.max(initial=0) + 1))
+        for unit, bonds in enumerate(gains):
+            for bond, gain in enumerate(bonds):
+                self._gains[unit, bond, : len(gain)] = gain
+        # Summed from the small end, so that a tail of 1e-30 survives next to a head of 1.
+        self._tails = np.cumsum(self._gains[..., ::-1], axis=2)[..., ::-1].copy()
+        self._offsets = np.arange(ranks.size).reshape(ranks.shape) * self._gains.shape[2]
+        self._current_tails = self._tails.ravel()[self._offsets + ranks]
+
+    def gain_of(self, index: np.ndarray) -> np.ndarray:
+        """The energy of the singular value with this index, at each bond."""
+        return np.asarray(self._gains.ravel()[self._offsets + index])
+
+    def errors(self, plan: Plan) -> np.ndarray:
+        change = (self._tails.ravel()[self._offsets + plan.ranks] - self._current_tails).sum(axis=1)
+        return np.where(plan.live, np.maximum(self._errors + change, 0), self.costs.energies)
+
+    def at_price(self, price: np.ndarray) -> Plan:
+        ranks = self.ranks.copy()
+        for parity in (0, 1, 0, 1):  # a bond's cost depends on its neighbours, so they take turns
+            threshold = (price[:, None] * self.costs.marginal(ranks))[:, parity::2]
+            worth = (self._gains[:, parity::2] > threshold[..., None]).sum(axis=2)
+            ranks[:, parity::2] = np.minimum(np.maximum(worth, 1), self.limits[:, parity::2])
+        ranks = self.reachable(ranks)
+        everyone = Plan(ranks, np.ones(len(ranks), bool))
+        profit = self.costs.energies - self.errors(everyone) - price * self.costs.sizes(ranks)
+        live = profit > 0
+        if not live.any():  # a train has at least one slice
+            live[profit.argmax()] = True
+        return Plan(ranks, live)
+
+    def reachable(self, ranks: np.ndarray) -> np.ndarray:
+        while True:
+            clipped = np.minimum(ranks, np.minimum(*self.costs.sides(ranks)))
+            if (clipped == ranks).all():
+                return ranks
+            ranks = clipped
+
+    def search(self, holds: Callable[[Plan], np.ndarray | bool], rising: bool) -> Plan:
+        """The plan at the price where `holds` flips, on its true side.
+
+        `holds` may answer for each unit apart. `rising` says that it is true at high prices.
+        """
+        top = np.full(len(self.ranks), np.log(2 * self.costs.energies.sum() or 1.0))
+        good, bad = (top, top - 100) if rising else (top - 100, top)
+        for _ in range(_BISECTIONS):
+            middle = (good + bad) / 2
+            is_good = holds(self.at_price(np.exp(middle)))
+            good, bad = np.where(is_good, middle, good), np.where(is_good, bad, middle)
+        return self.at_price(np.exp(good))
+
+
+class Goal(ABC):
+    """What the sweeps aim for."""
+
+    @abstractmethod
+    def plan(self, forecast: Forecast) -> Plan:
+        """The ranks for the next sweep."""
+
+    @abstractmethod
+    def score(self, outcome: Outcome) -> tuple[float, ...]:
+        """Lower is better: by how much the limit is missed, then what is minimised."""
+
+
+@dataclass
+class RankGoal(Goal):
+    inner_ranks: Sequence[int]
+
+    def plan(self, forecast: Forecast) -> Plan:
+        return Plan(np.array([self.inner_ranks], np.int64), np.ones(1, bool))
+
+    def score(self, outcome: Outcome) -> tuple[float, ...]:
+        return 0.0, outcome.squared_error**0.5
+
+
+@dataclass
+class ErrorGoal(Goal):
+    """The fewest numbers within a squared error, which `by_energy` splits among the units."""
+
+    squared_error: float
+    by_energy: bool = False
+
+    def _slack(self, forecast: Forecast, plan: Plan) -> np.ndarray:
+        errors, energies = forecast.errors(plan), forecast.costs.energies
+        if self.by_energy:
+            return np.asarray(self.squared_error * energies / (energies.sum() or 1.0) - errors)
+        return np.full(len(errors), self.squared_error - errors.sum())
+
+    def plan(self, forecast: Forecast) -> Plan:
+        plan = forecast.search(lambda plan: self._slack(forecast, plan) >= 0, rising=False)
+        for _ in range(_MAX_ADJUSTMENTS):  # spend what the steps of the price left over
+            losses = forecast.gain_of(plan.ranks - 1)
+            fits = (
+                (losses <= self._slack(forecast, plan)[:, None])
+                & (plan.ranks > 1)
+                & plan.live[:, None]
+            )
+            if not fits.any():
+                break
+            value = np.where(fits, losses / forecast.costs.marginal(plan.ranks), np.inf)
+            plan.ranks.flat[value.argmin()] -= 1
+        return plan
+
+    def score(self, outcome: Outcome) -> tuple[float, ...]:
+        missed = max(outcome.squared_error - self.squared_error, 0.0)
+        return missed, outcome.n_params, outcome.squared_error
+
+
+@dataclass
+class SizeGoal(Goal):
+    """The least error within a number of stored values."""
+
+    n_params: int
+
+    def _room(self, forecast: Forecast, plan: Plan) -> int:
+        return self.n_params - int(forecast.costs.sizes(plan.ranks)[plan.live].sum())
+
+    def plan(self, forecast: Forecast) -> Plan:
+        costs = forecast.costs
+        plan = forecast.search(lambda plan: self._room(forecast, plan) >= 0, rising=True)
+        for _ in range(_MAX_ADJUSTMENTS):
+            gains, marginal = forecast.gain_of(plan.ranks), costs.marginal(plan.ranks)
+            limits = np.minimum(forecast.limits, np.minimum(*costs.sides(plan.ranks)))
+            fits = (marginal <= self._room(forecast, plan)) & (plan.ranks < limits) & (gains > 0)
+            fits &= plan.live[:, None]
+            if not fits.any():
+                break
+            plan.ranks.flat[np.where(fits, gains / marginal, -1).argmax()] += 1
+        return plan
+
+    def score(self, outcome: Outcome) -> tuple[float, ...]:
+        return max(outcome.n_params - self.n_params, 0), outcome.squared_error**0.5

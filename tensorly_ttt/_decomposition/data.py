@@ -1,0 +1,42 @@
+"""The input of a decomposition, in memory or on Dask, behind one interface."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from .. import _chunked, _scaling
+from .._backend import Tensor
+from .._formats.train import TTTensor
+from .._slices.rules import Rule
+from .._slices.sources import Source, source_of
+from .._slices.trains import Cores
+from .._transforms import fit_transform
+from .out_of_core import ChunkedData
+
+
+class DenseData:
+    """A tensor in memory, scaled by ``2**-exponent`` for the work."""
+
+    def __init__(self, tensor: Tensor, transform: Any) -> None:
+        self._tensor = self.like = tensor
+        self.energy = math.nan  # known only where `reduce` loses some of it
+        self.shape = tuple(tensor.shape)
+        scaled, self.exponent = _scaling.normalise(tensor)
+        self.transform, self._scaled = fit_transform(transform, scaled)
+
+    def reduce(self, rules: Sequence[Rule]) -> tuple[list[Cores], Source, Rule]:
+        """The leading cores that bring the data into memory: here, none."""
+        source = source_of(self._scaled, self.transform)
+        return [[] for _ in self.transform.groups], source, rules[0]
+
+    def error_of(self, train: TTTensor) -> float:
+        return _scaling.relative_distance(self._tensor, train.to_tensor())
+
+
+Data: TypeAlias = DenseData | ChunkedData
+
+
+def data_of(tensor: Any, transform: Any) -> Data:
+    return (ChunkedData if _chunked.is_chunked(tensor) else DenseData)(tensor, transform)

@@ -1,0 +1,273 @@
+"""Reduce a Dask array, chunk by chunk, until what remains fits in memory.
+
+A round takes two passes. The first sums Gram matrices (or stacks QR triangles) of the leading
+modes into a small factor `F` with ``F F^H = X X^H``. TT-SVD of those modes sees no difference
+between `F` and `X`, so it runs on `F`. The second pass projects `X` on the cores found.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _chunked, _linalg, _scaling
+from .._backend import Tensor
+from .._checks import import_extra
+from .._formats.train import TTTensor
+from .._slices import trains
+from .._slices.rules import Rule, peel
+from .._slices.sources import Source, Stacks, Tubes, source_of
+from .._slices.trains import Cores
+from .._transforms import Learned, Transform, resolve_transform, tube_gram
+
+_MAX_ROWS = 512  # merging more modes shrinks the remainder further, but the Gram pass grows
+_FAN_IN = 4
+_ZERO_EXPONENT = -10_000  # of an all-zero chunk, which must not set the scale of the others
+
+
+class _Summary(NamedTuple):
+    """Host matrices that describe chunks which were scaled by ``2**-exponent``."""
+
+    exponent: int
+    matrices: list[np.ndarray]
+
+
+def memory_limit() -> int:
+    """The most bytes that are gathered on the client."""
+    return 4 * _chunked.chunk_bytes()
+
+
+class ChunkedData:
+    """A Dask array, scaled by ``2**-exponent`` for the work. Only `reduce` sets the exponent."""
+
+    def __init__(self, array: Any, transform: Any) -> None:
+        self._array, self.like = array, _chunked.scalar_like(array)
+        self._itemsize = np.dtype(_backend.dtype_name(self.like)).itemsize
+        self.shape: tuple[int, ...] = tuple(array.shape)
+        self.exponent = 0
+        self.energy = math.nan
+        self.transform: Transform
+        if isinstance(transform, str) and transform == "pca":
+            (gram,) = _summarise(self._in_columns(array, 0), _tube_grams, precise=False).matrices
+            self.transform = Learned.from_gram(_backend.as_tensor(gram))
+        else:
+            is_complex = _backend.is_complex(self.like)
+            self.transform = resolve_transform(transform, self.shape[-1], is_complex)
+
+    def reduce(self, rules: Sequence[Rule]) -> tuple[list[Cores], Source, Rule]:
+        """Leading cores and the remainder, by the first rule that makes it fit, else the last."""
+        leading: list[Cores] = [[] for _ in self.transform.groups]
+        array, modes = self._array[None], self.shape[:-1]  # the new axis is the rank so far
+        done, rule = 0, rules[0]
+        while done < len(modes) - 1 and (done == 0 or self._bytes(array.shape) > memory_limit()):
+            rows, columns = math.prod(array.shape[:2]), math.prod(array.shape[2:-1])
+            self._check_side(min(rows, columns))
+            if rows > max(columns, _MAX_ROWS):
+                cores, source, rule = self._tall_round(array, done, rules)
+                return [a + b for a, b in zip(leading, cores, strict=True)], source, rule
+            cores, array, rule = self._round(array, done, rules)
+            leading = [a + b for a, b in zip(leading, cores, strict=True)]
+            done, rules = len(leading[0]), [rule]
+        remainder = _backend.as_tensor(array.compute())
+        if done == 0:
+            remainder, self.exponent = _scaling.normalise(remainder)
+        return (
+            leading,
+            source_of(_typed(remainder, self.transform), self.transform, array.shape[0]),
+            rule,
+        )
+
+    def _bytes(self, shape: Sequence[int]) -> int:
+        return math.prod(shape) * self._itemsize
+
+    def _check_side(self, side: int) -> None:
+        if side > _MAX_ROWS and self._bytes((side, side, self.shape[-1])) > memory_limit():
+            raise ValueError(
+                f"An unfolding of shape {self.shape} has {side} rows and at least as many columns, "
+                "too many to reduce chunk by chunk. Split the long axes into shorter ones "
+                "(compress does), accept a larger error, or raise Dask's array.chunk-size."
+            )
+
+    def _in_columns(self, array: Any, whole_axes: int) -> Any:
+        """Rechunk into small blocks that span the first `whole_axes` axes and the tube."""
+        limit = min(_chunked.chunk_bytes() // 4, self._bytes(array.shape) // 8)
+        limit = max(limit * array.dtype.itemsize // self._itemsize, 1)
+        chunks = [-1] * whole_axes + ["auto"] * (array.ndim - whole_axes - 1) + [-1]
+        return array.rechunk(tuple(chunks), block_size_limit=limit)
+
+    def _round(self, array: Any, bond: int, rules: Sequence[Rule]) -> tuple[list[Cores], Any, Rule]:
+        sizes = array.shape[:-1]
+        merged = 2
+        while merged < len(sizes) - 1 and math.prod(sizes[: merged + 1]) <= min(
+            _MAX_ROWS, math.prod(sizes[merged + 1 :])
+        ):
+            merged += 1
+        array = self._in_columns(array, merged)
+        cores, rule = self._leading_cores(array, sizes[:merged], sizes[1:merged], bond, rules)
+        return cores, self._projected(array, merged, cores, bond), rule
+
+    def _tall_round(
+        self, array: Any, bond: int, rules: Sequence[Rule]
+    ) -> tuple[list[Cores], Source, Rule]:
+        """Reduce the transpose. With ``X^T ~ B C`` and ``C^T = Q R``, ``X ~ Q (R B^T)``."""
+        trailing = array.shape[2:-1]
+        flipped = array.transpose(*range(2, array.ndim - 1), 0, 1, -1)
+        flipped = self._in_columns(flipped, len(trailing))
+        bases, rule = self._leading_cores(flipped, trailing, [math.prod(trailing)], bond, rules)
+        projected = _backend.as_tensor(
+            self._projected(flipped, len(trailing), bases, bond).compute()
+        )
+        cores, remainders = [], []
+        for (basis,), stack in zip(bases, self.transform.forward(projected), strict=True):
+            core, carry = tl.qr(_linalg.transpose(trains.wide(stack)))
+            cores.append([tl.reshape(core, (core.shape[0], *array.shape[:2], -1))])
+            remainders.append(tl.matmul(carry, _linalg.transpose(trains.tall(basis))))
+        return cores, Stacks.holding(remainders), rule
+
+    def _leading_cores(
+        self,
+        array: Any,
+        row_axes: Sequence[int],
+        modes: Sequence[int],
+        bond: int,
+        rules: Sequence[Rule],
+    ) -> tuple[list[Cores], Rule]:
+        rows = math.prod(row_axes)
+        resolution = _linalg.gram_resolution(rows, self.like)
+        precise = rules[0].is_finer_than(resolution, discarded=1.0)
+        while True:
+            factors = self._factors(array, rows, precise, is_first=bond == 0)
+            source = Stacks.holding(
+                [tl.reshape(f, (f.shape[0], rows // math.prod(modes), -1)) for f in factors]
+            )
+            for rule in map(copy.copy, rules):
+                cores, rest = peel(source, modes, rule, bond)
+                if self._bytes(array.shape) * rest.shapes[0][1] // rows <= memory_limit():
+                    break
+            kept = self._energy_of(rest.in_memory().stacks)
+            if precise or not rule.is_finer_than(resolution, 1 - kept / (self.energy or 1)):
+                return cores, rule
+            precise = True
+
+    def _energy_of(self, stacks: Sequence[Tensor]) -> float:
+        return sum(
+            self.transform.energy_weight(ids[0]) * float(_backend.sum_of_squares(stack))
+            for ids, stack in zip(self.transform.groups, stacks, strict=True)
+        )
+
+    def _factors(self, array: Any, rows: int, precise: bool, is_first: bool) -> list[Tensor]:
+        kernel = functools.partial(_triangles if precise else _grams, self.transform, rows)
+        exponent, matrices = _summarise(array, kernel, precise)
+        factors = [_backend.as_tensor(matrix) for matrix in matrices]
+        if not precise:
+            spectra = [_linalg.spectrum_of_gram(gram, rows) for gram in factors]
+            factors = [vectors * tl.sqrt(squares)[:, None] for squares, vectors, _ in spectra]
+        if is_first:
+            self.exponent, self.energy = exponent, self._energy_of(factors)
+            return factors
+        return [_scaling.rescale(factor, exponent) for factor in factors]
+
+    def _projected(self, array: Any, whole_axes: int, cores: list[Cores], bond: int) -> Any:
+        """The lazy remainder ``(r, ..., T)``."""
+        bases = [_backend.to_host(trains.tall(trains.merge(_backend.promote(*c)))) for c in cores]
+        dtype = np.dtype(_backend.dtype_name(_typed(self.like, self.transform)))
+        return array.map_blocks(
+            functools.partial(_project, tl.get_backend(), self.transform, whole_axes),
+            _chunked.shared(bases),
+            self.exponent if bond == 0 else 0,
+            drop_axis=range(1, whole_axes),
+            chunks=((bases[0].shape[2],), *array.chunks[whole_axes:]),
+            meta=np.empty((0,) * (array.ndim - whole_axes + 1), dtype),
+        )
+
+    def error_of(self, train: TTTensor) -> float:
+        return chunked_error(self._array, train, self.exponent)
+
+
+def chunked_error(array: Any, compressed: Any, exponent: int) -> float:
+    """The relative error of anything with ``to_dask``, in one pass."""
+    da = import_extra("dask.array", "dask")
+    dtype = _backend.dtype_name(_chunked.scalar_like(array))
+    array = array.rechunk("auto", block_size_limit=_block_bytes(array))
+    scaled = array.astype(dtype) * 2.0**-exponent
+    difference = scaled - compressed.to_dask(array.chunks) * 2.0**-exponent
+    sums = da.compute(*((abs(each) ** 2).sum(dtype=float) for each in (difference, scaled)))
+    return _scaling.root_ratio(*map(float, sums))
+
+
+def _block_bytes(array: Any) -> int:
+    return int(max(min(_chunked.chunk_bytes() // 4, array.nbytes // 8), 1))
+
+
+# What follows runs on the workers.
+
+
+def _typed(tensor: Tensor, transform: Transform) -> Tensor:
+    return _backend.as_complex(tensor) if transform.is_complex else tensor
+
+
+def _tube_grams(chunk: Tensor) -> list[Tensor]:
+    return [tube_gram(chunk)]
+
+
+def _grams(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
+    source = source_of(_typed(chunk, transform), transform, rows)
+    return source.grams() if isinstance(source, Tubes) else list(map(_linalg.gram, source.stacks))
+
+
+def _triangles(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
+    source = source_of(_typed(chunk, transform), transform, rows)
+    return list(map(_linalg.triangle, source.in_memory().stacks))
+
+
+def _summarise(array: Any, kernel: Callable[[Tensor], list[Tensor]], precise: bool) -> _Summary:
+    delayed = import_extra("dask", "dask").delayed
+    summarise = delayed(functools.partial(_summary_of, tl.get_backend(), kernel))
+    level = [summarise(chunk) for chunk in array.to_delayed().ravel()]
+    while len(level) > 1:
+        level = [
+            delayed(_combined)(precise, *level[n : n + _FAN_IN])
+            for n in range(0, len(level), _FAN_IN)
+        ]
+    exponent, matrices = level[0].compute()
+    return _Summary(0 if exponent == _ZERO_EXPONENT else exponent, matrices)
+
+
+def _summary_of(backend: str, kernel: Callable[[Tensor], list[Tensor]], chunk: Any) -> _Summary:
+    with _backend.using(backend):
+        tensor, exponent = _scaling.normalise(_backend.as_tensor(chunk))
+        matrices = [_backend.to_host(matrix) for matrix in kernel(tensor)]
+    return _Summary(exponent if any(map(np.any, matrices)) else _ZERO_EXPONENT, matrices)
+
+
+def _combined(precise: bool, *summaries: _Summary) -> _Summary:
+    top = max(summary.exponent for summary in summaries)
+    power = 1 if precise else 2
+    scaled = [[m * 2.0 ** (power * (exponent - top)) for m in each] for exponent, each in summaries]
+    groups = list(zip(*scaled, strict=True))
+    if not precise:
+        return _Summary(top, [sum(group[1:], group[0]) for group in groups])
+    with _backend.using("numpy"):
+        return _Summary(top, [_linalg.triangle(np.concatenate(group, axis=2)) for group in groups])
+
+
+def _project(
+    backend: str,
+    transform: Transform,
+    whole_axes: int,
+    chunk: Any,
+    bases: list[np.ndarray],
+    exponent: int,
+) -> np.ndarray:
+    with _backend.using(backend):
+        tensor = _typed(_scaling.rescale(_backend.as_tensor(chunk), -exponent), transform)
+        source = source_of(tensor, transform, math.prod(chunk.shape[:whole_axes]))
+        stacks = source.project([_backend.as_tensor(basis) for basis in bases]).stacks
+        remainder = _backend.to_host(transform.inverse(stacks))
+    return remainder.reshape(-1, *chunk.shape[whole_axes:])

@@ -1,0 +1,325 @@
+"""TATCU: the tubal train with the fewest numbers for an error, by alternating two-core updates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from .. import _backend, _checks, _chunked, _scaling
+from .._backend import Tensor
+from .._formats.ranks import validate_max_rank, validate_ttt_rank
+from .._formats.train import TTTensor
+from .._slices import trains
+from .._slices.rules import ErrorBudget, FixedRanks, Rule, allowed_share
+from .._slices.sources import Pieces
+from .._transforms import Learned
+from .allocation import ErrorGoal, Goal, RankGoal, SizeGoal
+from .data import Data, data_of
+from .optimiser import Optimiser, Snapshot
+from .ttt_svd import rank_example
+
+_REFINEMENTS = 4
+_ENERGY_BISECTIONS = 10
+_REDUCTION_SHARES = (0.02, 0.3, 0.9)  # of the budget, that bringing Dask data into memory may take
+
+
+def tatcu(
+    tensor: Tensor,
+    rank: Any = None,
+    *,
+    rel_error: float | None = None,
+    max_params: int | None = None,
+    max_rank: Any = None,
+    common_rank: bool = False,
+    allocation: str = "optimal",
+    transform: Any = "fft",
+    init: str | TTTensor = "svd",
+    n_iter_max: int = 30,
+    tol: float = 1e-4,
+    callback: Callable[[TTTensor, float], Any] | None = None,
+    random_state: Any = None,
+    verbose: bool = False,
+) -> TTTensor:
+    """Decompose a tensor into a tubal tensor train by alternating two-core updates.
+
+    It takes several times as long as `tubal_tensor_train`, and often stores several times fewer
+    numbers for the same error. Give exactly one of `rank`, `rel_error` and `max_params`.
+
+    Parameters
+    ----------
+    tensor : tensor or Dask array of shape (I1, ..., IN, T)
+        Real or complex, with the tube last.
+    rank : int, sequence of int, float or "same", optional
+        Minimise the error at these ranks, shared by all slices; see `validate_ttt_rank`. The
+        result is never worse than that of `tubal_tensor_train`.
+    rel_error : float, optional
+        Minimise the size under this guarantee on ``||X - Y||_F / ||X||_F``, which is verified
+        against the input. If `max_rank` or the precision prevents it, a warning says so.
+    max_params : int, optional
+        Minimise the error with at most this `~TTTensor.n_params`.
+    max_rank : int or sequence of int, optional
+        A cap on the ranks.
+    common_rank : bool
+        Give all slices the same ranks, as in the paper's format. By default each has its own,
+        and a slice that does not pay for itself is dropped.
+    allocation : "optimal" or "energy"
+        "optimal" weighs all slices and bonds against each other. "energy" gives each slice the
+        same relative error; with ``common_rank=True`` it then pads them, which is the paper's
+        algorithm. It can store more numbers than the input has.
+    transform : "fft", "dct", "pca" or matrix
+        See `tubal_tensor_train`.
+    init : "svd" or TTTensor
+        Start from TTT-SVD, or from a train of this shape and transform. With "pca", the basis
+        of that train is kept.
+    n_iter_max : int
+        The most sweeps. Each runs once along the train.
+    tol : float
+        Stop after three sweeps that improve the size, or the error, by less than this fraction.
+    callback : callable, optional
+        Called after each sweep as ``callback(decomposition, rel_error)``, with the best train so
+        far. Returning True stops the run.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        Accepted as in TensorLy. The method is deterministic.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    TTTensor
+
+    Examples
+    --------
+    >>> x = ttt.random_ttt((6, 7, 8, 4), 3, full=True, random_state=0)
+    >>> t = ttt.tatcu(x, rel_error=0.3)
+    >>> bool(np.linalg.norm(x - t.to_tensor()) <= 0.3 * np.linalg.norm(x))
+    True
+    """
+    tensor = _chunked.check_input(tensor)
+    shape = tuple(tensor.shape)
+    _checks.check_concrete(_chunked.scalar_like(tensor), "tatcu")
+    _checks.check_one_target(
+        rank_example(shape), rank=rank, rel_error=rel_error, max_params=max_params
+    )
+    _checks.random_generator(random_state)
+    _checks.check_callback(callback)
+    by_energy = _checks.check_choice("allocation", allocation, ("optimal", "energy")) == "energy"
+    caps = validate_max_rank(shape, max_rank)
+    request = Request(
+        inner_ranks=None
+        if rank is None
+        else list(map(min, validate_ttt_rank(shape, rank)[1:-1], caps)),
+        rel_error=None if rel_error is None else _checks.check_rel_error(rel_error),
+        max_params=None if max_params is None else _checks.check_count("max_params", max_params),
+        max_rank=max_rank,
+        common_rank=bool(common_rank) or rank is not None,
+        by_energy=by_energy and rank is None,
+        n_iter_max=_checks.check_count("n_iter_max", n_iter_max),
+        tol=_checks.check_number("tol", tol),
+    )
+    start = _checked_init(init, shape)
+    if (
+        start is not None
+        and isinstance(transform, str)
+        and transform == start._transform.name == "pca"
+    ):
+        rows = _backend.in_precision_of(start.transform, _chunked.scalar_like(tensor))
+        transform = Learned(shape[-1], start._transform.is_complex, rows)
+    data = data_of(tensor if _chunked.is_chunked(tensor) else _backend.detach(tensor), transform)
+    with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
+        return Run(data, request, callback=callback, bar=bar).solve(start)[0]
+
+
+def _checked_init(init: Any, shape: tuple[int, ...]) -> TTTensor | None:
+    if isinstance(init, str) and init == "svd":
+        return None
+    if not isinstance(init, TTTensor) or init.shape != shape:
+        raise ValueError(f'init must be "svd" or a TTTensor of shape {shape}; got {init!r}.')
+    return init
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `tatcu`."""
+
+    inner_ranks: list[int] | None = None
+    rel_error: float | None = None
+    max_params: int | None = None
+    max_rank: Any = None
+    common_rank: bool = False
+    by_energy: bool = False
+    n_iter_max: int = 30
+    tol: float = 1e-4
+
+
+class Run:
+    """One call of TATCU. `measure` gives the error that the bound refers to."""
+
+    def __init__(
+        self,
+        data: Data,
+        request: Request,
+        measure: Callable[[TTTensor], float] | None = None,
+        callback: Callable[[TTTensor, float], Any] | None = None,
+        bar: Any = None,
+    ) -> None:
+        self._data, self._request, self._callback, self._bar = data, request, callback, bar
+        self._measure = measure or data.error_of
+        self._stopped = False
+        caps = validate_max_rank(data.shape, request.max_rank)
+        shares_ranks = request.common_rank and not request.by_energy
+        self._optimiser = Optimiser(
+            self._pieces(caps), data.shape[:-1], data.transform, shares_ranks, caps
+        )
+        self._energy = max(self._optimiser.energy, 0.0 if math.isnan(data.energy) else data.energy)
+        self._lost = self._energy - self._optimiser.energy  # before the data was in memory
+
+    def _pieces(self, caps: list[int]) -> list[Pieces]:
+        leading, source, _ = self._data.reduce(self._reduction_rules(caps))
+        blocks = []
+        for cores, stack in zip(leading, source.in_memory().stacks, strict=True):
+            pieces = (
+                trains.orthogonalise(_backend.promote(*cores, stack[..., None]), 0)
+                if cores
+                else [stack[..., None]]
+            )
+            blocks.append(dict(enumerate(pieces)))
+        return blocks
+
+    def _reduction_rules(self, caps: list[int]) -> list[Rule]:
+        request, transform = self._request, self._data.transform
+        if request.inner_ranks is not None:
+            return [FixedRanks(request.inner_ranks)]
+        if request.rel_error is None:
+            return [FixedRanks([min(2**n, cap) for cap in caps]) for n in range(9, 2, -1)]
+        share = allowed_share(request.rel_error, self._data.like)
+        return [
+            ErrorBudget(transform, transform.groups, True, caps, part * share, [1.0] * len(caps))
+            for part in _REDUCTION_SHARES
+        ]
+
+    def solve(self, init: TTTensor | None = None) -> tuple[TTTensor, float | None]:
+        """Return the train, and its error if that was measured."""
+        request = self._request
+        if request.rel_error is not None:
+            return self._within_error(request.rel_error, init)
+        if request.inner_ranks is not None:
+            return self._train(self._optimise(RankGoal(request.inner_ranks), init)), None
+        assert request.max_params is not None
+        if request.by_energy:
+            return self._within_size_by_energy(request.max_params), None
+        _check_budget(request.max_params, self._optimiser.least_params)
+        return self._train(self._optimise(SizeGoal(request.max_params), init)), None
+
+    def _train(self, snapshot: Snapshot) -> TTTensor:
+        train = self._optimiser.train(snapshot, self._data.exponent)
+        padded = self._request.by_energy and self._request.common_rank
+        return TTTensor(train.factors) if padded else train
+
+    def _error(self, snapshot: Snapshot) -> float:
+        return _scaling.root_ratio(snapshot.outcome.squared_error + self._lost, self._energy)
+
+    def _report(self, best: Snapshot) -> bool:
+        if self._bar is not None:
+            self._bar.set_postfix(
+                error=f"{self._error(best):.4g}", n_params=best.outcome.n_params, refresh=False
+            )
+            self._bar.update()
+        if self._callback is not None:
+            self._stopped = _checks.asks_to_stop(
+                self._callback(self._train(best), self._error(best))
+            )
+        return self._stopped
+
+    def _sweep_from(self, start: Snapshot, goal: Goal) -> Snapshot:
+        return self._optimiser.run(
+            start, goal, self._request.n_iter_max, self._request.tol, self._report
+        )
+
+    def _optimise(self, goal: Goal, init: TTTensor | None) -> Snapshot:
+        fallback = self._optimiser.svd_start(goal)
+        if init is None:
+            return self._sweep_from(fallback, goal)
+        best = self._sweep_from(self._optimiser.given_start(self._sliced(init)), goal)
+        if goal.score(best.outcome) <= goal.score(fallback.outcome):
+            return best
+        # Sweeps cannot leave every poor start, and the promises must hold all the same.
+        return fallback if self._stopped else self._sweep_from(fallback, goal)
+
+    def _sliced(self, init: TTTensor) -> Any:
+        transform = self._data.transform
+        if self._optimiser.common_rank or not init._transform.matches(transform):
+            is_learned = isinstance(transform, Learned) and isinstance(init._transform, Learned)
+            if not (is_learned or init._transform.matches(transform)):
+                raise ValueError(
+                    f"init has the transform {init._transform.name!r}, not that of this call. "
+                    "Pass transform=init.transform."
+                )
+            init = TTTensor(list(init.factors), transform)
+        if init._transform.is_complex and not transform.is_complex:
+            raise ValueError("init is complex and the tensor is real. Start from a real train.")
+        sliced = init._sliced().matching(
+            _backend.as_complex(self._data.like) if transform.is_complex else self._data.like
+        )
+        return sliced.holding(
+            [_scaling.spread(cores, -self._data.exponent) for _, cores in sliced.blocks]
+        )
+
+    def _within_error(self, bound: float, init: TTTensor | None) -> tuple[TTTensor, float]:
+        allowed = allowed_share(bound, self._data.like) * self._energy
+        goal = ErrorGoal(max(allowed - 1.05 * self._lost, 0.0), self._request.by_energy)
+        snapshot = self._optimise(goal, init)
+        attempts: list[tuple[TTTensor, float]] = []
+        while True:
+            train = self._train(snapshot)
+            reached, expected = self._measure(train), self._error(snapshot)
+            attempts.append((train, reached))
+            # The measure may see less error than the sweeps do (padding), or more (rounding).
+            has_slack = len(attempts) == 1 and not self._stopped and 0 < reached < 0.99 * expected
+            missed = goal.score(snapshot.outcome)[0] > 0
+            if len(attempts) == _REFINEMENTS or (missed if reached > bound else not has_slack):
+                break
+            aim = (
+                snapshot.outcome.squared_error
+                * (bound / reached) ** 2
+                * (1 - 0.002 * 8 ** (len(attempts) - 1))
+            )
+            goal = replace(goal, squared_error=aim)
+            snapshot = self._sweep_from(snapshot, goal)
+            if goal.score(snapshot.outcome)[0] > 0:
+                snapshot = self._optimise(goal, None)
+        train, reached = min(attempts, key=lambda each: (max(each[1], bound), each[0].n_params))
+        _checks.warn_if_missed(reached, bound, self._request.max_rank)
+        return train, reached
+
+    def _within_size_by_energy(self, max_params: int) -> TTTensor:
+        """The energy rule splits an error bound, so search for the bound that fits."""
+
+        def at(log_error: float) -> TTTensor:
+            goal = ErrorGoal(math.exp(2 * log_error) * self._energy, by_energy=True)
+            return self._train(self._optimise(goal, None))
+
+        fitting, too_large = -1e-6, math.log(100 * _backend.eps(self._data.like))
+        best = at(fitting)
+        _check_budget(max_params, best.n_params)
+        for _ in range(_ENERGY_BISECTIONS):
+            middle = -math.sqrt(max(-fitting, 0.01) * -too_large)
+            train = at(middle)
+            if train.n_params <= max_params:
+                best, fitting = train, middle
+            else:
+                too_large = middle
+            if self._stopped:
+                break
+        return best
+
+
+def _check_budget(max_params: int, least: int) -> None:
+    if max_params < least:
+        raise ValueError(
+            f"A budget of {max_params} numbers is too small: the minimum for a train of this "
+            f"shape and these options is {least}. Raise max_params."
+        )

@@ -1,0 +1,101 @@
+"""TTT-SVD: one truncated T-SVD for each bond, from left to right."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _backend, _checks, _chunked, _scaling
+from .._backend import Tensor
+from .._formats.ranks import validate_max_rank, validate_ttt_rank
+from .._formats.train import TTTensor
+from .._slices.rules import ErrorBudget, FixedRanks, Rule, Solver, allowed_share, tt_svd
+from .._slices.trains import Block
+from .._transforms import Transform
+from .data import data_of
+
+
+def tubal_tensor_train(
+    tensor: Tensor,
+    rank: Any = None,
+    *,
+    rel_error: float | None = None,
+    max_rank: Any = None,
+    transform: Any = "fft",
+    svd: str = "auto",
+    random_state: Any = None,
+    verbose: bool = False,
+) -> TTTensor:
+    """Decompose a tensor into a tubal tensor train by TTT-SVD.
+
+    This is the fast, one-pass method. For the fewest stored numbers at a given error use
+    `tatcu`, and for an array that is not yet folded use `compress`.
+
+    Parameters
+    ----------
+    tensor : tensor or Dask array of shape (I1, ..., IN, T)
+        Real or complex, with the tube last. Integers and booleans become float64.
+    rank : int, sequence of int, float or "same", optional
+        See `validate_ttt_rank`. Give exactly one of `rank` and `rel_error`.
+    rel_error : float, optional
+        A guarantee on ``||X - Y||_F / ||X||_F``. If `max_rank` or the precision prevents it, a
+        warning states the error reached.
+    max_rank : int or sequence of int, optional
+        A cap on the ranks.
+    transform : "fft", "dct", "pca" or matrix
+        The transform of the tube. "pca" is learned from the data; for the others see `t_product`.
+    svd : "auto", "truncated_svd" or "randomized_svd"
+        "auto" is exact to working precision, by the fastest safe route. "truncated_svd" is a plain
+        LAPACK SVD. "randomized_svd" is near-optimal, and pays where both sides of an unfolding
+        are much longer than the rank.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        Seeds "randomized_svd".
+    verbose : bool
+        Print the result's ranks and size.
+
+    Returns
+    -------
+    TTTensor
+        With one rank for all slices, and the dtype and device of `tensor`.
+
+    Examples
+    --------
+    >>> x = ttt.random_ttt((6, 7, 8, 4), 3, full=True, random_state=0)
+    >>> ttt.tubal_tensor_train(x, rel_error=1e-8).rank
+    (1, 3, 3, 1)
+    """
+    tensor = _chunked.check_input(tensor)
+    shape, like = tuple(tensor.shape), _chunked.scalar_like(tensor)
+    _checks.check_one_target(rank_example(shape), rank=rank, rel_error=rel_error)
+    solver, caps = Solver.of(svd, random_state), validate_max_rank(shape, max_rank)
+    if rel_error is None:
+        ranks = list(map(min, validate_ttt_rank(shape, rank)[1:-1], caps))
+    else:
+        _checks.check_concrete(like, "rel_error")
+        rel_error = _checks.check_rel_error(rel_error)
+
+    def rule_for(resolved: Transform) -> Rule:
+        if rel_error is None:
+            return FixedRanks(ranks, solver)
+        share = allowed_share(rel_error, like)
+        return ErrorBudget(resolved, resolved.groups, True, caps, share, [1.0] * len(caps), solver)
+
+    data = data_of(tensor, transform)
+    leading, source, rule = data.reduce([rule_for(data.transform)])
+    done = len(leading[0])
+    blocks = [
+        Block(ids, _scaling.spread(_backend.promote(*first, *rest), data.exponent))
+        for ids, first, rest in zip(
+            data.transform.groups, leading, tt_svd(source, shape[done:-1], rule, done), strict=True
+        )
+    ]
+    train = TTTensor._of_blocks(blocks, data.transform)
+    if rel_error is not None and isinstance(rule, ErrorBudget):
+        if rule.overspent or _checks.is_near_precision(rel_error, like):
+            _checks.warn_if_missed(data.error_of(train), rel_error, max_rank)
+    if verbose:
+        print(train)
+    return train
+
+
+def rank_example(shape: tuple[int, ...]) -> str:
+    return f"rank={list(validate_ttt_rank(shape, 2))} or rel_error=0.1 for shape {shape}"

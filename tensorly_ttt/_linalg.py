@@ -1,0 +1,147 @@
+"""Truncated factorisation of a stack of matrices ``(k, m, n)``: the hot kernel.
+
+A factorisation has two halves, so that a caller can pick the rank in between: a `Spectrum`
+finds the singular vectors of the short side, and `cut` projects on the leading ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from . import _backend
+from ._backend import Tensor
+from ._threads import parallel_map, spans
+
+_OVERSAMPLING = 10
+_POWER_ITERATIONS = 3
+
+
+class Spectrum(NamedTuple):
+    """Leading singular values and vectors of each matrix in a stack."""
+
+    squares: Tensor  # (k, count): squared singular values, largest first
+    vectors: Tensor  # (k, min(m, n), count): left vectors if m <= n, else right ones
+    rest: Tensor  # (k,): the sum of the squares beyond `count`
+
+
+def transpose(stack: Tensor) -> Tensor:
+    return stack.swapaxes(-1, -2)
+
+
+def adjoint(stack: Tensor) -> Tensor:
+    return transpose(tl.conj(stack) if _backend.is_complex(stack) else stack)
+
+
+def size(tensor: Tensor) -> int:
+    return math.prod(tensor.shape)
+
+
+def _wide(stack: Tensor) -> Tensor:
+    return stack if stack.shape[1] <= stack.shape[2] else adjoint(stack)
+
+
+def gram_resolution(side: int, like: Tensor) -> float:
+    """The least share of the energy that the Gram route may be trusted to discard.
+
+    Its eigenvalues are off by about ``eps * largest``. That must be a small part of the tail.
+    """
+    return float(math.sqrt(side) * _backend.eps(like) ** (2 / 3))
+
+
+def _per_batch(kernel: Callable[[Tensor], Spectrum], stack: Tensor) -> Spectrum:
+    """Apply `kernel` to a few matrices at a time, so that threads can share the stack."""
+    if not _backend.wants_threads() or stack.shape[0] == 1:
+        return kernel(stack)
+    batches = spans(stack.shape[0], _backend.cache_entries(stack) // (2 * size(stack[0])))
+    parts = parallel_map(lambda batch: kernel(stack[batch]), batches, size(stack))
+    if len(parts) == 1:
+        return parts[0]
+    return Spectrum(*(tl.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+def gram(wide: Tensor) -> Tensor:
+    """``A @ A^H``, summed over blocks of columns: BLAS cannot share a long inner axis."""
+    count, rows, columns = wide.shape
+    step = max(_backend.cache_entries(wide) // (count * rows), 16 * rows)
+    blocks = [wide[..., span] for span in spans(columns, step)] if step < columns else [wide]
+    grams = parallel_map(lambda block: tl.matmul(block, adjoint(block)), blocks, size(wide))
+    return sum(grams[1:], grams[0])
+
+
+def triangle(wide: Tensor) -> Tensor:
+    """A small `L` with ``L @ L^H = A @ A^H`` to full precision, by tall-skinny QR."""
+    count, rows, columns = wide.shape
+    step = max(_backend.cache_entries(wide) // (count * rows), 16 * rows)
+    if step < columns:
+        blocks = [wide[..., span] for span in spans(columns, step)]
+        return triangle(tl.concatenate(parallel_map(triangle, blocks, size(wide)), axis=2))
+    return transpose(_backend.triangular_factor(transpose(wide)))
+
+
+@_backend.compiled("count")
+def spectrum_of_gram(grams: Tensor, count: int) -> Spectrum:
+    values, vectors = _backend.leading_eigenpairs(grams, count)
+    squares = values * (values > 0)
+    if count == grams.shape[1]:
+        return Spectrum(squares, vectors, 0 * squares[:, 0])
+    return Spectrum(squares, vectors, tl.einsum("kii->k", grams).real - tl.sum(squares, axis=1))
+
+
+@_backend.compiled("count")
+def gram_spectrum(stack: Tensor, count: int) -> Spectrum:
+    """Fastest, but blind below `gram_resolution`."""
+    return _per_batch(lambda part: spectrum_of_gram(gram(_wide(part)), count), stack)
+
+
+@_backend.compiled("count", "qr_first")
+def svd_spectrum(stack: Tensor, count: int, qr_first: bool = True) -> Spectrum:
+    """Exact to working precision."""
+
+    def kernel(part: Tensor) -> Spectrum:
+        wide = _wide(part)
+        if qr_first and wide.shape[2] > 2 * wide.shape[1]:
+            wide = triangle(wide)
+        vectors, values, _ = tl.svd(wide, full_matrices=False)
+        squares = values**2
+        return Spectrum(
+            squares[:, :count], vectors[..., :count], tl.sum(squares[:, count:], axis=1)
+        )
+
+    return _per_batch(kernel, stack)
+
+
+def randomized_spectrum(stack: Tensor, count: int, seed: int) -> Spectrum:
+    """Subspace iteration from a Gaussian sketch (Halko, Martinsson and Tropp, 2011)."""
+    side = min(stack.shape[1:])
+    width = count + max(_OVERSAMPLING, count // 4)
+    if width >= side:
+        return svd_spectrum(stack, count)
+    gaussian = np.random.default_rng(seed).standard_normal((max(stack.shape[1:]), width))
+    sketch = _backend.constant(gaussian, stack)
+
+    def kernel(part: Tensor) -> Spectrum:
+        wide, probe = _backend.promote(_wide(part), sketch)
+        for _ in range(_POWER_ITERATIONS):
+            basis = tl.qr(tl.matmul(wide, probe))[0]
+            projected = tl.matmul(adjoint(basis), wide)
+            probe = tl.qr(adjoint(projected))[0]
+        squares, vectors, _ = svd_spectrum(projected, count)
+        energy = tl.sum(tl.abs(part) ** 2, axis=(1, 2))
+        return Spectrum(squares, tl.matmul(basis, vectors), energy - tl.sum(squares, axis=1))
+
+    return _per_batch(kernel, stack)
+
+
+@_backend.compiled("rank")
+def cut(stack: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Return orthonormal columns `Q` for the best approximation of this rank, and ``Q^H A``."""
+    basis = _backend.contiguous(vectors[..., :rank])
+    if stack.shape[1] > stack.shape[2]:
+        # Dividing by the singular values instead would lose orthogonality where they are small.
+        basis = tl.qr(tl.matmul(stack, basis))[0]
+    return basis, tl.matmul(adjoint(basis), stack)

@@ -1,0 +1,1 @@
+"""Ordinary tensor trains, one for each transformed slice, handled in stacks."""

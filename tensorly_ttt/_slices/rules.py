@@ -1,0 +1,248 @@
+"""TT-SVD on a source, and the rules by which it picks the rank of each bond."""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _linalg
+from .._backend import Tensor
+from .._checks import check_choice, random_generator
+from .._linalg import Spectrum
+from .._transforms import Ids, Transform
+from .sources import Source
+from .trains import Cores
+
+Route: TypeAlias = Callable[[Tensor, int], Spectrum]
+Split: TypeAlias = tuple[list[Tensor], Source]
+
+UNLIMITED = sys.maxsize
+_WELL_CONDITIONED = 1e-3  # least kept eigenvalue over the largest; costs about 30 eps of error
+_FIRST_SKETCH = 16
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The argument ``svd=``, and the random numbers that it may need."""
+
+    method: str = "auto"
+    generator: Any = None
+
+    @classmethod
+    def of(cls, svd: Any, random_state: Any) -> Solver:
+        method = check_choice("svd", svd, ("auto", "truncated_svd", "randomized_svd"))
+        return cls(method, random_generator(random_state))
+
+    @property
+    def is_randomized(self) -> bool:
+        return self.method == "randomized_svd"
+
+    def route(self, precise: bool) -> Route:
+        if self.method == "truncated_svd":
+            return functools.partial(_linalg.svd_spectrum, qr_first=False)
+        if precise:
+            return _linalg.svd_spectrum
+        if self.is_randomized:
+            seed = int.from_bytes(self.generator.bytes(8), "little")
+            return functools.partial(_linalg.randomized_spectrum, seed=seed)
+        return _linalg.gram_spectrum
+
+
+class Rule(ABC):
+    """Splits a source at one bond into orthonormal columns and a remainder."""
+
+    @abstractmethod
+    def split(self, source: Source, bond: int) -> Split:
+        """Bond `n` lies between the cores `n` and ``n + 1``."""
+
+    def is_finer_than(self, resolution: float, discarded: float) -> bool:
+        """Whether shares of the energy below `resolution` matter, once this share is gone."""
+        return discarded < resolution
+
+
+def _keep_all(source: Source) -> Split:
+    """No rank is lost, so the identity serves as the basis and the data stays untouched."""
+    bases = []
+    for count, rows, _ in source.shapes:
+        bases.append(
+            _backend.zeros((count, 1, 1), source.like) + _backend.identity(rows, source.like)
+        )
+    return bases, source
+
+
+def _resolution(source: Source) -> float:
+    return _linalg.gram_resolution(max(min(shape[1:]) for shape in source.shapes), source.like)
+
+
+@dataclass
+class FixedRanks(Rule):
+    """The given rank at each bond, or the most that the unfolding has."""
+
+    inner_ranks: Sequence[int]
+    solver: Solver = Solver()
+
+    def split(self, source: Source, bond: int) -> Split:
+        _, rows, columns = source.shapes[0]
+        rank = min(self.inner_ranks[bond], rows, columns)
+        if rank == rows:
+            return _keep_all(source)
+        spectra = fast = source.spectra(self.solver.route(precise=False), rank)
+        if self.solver.method == "auto":
+            spectra = _backend.branch(
+                _gram_suffices(fast, _resolution(source)),
+                lambda: fast,
+                lambda: source.spectra(_linalg.svd_spectrum, rank),
+            )
+        return source.cut(spectra, [rank] * len(spectra))
+
+
+@_backend.compiled()
+def _gram_suffices(spectra: Sequence[Spectrum], resolution: float) -> Tensor:
+    """Its noise is harmless if much is discarded anyway, or if all that is kept is large."""
+    squares = tl.concatenate([spectrum.squares for spectrum in spectra])
+    discarded = tl.sum(tl.concatenate([spectrum.rest for spectrum in spectra]))
+    return (discarded > resolution * tl.sum(squares)) | tl.all(
+        squares[:, -1] >= _WELL_CONDITIONED * squares[:, 0]
+    )
+
+
+def allowed_share(rel_error: float, like: Tensor) -> float:
+    """The share of the energy that truncation may take, leaving room for rounding errors."""
+    eps = _backend.eps(like)
+    return float(max(rel_error - 8 * eps, 0.0) ** 2 * (1 - eps ** (1 / 3)))
+
+
+@dataclass
+class _Budget(Rule):
+    """Keeps the singular values that buy the most energy for the numbers they take."""
+
+    transform: Transform
+    ids: Sequence[Ids]
+    common_rank: bool
+    max_ranks: Sequence[int]
+
+    def _gains(self, spectra: Sequence[Spectrum]) -> list[np.ndarray]:
+        """The energy of each rank, for each set of blocks that shares its ranks."""
+        gains = [
+            self.transform.energy_weight(ids[0])
+            * _backend.to_host(each.squares).sum(0, dtype=float)
+            for ids, each in zip(self.ids, spectra, strict=True)
+        ]
+        return [np.sum(gains, axis=0)] if self.common_rank else gains
+
+    def _prices(self, source: Source) -> list[int]:
+        """What one more rank adds to this core, in the same order."""
+        prices = [
+            self.transform.numbers_per_entry(ids[0]) * count * rows
+            for ids, (count, rows, _) in zip(self.ids, source.shapes, strict=True)
+        ]
+        return [sum(prices)] if self.common_rank else prices
+
+    def _offers(
+        self, gains: list[np.ndarray], source: Source, bond: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Owner, gain and price of each rank from the second to the cap, best value first."""
+        optional = [gain[1 : self.max_ranks[bond]] for gain in gains]
+        owner = np.repeat(np.arange(len(gains)), [len(gain) for gain in optional])
+        gain, price = np.concatenate(optional), np.array(self._prices(source))[owner]
+        order = np.argsort(-gain / price, kind="stable")
+        return owner[order], gain[order], price[order]
+
+    def _cut(self, source: Source, spectra: Sequence[Spectrum], owners: np.ndarray) -> Split:
+        ranks = [1 + int(count) for count in np.bincount(owners, minlength=len(self.ids))]
+        if self.common_rank:
+            ranks = ranks[:1] * len(self.ids)
+        if all(rank == shape[1] for rank, shape in zip(ranks, source.shapes, strict=True)):
+            return _keep_all(source)
+        return source.cut(spectra, ranks)
+
+
+@dataclass
+class ErrorBudget(_Budget):
+    """Discards at most `share` of the energy. What a bond leaves unspent passes to later ones.
+
+    The squared errors of the steps add up (Theorem 1 of the paper), hence the guarantee.
+    """
+
+    share: float
+    bond_weights: Sequence[float]
+    solver: Solver = Solver()
+    energy: float = field(default=math.nan)
+    spent: float = 0.0
+
+    @property
+    def overspent(self) -> bool:
+        return self.spent > self.share * self.energy
+
+    def is_finer_than(self, resolution: float, discarded: float) -> bool:
+        return self.share / len(self.bond_weights) < resolution
+
+    def split(self, source: Source, bond: int) -> Split:
+        portion = self.bond_weights[bond] / sum(self.bond_weights[bond:])
+        unspent = self.share - (self.spent / self.energy if self.spent else 0.0)
+        share = max(unspent, 0.0) * portion
+        precise = share < _resolution(source)
+        count = _FIRST_SKETCH if self.solver.is_randomized and not precise else UNLIMITED
+        while True:
+            spectra = source.spectra(self.solver.route(precise), count)
+            gains, unseen = self._gains(spectra), self._unseen(spectra)
+            if math.isnan(self.energy):
+                self.energy = unseen + sum(float(gain.sum()) for gain in gains)
+            if unseen <= share * self.energy or count >= self.max_ranks[bond]:
+                break
+            count *= 2
+        forced = unseen + sum(float(gain[self.max_ranks[bond] :].sum()) for gain in gains)
+        owner, gain, _ = self._offers(gains, source, bond)
+        losses = forced + np.concatenate([[0.0], np.cumsum(gain[::-1])])
+        dropped = int(np.count_nonzero(losses[1:] <= share * self.energy))
+        self.spent += float(losses[dropped])
+        return self._cut(source, spectra, owner[: len(owner) - dropped])
+
+    def _unseen(self, spectra: Sequence[Spectrum]) -> float:
+        return sum(
+            self.transform.energy_weight(ids[0])
+            * max(float(_backend.to_host(each.rest).sum()), 0.0)
+            for ids, each in zip(self.ids, spectra, strict=True)
+        )
+
+
+@dataclass
+class SizeBudget(_Budget):
+    """Lets no core take more than `n_params` numbers: a generous start for a size target."""
+
+    n_params: int
+
+    def split(self, source: Source, bond: int) -> Split:
+        spectra = source.spectra(_linalg.gram_spectrum, UNLIMITED)
+        owner, _, price = self._offers(self._gains(spectra), source, bond)
+        return self._cut(source, spectra, owner[np.cumsum(price) <= self.n_params])
+
+
+def peel(
+    source: Source, modes: Sequence[int], rule: Rule, first_bond: int = 0
+) -> tuple[list[Cores], Source]:
+    """Take one left-orthonormal core per mode from each block, and return what remains."""
+    cores: list[Cores] = [[] for _ in source.shapes]
+    for bond, size in enumerate(modes, first_bond):
+        bases, source = rule.split(source.unfold(size), bond)
+        for train, basis in zip(cores, bases, strict=True):
+            train.append(tl.reshape(basis, (basis.shape[0], -1, size, basis.shape[2])))
+    return cores, source
+
+
+def tt_svd(source: Source, modes: Sequence[int], rule: Rule, first_bond: int = 0) -> list[Cores]:
+    """The train of each block, left-orthonormal up to its last core."""
+    cores, remainder = peel(source, modes[:-1], rule, first_bond)
+    last = remainder.in_memory().unfold(modes[-1]).stacks
+    return [
+        _backend.promote(*train, tl.reshape(stack, (stack.shape[0], -1, modes[-1], stack.shape[2])))
+        for train, stack in zip(cores, last, strict=True)
+    ]

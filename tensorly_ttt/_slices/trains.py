@@ -1,0 +1,145 @@
+"""Arithmetic on a stack of `k` tensor trains with equal ranks: cores ``(k, r, I, r')``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import tensorly as tl
+
+from .. import _backend, _linalg
+from .._backend import Tensor
+from .._transforms import Ids
+
+Cores: TypeAlias = list[Tensor]
+
+
+class Block(NamedTuple):
+    """The trains of the slices `ids`, which share their ranks, their dtype and their weight."""
+
+    ids: Ids
+    cores: Cores
+
+    def singles(self) -> list[Block]:
+        return [
+            Block((index,), [core[n : n + 1] for core in self.cores])
+            for n, index in enumerate(self.ids)
+        ]
+
+
+def ranks(cores: Sequence[Tensor]) -> tuple[int, ...]:
+    return (cores[0].shape[1], *(core.shape[3] for core in cores))
+
+
+def modes(cores: Sequence[Tensor]) -> tuple[int, ...]:
+    return tuple(core.shape[2] for core in cores)
+
+
+def n_entries(mode_sizes: Sequence[int], rank: Sequence[int]) -> int:
+    """The entries in the cores of one train."""
+    return sum(rank[n] * size * rank[n + 1] for n, size in enumerate(mode_sizes))
+
+
+def tall(core: Tensor) -> Tensor:
+    return tl.reshape(core, (core.shape[0], -1, core.shape[-1]))
+
+
+def wide(core: Tensor) -> Tensor:
+    return tl.reshape(core, (*core.shape[:2], -1))
+
+
+@_backend.compiled()
+def merge(cores: Cores) -> Tensor:
+    """Contract neighbouring cores into one, whose mode is the product of theirs."""
+    if len(cores) == 1:
+        return cores[0]
+    cut = balanced_cut(cores)
+    product = tl.matmul(tall(merge(cores[:cut])), wide(merge(cores[cut:])))
+    return tl.reshape(product, (*cores[0].shape[:2], -1, cores[-1].shape[3]))
+
+
+def balanced_cut(cores: Cores) -> int:
+    """The bond where the two merged halves are smallest."""
+    sizes, rank = modes(cores), ranks(cores)
+    return min(
+        range(1, len(cores)),
+        key=lambda n: rank[n] * (rank[0] * math.prod(sizes[:n]) + math.prod(sizes[n:]) * rank[-1]),
+    )
+
+
+def mirror(cores: Cores) -> Cores:
+    """The train of the tensor with its modes in reverse order."""
+    return [_backend.contiguous(tl.transpose(core, (0, 3, 2, 1))) for core in reversed(cores)]
+
+
+def pad(core: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Add zeros along an axis."""
+    if before == after == 0:
+        return core
+    ends = [
+        _backend.zeros((*core.shape[:axis], width, *core.shape[axis + 1 :]), core)
+        for width in (before, after)
+    ]
+    return tl.concatenate([ends[0], core, ends[1]], axis=axis)
+
+
+def block_diagonal(cores: Cores) -> Tensor:
+    widths = [core.shape[3] for core in cores]
+    rows = [pad(core, 3, sum(widths[:n]), sum(widths[n + 1 :])) for n, core in enumerate(cores)]
+    return tl.concatenate(rows, axis=1)
+
+
+@_backend.compiled()
+def add(terms: Sequence[Cores]) -> Cores:
+    """The train of the sum. Its ranks are the sums of the terms' ranks."""
+    columns = [_backend.promote(*column) for column in zip(*terms, strict=True)]
+    if len(columns) == 1:
+        return [sum(columns[0][1:], columns[0][0])]
+    middle = [block_diagonal(column) for column in columns[1:-1]]
+    return [tl.concatenate(columns[0], axis=3), *middle, tl.concatenate(columns[-1], axis=1)]
+
+
+def _carry_into(carry: Tensor, core: Tensor) -> Tensor:
+    return tl.reshape(tl.matmul(carry, wide(core)), (*carry.shape[:2], *core.shape[2:]))
+
+
+@_backend.compiled("centre")
+def orthogonalise(cores: Cores, centre: int) -> Cores:
+    """Make every core but `centre` orthonormal on the side that faces away from it."""
+
+    def push_right(train: Cores, steps: int) -> Cores:
+        train = list(train)
+        for n in range(steps):
+            basis, carry = tl.qr(tall(train[n]))
+            train[n] = tl.reshape(basis, (*train[n].shape[:3], -1))
+            train[n + 1] = _carry_into(carry, train[n + 1])
+        return train
+
+    return mirror(push_right(mirror(push_right(cores, centre)), len(cores) - 1 - centre))
+
+
+@_backend.compiled()
+def condense(cores: Cores) -> Tensor:
+    """A small tensor with the norms of the trains, accurate even where large terms cancel.
+
+    The orthonormal bases are constants for autograd. They span the train, so the gradient of the
+    norm is still exact, and it exists at deficient ranks, where that of a QR does not.
+    """
+    core = cores[0]
+    for following in cores[1:]:
+        basis = tl.qr(_backend.detach(tall(core)))[0]
+        core = _carry_into(tl.matmul(_linalg.adjoint(basis), tall(core)), following)
+    return core
+
+
+@_backend.compiled()
+def inner(left: Cores, right: Cores) -> Tensor:
+    """``sum(conj(left) * right)`` over all the trains."""
+    carry = None
+    for pair in zip(left, right, strict=True):
+        ours, theirs = _backend.promote(*pair)
+        if carry is not None:
+            theirs = _carry_into(carry, theirs)
+        carry = tl.matmul(_linalg.adjoint(tall(ours)), tall(theirs))
+    return tl.sum(carry)

@@ -1,0 +1,114 @@
+"""The t-product, and the operations that need no factorisation."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend
+from .._backend import Tensor
+from .._checks import check_count, check_tensor
+from .._transforms import Transform, resolve_transform
+
+
+def prepare(
+    operands: Sequence[Any], transform: Any, min_ndim: int = 3
+) -> tuple[list[Tensor], Transform]:
+    """Check the operands, and give them one dtype and one number of axes."""
+    tensors = _backend.promote(*(check_tensor(operand, min_ndim) for operand in operands))
+    shapes = [tuple(tensor.shape) for tensor in tensors]
+    if len({shape[-1] for shape in shapes}) > 1:
+        raise ValueError(f"The tubes (last axes) must have one length; got shapes {shapes}.")
+    try:
+        np.broadcast_shapes(*(shape[:-3] for shape in shapes))
+    except ValueError:
+        raise ValueError(f"The leading axes do not broadcast; got shapes {shapes}.") from None
+    resolved = resolve_transform(transform, shapes[0][-1], _backend.is_complex(tensors[0]))
+    if resolved.is_complex:
+        tensors = [_backend.as_complex(tensor) for tensor in tensors]
+    ndim = max(map(len, shapes))
+    return [tensor[(None,) * (ndim - tensor.ndim)] for tensor in tensors], resolved
+
+
+def check_square(tensor: Tensor, name: str, remedy: str = "") -> None:
+    if tensor.shape[-3] != tensor.shape[-2]:
+        raise ValueError(f"{name} needs shape (..., I, I, T); got {tuple(tensor.shape)}.{remedy}")
+
+
+def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Tensor:
+    """Multiply matrices of tubes: ``(..., I, J, T) * (..., J, K, T) -> (..., I, K, T)``.
+
+    With "fft", tubes multiply by circular convolution: the result is the block-circulant matrix
+    of `a` times the stacked slices of `b`, with no normalisation.
+
+    Parameters
+    ----------
+    a, b, *more : tensor
+        The factors, from left to right. Leading axes broadcast.
+    transform : "fft", "dct" or matrix
+        Tubes multiply entry by entry after this transform. "dct" is the orthonormal DCT-II. A
+        ``T x T`` matrix ``M`` must be orthogonal or unitary, and acts as ``M @ tube``. A complex
+        one gives a complex result.
+
+    Examples
+    --------
+    >>> a, b = np.array([[[1.0, 2.0, 3.0]]]), np.array([[[0.0, 1.0, 0.0]]])
+    >>> ttt.t_product(a, b).round(6)
+    array([[[3., 1., 2.]]])
+    """
+    tensors, resolved = prepare((a, b, *more), transform)
+    for left, right in zip(tensors, tensors[1:], strict=False):
+        if left.shape[-2] != right.shape[-3]:
+            raise ValueError(
+                f"Cannot multiply shapes {tuple(left.shape)} and {tuple(right.shape)}: "
+                "they must be (..., I, J, T) and (..., J, K, T)."
+            )
+    groups = zip(*map(resolved.forward, tensors), strict=True)
+    return resolved.inverse([functools.reduce(tl.matmul, stacks) for stacks in groups])
+
+
+def t_transpose(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
+    """Return the conjugate transpose under the t-product, ``(..., I, J, T) -> (..., J, I, T)``.
+
+    With "fft", each frontal slice is conjugated and transposed, and slices 2 to ``T`` are reversed.
+    """
+    (tensor,), resolved = prepare([tensor], transform)
+    return tl.copy(resolved.conjugate(tensor.swapaxes(-3, -2)))
+
+
+def t_identity(size: int, tube_length: int, *, transform: Any = "fft", **context: Any) -> Tensor:
+    """Return the identity of the t-product, of shape ``(size, size, tube_length)``.
+
+    With "fft", its first frontal slice is the identity matrix and the others are zero.
+    `context` is ``dtype``, ``device`` and so on, as for ``tensorly.tensor``.
+    """
+    size, length = check_count("size", size), check_count("tube_length", tube_length)
+    like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
+    unit = resolve_transform(transform, length, _backend.is_complex(like)).unit(like)
+    return _backend.identity(size, unit)[..., None] * unit
+
+
+def t_trace(tensor: Tensor) -> Tensor:
+    """Return the sum of the diagonal tubes, ``(..., I, I, T) -> (..., T)``, for any transform."""
+    tensor = check_tensor(tensor, min_ndim=3)
+    check_square(tensor, "t_trace")
+    return tl.einsum("...iit->...t", tensor)
+
+
+def t_outer(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Tensor:
+    """Return the tubal outer product, ``(I, T), (J, T), ... -> (I, J, ..., T)``.
+
+    Tube ``(i, j, ...)`` is the t-product of the tubes ``a[i]``, ``b[j]``, ...; nothing is
+    conjugated. A factor may have any number of axes before its tube.
+    """
+    operands = [check_tensor(operand, min_ndim=1) for operand in (a, b, *more)]
+    shape = [size for operand in operands for size in operand.shape[:-1]]
+    product = tl.reshape(operands[0], (-1, 1, operands[0].shape[-1]))
+    for operand in operands[1:]:
+        row = tl.reshape(operand, (1, -1, operand.shape[-1]))
+        product = tl.reshape(t_product(product, row, transform=transform), (-1, 1, row.shape[-1]))
+    return tl.reshape(product, (*shape, -1))
