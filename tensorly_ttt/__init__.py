@@ -1,14 +1,76 @@
 """The tubal tensor train for TensorLy: a tensor train whose cores are joined by the t-product."""
 
-from ._decomposition import *
-from ._formats.pytrees import register_with_jax as _register_with_jax
+from . import _plugin, io, metrics
+from ._compression.compare import Comparison, ComparisonRow, compare
+from ._compression.compress import compress
+from ._compression.compressed import CompressedArray
+from ._decomposition import (
+    TATCU,
+    TubalTensorRing,
+    TubalTensorTrain,
+    tatcu,
+    tubal_tensor_ring,
+    tubal_tensor_train,
+)
+from ._folding import Folding
+from ._formats import pytrees as _pytrees
 from ._formats.ranks import validate_ttt_rank
 from ._formats.ring import TubalTRTensor
 from ._formats.train import TTTensor, inner, random_ttt, ttt_to_tensor
-from ._plugin import register_with_tensorly as _register_with_tensorly
-from ._tenalg import *
+from ._tenalg import (
+    t_identity,
+    t_inverse,
+    t_nuclear_norm,
+    t_outer,
+    t_product,
+    t_qr,
+    t_solve,
+    t_svd,
+    t_svt,
+    t_trace,
+    t_transpose,
+    tubal_rank,
+)
+from .io import load, save
 
 __version__ = "0.1.0"
 
-_register_with_tensorly()
-_register_with_jax()
+__all__ = [
+    "TATCU",
+    "Comparison",
+    "ComparisonRow",
+    "CompressedArray",
+    "Folding",
+    "TTTensor",
+    "TubalTRTensor",
+    "TubalTensorRing",
+    "TubalTensorTrain",
+    "compare",
+    "compress",
+    "inner",
+    "io",
+    "load",
+    "metrics",
+    "random_ttt",
+    "save",
+    "t_identity",
+    "t_inverse",
+    "t_nuclear_norm",
+    "t_outer",
+    "t_product",
+    "t_qr",
+    "t_solve",
+    "t_svd",
+    "t_svt",
+    "t_trace",
+    "t_transpose",
+    "tatcu",
+    "ttt_to_tensor",
+    "tubal_rank",
+    "tubal_tensor_ring",
+    "tubal_tensor_train",
+    "validate_ttt_rank",
+]
+
+_plugin.register_with_tensorly()
+_pytrees.register_with_jax()

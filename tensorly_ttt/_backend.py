@@ -21,6 +21,8 @@ import numpy as np
 import scipy.fft
 import tensorly as tl
 
+from . import _lapack
+
 Tensor: TypeAlias = Any
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -116,6 +118,13 @@ def zeros(shape: Sequence[int], like: Tensor) -> Tensor:
     return _library().zeros(tuple(shape), dtype=like.dtype)
 
 
+def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """A tensor to be filled in place, which JAX does not allow."""
+    if _is_torch():
+        return like.new_empty(tuple(shape))
+    return _library().empty(tuple(shape), dtype=like.dtype)
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     """Identity matrix with the dtype and device of `like`."""
     placement = {"device": like.device} if _is_torch() else {}
@@ -196,6 +205,10 @@ def contiguous(tensor: Tensor) -> Tensor:
     return tensor.contiguous() if _is_torch() else _library().asarray(tensor, order="C")
 
 
+def matmul_into(left: Tensor, right: Tensor, out: Tensor) -> None:
+    _library().matmul(left, right, out=out)
+
+
 def fourier(kind: str, tensor: Tensor, length: int) -> Tensor:
     """Apply "fft", "ifft", "rfft" or "irfft" of the given length along the last axis."""
     if tl.get_backend() == "numpy":
@@ -218,22 +231,35 @@ def singular_values(stack: Tensor) -> Tensor:
 
 def leading_eigenpairs(stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `count` largest eigenvalues of Hermitian matrices, largest first, and their vectors."""
-    values, vectors = tl.eigh(stack)
+    size, partial = stack.shape[1], None
+    if tl.get_backend() == "numpy" and size >= max(96, count * (4 if is_complex(stack) else 8)):
+        partial = _lapack.leading_eigenpairs(stack, count)
+    values, vectors = partial or tl.eigh(stack)
     return tl.flip(values[..., -count:], axis=-1), tl.flip(vectors[..., -count:], axis=-1)
 
 
-def sum_of_squares(tensor: Tensor) -> Tensor:
-    """Squared Frobenius norm, by BLAS on pieces short enough to add up accurately."""
-    flat = tl.reshape(tensor, (-1,))
-    if tl.get_backend() != "numpy":
-        return (
-            _library().vdot(flat, flat).real
-            if _is_torch() and is_double(flat)
-            else (tl.sum((tl.conj(flat) * flat).real))
-        )
+def times_adjoint(stack: Tensor) -> Tensor:
+    """``A @ A^H``. NumPy itself uses a rank-k update only for real matrices."""
+    if not is_complex(stack):
+        return tl.matmul(stack, stack.swapaxes(1, 2))
+    if tl.get_backend() == "numpy" and stack.shape[1] * stack.shape[2] >= 2**13:
+        grams = _lapack.complex_gram(stack)
+        if grams is not None:
+            return grams
+    return tl.matmul(stack, tl.conj(stack).swapaxes(1, 2))
+
+
+def sum_of_squares(tensor: Tensor) -> float:
+    """Squared Frobenius norm, in pieces short enough to add up accurately in float32."""
+    flat = tl.reshape(detach(tensor), (-1,))
+    if tl.get_backend() in ("jax", "cupy"):
+        return float(tl.sum((tl.conj(flat) * flat).real))
+    step = (
+        2**13 if tl.get_backend() == "numpy" else 2**18
+    )  # NumPy's: too short to wake BLAS threads
     with np.errstate(all="ignore"):
-        pieces = (flat[start : start + 2**16] for start in range(0, flat.size, 2**16))
-        return sum(float(np.vdot(piece, piece).real) for piece in pieces)
+        pieces = (flat[start : start + step] for start in range(0, flat.shape[0], step))
+        return sum(float(_library().vdot(piece, piece).real) for piece in pieces)
 
 
 def floor(tensor: Tensor) -> Tensor:

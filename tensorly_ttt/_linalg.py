@@ -64,21 +64,22 @@ def _per_batch(kernel: Callable[[Tensor], Spectrum], stack: Tensor) -> Spectrum:
     return Spectrum(*(tl.concatenate(field) for field in zip(*parts, strict=True)))
 
 
+def _column_blocks(wide: Tensor, least_aspect: int) -> list[Tensor]:
+    count, rows, columns = wide.shape
+    step = max(_backend.cache_entries(wide) // (count * rows), least_aspect * rows)
+    return [wide[..., span] for span in spans(columns, step)] if step < columns else [wide]
+
+
 def gram(wide: Tensor) -> Tensor:
     """``A @ A^H``, summed over blocks of columns: BLAS cannot share a long inner axis."""
-    count, rows, columns = wide.shape
-    step = max(_backend.cache_entries(wide) // (count * rows), 16 * rows)
-    blocks = [wide[..., span] for span in spans(columns, step)] if step < columns else [wide]
-    grams = parallel_map(lambda block: tl.matmul(block, adjoint(block)), blocks, size(wide))
+    grams = parallel_map(_backend.times_adjoint, _column_blocks(wide, 4), size(wide))
     return sum(grams[1:], grams[0])
 
 
 def triangle(wide: Tensor) -> Tensor:
     """A small `L` with ``L @ L^H = A @ A^H`` to full precision, by tall-skinny QR."""
-    count, rows, columns = wide.shape
-    step = max(_backend.cache_entries(wide) // (count * rows), 16 * rows)
-    if step < columns:
-        blocks = [wide[..., span] for span in spans(columns, step)]
+    blocks = _column_blocks(wide, 16)
+    if len(blocks) > 1:
         return triangle(tl.concatenate(parallel_map(triangle, blocks, size(wide)), axis=2))
     return transpose(_backend.triangular_factor(transpose(wide)))
 
@@ -144,4 +145,23 @@ def cut(stack: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     if stack.shape[1] > stack.shape[2]:
         # Dividing by the singular values instead would lose orthogonality where they are small.
         basis = tl.qr(tl.matmul(stack, basis))[0]
-    return basis, tl.matmul(adjoint(basis), stack)
+    return basis, product(adjoint(basis), stack)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for large stacks, shared among threads by slices, rows or columns."""
+    shape = (left.shape[0], left.shape[1], right.shape[2])
+    entries = size(left) + size(right) + math.prod(shape)
+    if not _backend.wants_threads() or entries < 4 * _backend.cache_entries(left):
+        return tl.matmul(left, right)
+    result = _backend.empty(shape, _backend.promote(left[:0], right[:0])[0])
+    axis = 0 if shape[0] >= 8 else 1 if shape[1] > shape[2] else 2
+
+    def fill(span: slice) -> None:
+        where = [slice(None)] * 3
+        where[axis] = span
+        slices, rows, columns = where
+        _backend.matmul_into(left[slices, rows], right[slices, :, columns], result[tuple(where)])
+
+    parallel_map(fill, spans(shape[axis], -(-shape[axis] // 8)), entries)
+    return result

@@ -35,7 +35,7 @@ def normalise(tensor: Tensor) -> tuple[Tensor, Exponent]:
         limit = _backend.finfo(tensor).maxexp - 2
         exponent = tl.clip(_backend.floor(tl.log2(largest + (largest == 0))), -limit, limit)
         return tensor * 2.0**-exponent, exponent
-    if is_safe(float(_backend.sum_of_squares(values)), tensor):
+    if is_safe(_backend.sum_of_squares(values), tensor):
         return tensor, 0
     exponent = exponent_of(float(tl.max(tl.abs(values))), tensor)
     return rescale(tensor, -exponent), exponent
@@ -61,7 +61,7 @@ def relative_distance(reference: Tensor, estimate: Tensor) -> float:
     """``||reference - estimate|| / ||reference||``, and 0 for two zero tensors."""
     reference, exponent = normalise(_backend.detach(reference))
     error = _backend.sum_of_squares(reference - rescale(_backend.detach(estimate), -exponent))
-    return root_ratio(float(error), float(_backend.sum_of_squares(reference)))
+    return root_ratio(error, _backend.sum_of_squares(reference))
 
 
 def root_ratio(squared_error: float, energy: float) -> float:

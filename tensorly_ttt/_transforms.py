@@ -104,7 +104,8 @@ class Transform(ABC):
                 basis = basis[:, _backend.indices(positions, like)]
             rows.append(self.planar_partner(ids, basis))
         values, basis = _backend.promote(_join([self.planar(*part) for part in parts]), _join(rows))
-        flat = tl.matmul(_linalg.transpose(tl.reshape(values, (values.shape[0], -1))), basis)
+        tubes = _linalg.transpose(tl.reshape(values, (1, values.shape[0], -1)))
+        flat = _linalg.product(tubes, basis[None])
         return tl.reshape(flat, (*values.shape[1:], basis.shape[1]))
 
     def conjugate(self, tensor: Tensor) -> Tensor:
@@ -121,8 +122,8 @@ def _join(stacks: Sequence[Tensor]) -> Tensor:
 
 
 def _mix_tubes(matrix: Tensor, tensor: Tensor) -> Tensor:
-    tubes = tl.reshape(tensor, (-1, tensor.shape[-1]))
-    return tl.reshape(tl.matmul(matrix, _linalg.transpose(tubes)), (-1, *tensor.shape[:-1]))
+    tubes = _linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1])))
+    return tl.reshape(_linalg.product(matrix[None], tubes), (-1, *tensor.shape[:-1]))
 
 
 def _slices_first(spectrum: Tensor) -> Tensor:

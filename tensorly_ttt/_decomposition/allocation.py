@@ -65,7 +65,10 @@ def _with_ends(ranks: np.ndarray) -> np.ndarray:
 
 
 class Forecast:
-    """Predicts each unit's error at other ranks, taking the bonds as independent."""
+    """Predicts each unit's error at other ranks, taking the bonds as independent.
+
+    Several bonds can see the same residual, so what higher ranks would gain is scaled by `trust`.
+    """
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class Forecast:
         ranks: np.ndarray,
         errors: np.ndarray,
         gains: Sequence[Sequence[np.ndarray]],
+        trust: float = 1.0,
     ) -> None:
         self.costs, self.ranks, self._errors = costs, ranks, errors
         seen = np.array([[len(gain) for gain in unit] for unit in gains], np.int64)
@@ -81,6 +85,7 @@ class Forecast:
         for unit, bonds in enumerate(gains):
             for bond, gain in enumerate(bonds):
                 self._gains[unit, bond, : len(gain)] = gain
+        self._gains[np.arange(self._gains.shape[2]) >= ranks[..., None]] *= trust
         # Summed from the small end, so that a tail of 1e-30 survives next to a head of 1.
         self._tails = np.cumsum(self._gains[..., ::-1], axis=2)[..., ::-1].copy()
         self._offsets = np.arange(ranks.size).reshape(ranks.shape) * self._gains.shape[2]

@@ -16,12 +16,13 @@ from .._slices import trains
 from .._slices.rules import ErrorBudget, FixedRanks, Rule, SizeBudget, tt_svd
 from .._slices.sources import Pieces, Stacks, single_slices
 from .._slices.trains import Block, Cores
-from .._threads import parallel_map
+from .._threads import own_threads, parallel_map
 from .._transforms import Learned, Transform
 from .allocation import Costs, ErrorGoal, Forecast, Goal, Outcome, Plan, RankGoal, SizeGoal
 from .sweeps import State, Target
 
 _PATIENCE = 3  # sweeps in a row without progress; ranks often change again after a quiet one
+_TRUST_AFTER_MISS = 0.75
 
 
 class Snapshot(NamedTuple):
@@ -118,14 +119,14 @@ class Optimiser:
         outcome = self.costs.outcome(Plan(self._ranks(states), live), self._errors(states))
         return Snapshot(states, live, outcome)
 
-    def forecast(self, states: Sequence[State]) -> Forecast:
+    def forecast(self, states: Sequence[State], trust: float = _TRUST_AFTER_MISS) -> Forecast:
         gains = [
             [weight * squares for squares in state.squares]
             for weight, state in zip(self._weights, states, strict=True)
         ]
         if self.common_rank:
             gains = [[np.sum(bond, axis=0) for bond in zip(*gains, strict=True)]]
-        return Forecast(self.costs, self._ranks(states), self._errors(states), gains)
+        return Forecast(self.costs, self._ranks(states), self._errors(states), gains, trust)
 
     def _sweep(self, now: Snapshot, plan: Plan, goal: Goal) -> Snapshot:
         error = min(now.outcome.squared_error, getattr(goal, "squared_error", math.inf))
@@ -142,7 +143,22 @@ class Optimiser:
         # Threads pay only once the matrices outweigh the interpreter's share of an update.
         work = np.minimum(*self.costs.sides(plan.ranks)) ** 2
         entries = 8 * int(work[plan.live].sum()) if work.max(initial=0) >= 48**2 else 0
-        return self._snapshot(parallel_map(update, range(len(now.states)), entries), plan.live)
+        with own_threads(
+            sum(_linalg.size(t.pieces[0]) for t in self._targets), math.isqrt(work.max(initial=0))
+        ):
+            states = parallel_map(update, range(len(now.states)), entries)
+        return self._snapshot(states, plan.live)
+
+    def first_look(self, start: Snapshot, goal: Goal) -> Snapshot:
+        """Planning needs spectra, and a start has none until it is swept."""
+        if len(self.modes) == 1 or start.states[0].squares:
+            return start
+        ranks = np.minimum(self._ranks(start.states), self.costs.max_ranks)
+        return self._sweep(start, Plan(ranks, start.live), goal)
+
+    def step(self, now: Snapshot, goal: Goal) -> Snapshot:
+        """One cautious sweep, for a caller that does not wait for convergence."""
+        return self._sweep(now, goal.plan(self.forecast(now.states)), goal)
 
     def run(
         self,
@@ -153,16 +169,17 @@ class Optimiser:
         report: Callable[[Snapshot], bool] = lambda _: False,
     ) -> Snapshot:
         """Return the best train seen. `report` gets it after each sweep, and may stop the run."""
-        now = start
-        if len(self.modes) > 1 and not now.states[0].squares:  # planning needs a first look
-            ranks = np.minimum(self._ranks(now.states), self.costs.max_ranks)
-            now = self._sweep(now, Plan(ranks, now.live), goal)
-        best, quiet = now, 0
+        now = self.first_look(start, goal)
+        best, quiet, misses, tried = now, 0, 0, set()
         for _ in range(n_iter_max):
-            now = self._sweep(now, goal.plan(self.forecast(now.states)), goal)
+            plan = goal.plan(self.forecast(now.states, _TRUST_AFTER_MISS**misses))
+            now = self._sweep(now, plan, goal)
             new, old = goal.score(now.outcome), goal.score(best.outcome)
-            progress = new[0] < old[0] * (1 - tol) or (new[0] == 0 and new[1] < old[1] * (1 - tol))
-            best, quiet = now if new < old else best, 0 if progress else quiet + 1
+            misses = misses + 1 if new[0] > 0 else 0
+            is_better = new[0] < old[0] * (1 - tol) or (new[0] == 0 and new[1] < old[1] * (1 - tol))
+            is_searching = misses > 0 and plan.ranks.tobytes() not in tried
+            tried.add(plan.ranks.tobytes())
+            best, quiet = now if new < old else best, 0 if is_better else quiet + (not is_searching)
             if report(best) or quiet >= _PATIENCE:
                 break
         return best

@@ -157,7 +157,7 @@ class ChunkedData:
 
     def _energy_of(self, stacks: Sequence[Tensor]) -> float:
         return sum(
-            self.transform.energy_weight(ids[0]) * float(_backend.sum_of_squares(stack))
+            self.transform.energy_weight(ids[0]) * _backend.sum_of_squares(stack)
             for ids, stack in zip(self.transform.groups, stacks, strict=True)
         )
 

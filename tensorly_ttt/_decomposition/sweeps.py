@@ -48,7 +48,7 @@ class Target:
 
     @functools.cached_property
     def energy(self) -> float:
-        return float(_backend.sum_of_squares(self.pieces[0]))  # the rest is right-orthonormal
+        return _backend.sum_of_squares(self.pieces[0])  # the rest is right-orthonormal
 
     @functools.cached_property
     def _mirrored(self) -> Target:
@@ -66,9 +66,9 @@ class Target:
         ours = [trains.merge(cores[start:stop]) for start, stop in self._spans]
         theirs = [self.pieces[start] for start, _ in self._spans]
         if len(ours) == 1:
-            return float(_backend.sum_of_squares(ours[0] - theirs[0]))
+            return _backend.sum_of_squares(ours[0] - theirs[0])
         difference = trains.add([theirs, [-ours[0], *ours[1:]]])
-        return float(_backend.sum_of_squares(trains.condense(difference)))
+        return _backend.sum_of_squares(trains.condense(difference))
 
     def start_from(self, cores: Cores) -> State:
         return State(cores, False, self.squared_error(cores), [])
@@ -115,12 +115,14 @@ class Target:
             if bond + 1 < len(inner_ranks):
                 left = _advance(basis, left, piece)
         updated.append(last[..., None])
-        return updated, squares, float(_backend.sum_of_squares(last))
+        return updated, squares, _backend.sum_of_squares(last)
 
 
 @_backend.compiled()
 def _extend(core: Tensor, contraction: Tensor, piece: Tensor | None) -> Tensor:
-    extended = tl.reshape(tl.matmul(tl.conj(trains.tall(core)), contraction), (*core.shape[:2], -1))
+    extended = tl.reshape(
+        _linalg.product(tl.conj(trains.tall(core)), contraction), (*core.shape[:2], -1)
+    )
     return extended if piece is None else tl.matmul(extended, _linalg.transpose(trains.wide(piece)))
 
 
@@ -129,7 +131,7 @@ def _pair(left: Tensor, piece: Tensor | None, right: Tensor, sizes: tuple[int, .
     """The best product of two cores, as matrices ``(r I, I' r')``."""
     count, rows = left.shape[0], left.shape[1] * sizes[0]
     exposed = tl.reshape(left if piece is None else piece, (count, -1, right.shape[2]))
-    projected = tl.matmul(exposed, _linalg.transpose(right))
+    projected = _linalg.product(exposed, _linalg.transpose(right))
     if piece is None:
         return tl.reshape(projected, (count, rows, -1))
     return tl.matmul(
@@ -139,5 +141,5 @@ def _pair(left: Tensor, piece: Tensor | None, right: Tensor, sizes: tuple[int, .
 
 @_backend.compiled()
 def _advance(basis: Tensor, left: Tensor, piece: Tensor | None) -> Tensor:
-    left = tl.matmul(_linalg.adjoint(basis), tl.reshape(left, (*basis.shape[:2], -1)))
+    left = _linalg.product(_linalg.adjoint(basis), tl.reshape(left, (*basis.shape[:2], -1)))
     return left if piece is None else tl.matmul(left, trains.wide(piece))

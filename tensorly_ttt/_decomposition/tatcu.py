@@ -22,7 +22,7 @@ from .data import Data, data_of
 from .optimiser import Optimiser, Snapshot
 from .ttt_svd import rank_example
 
-_REFINEMENTS = 4
+_REFINEMENTS = 6
 _ENERGY_BISECTIONS = 10
 _REDUCTION_SHARES = (0.02, 0.3, 0.9)  # of the budget, that bringing Dask data into memory may take
 
@@ -153,6 +153,7 @@ class Request:
     by_energy: bool = False
     n_iter_max: int = 30
     tol: float = 1e-4
+    visible_share: float = 1.0  # of the entries; the others are padding
 
 
 class Run:
@@ -269,23 +270,25 @@ class Run:
         )
 
     def _within_error(self, bound: float, init: TTTensor | None) -> tuple[TTTensor, float]:
-        allowed = allowed_share(bound, self._data.like) * self._energy
+        allowed = allowed_share(bound, self._data.like) * self._energy * self._request.visible_share
         goal = ErrorGoal(max(allowed - 1.05 * self._lost, 0.0), self._request.by_energy)
         snapshot = self._optimise(goal, init)
         attempts: list[tuple[TTTensor, float]] = []
         while True:
             train = self._train(snapshot)
-            reached, expected = self._measure(train), self._error(snapshot)
+            reached = self._measure(train)
             attempts.append((train, reached))
             # The measure may see less error than the sweeps do (padding), or more (rounding).
-            has_slack = len(attempts) == 1 and not self._stopped and 0 < reached < 0.99 * expected
+            is_loose = self._request.visible_share < 1 and 0 < reached < 0.995 * bound
+            has_slack = is_loose and len(attempts) < 3
+            overshoots = sum(error > bound for _, error in attempts)
             missed = goal.score(snapshot.outcome)[0] > 0
             if len(attempts) == _REFINEMENTS or (missed if reached > bound else not has_slack):
                 break
             aim = (
                 snapshot.outcome.squared_error
                 * (bound / reached) ** 2
-                * (1 - 0.002 * 8 ** (len(attempts) - 1))
+                * (1 - 0.002 * 8 ** max(overshoots - 1, 0))
             )
             goal = replace(goal, squared_error=aim)
             snapshot = self._sweep_from(snapshot, goal)
@@ -321,5 +324,5 @@ def _check_budget(max_params: int, least: int) -> None:
     if max_params < least:
         raise ValueError(
             f"A budget of {max_params} numbers is too small: the minimum for a train of this "
-            f"shape and these options is {least}. Raise max_params."
+            f"shape and these options is {least}. Raise max_params, or lower the ratio."
         )

@@ -156,8 +156,7 @@ def _without_weak_slices(train: Sliced, allowance: float) -> tuple[Sliced, float
     """Drop the weakest slices but one, within `allowance`. The first cores hold the energy."""
     energies = np.array(
         [
-            train.transform.energy_weight(ids[0])
-            * float(_backend.sum_of_squares(_backend.detach(cores[0])))
+            train.transform.energy_weight(ids[0]) * _backend.sum_of_squares(cores[0])
             for ids, cores in train.blocks
         ]
     )

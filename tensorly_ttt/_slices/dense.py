@@ -45,7 +45,7 @@ def _as_one_product(blocks: Sequence[Block], transform: Transform, cut: int) -> 
         right = transform.planar_partner(ids, right)
         rights.append(tl.reshape(right, (lefts[-1].shape[0], -1)))
     left, right = _backend.promote(tl.concatenate(lefts), tl.concatenate(rights))
-    return tl.matmul(_linalg.transpose(left), right)
+    return _linalg.product(_linalg.transpose(left)[None], right[None])
 
 
 def tubes_from(parts: Sequence[tuple[Ids, Tensor]], transform: Transform) -> Tensor:

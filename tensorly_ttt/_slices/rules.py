@@ -17,6 +17,7 @@ from .. import _backend, _linalg
 from .._backend import Tensor
 from .._checks import check_choice, random_generator
 from .._linalg import Spectrum
+from .._threads import own_threads
 from .._transforms import Ids, Transform
 from .sources import Source
 from .trains import Cores
@@ -232,7 +233,10 @@ def peel(
     """Take one left-orthonormal core per mode from each block, and return what remains."""
     cores: list[Cores] = [[] for _ in source.shapes]
     for bond, size in enumerate(modes, first_bond):
-        bases, source = rule.split(source.unfold(size), bond)
+        source = source.unfold(size)
+        entries = sum(map(math.prod, source.shapes))
+        with own_threads(entries, max(min(shape[1:]) for shape in source.shapes)):
+            bases, source = rule.split(source, bond)
         for train, basis in zip(cores, bases, strict=True):
             train.append(tl.reshape(basis, (basis.shape[0], -1, size, basis.shape[2])))
     return cores, source

@@ -73,8 +73,9 @@ class Stacks:
 
     def _each(self, kernel: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
         jobs = list(zip(self.stacks, *arguments, strict=True))
-        # A few large stacks share the threads among their own slices and columns instead.
-        entries = sum(map(_linalg.size, self.stacks)) if len(jobs) > 2 else 0
+        entries = sum(map(_linalg.size, self.stacks))
+        if len(jobs) <= 2 and entries > 3 * _backend.cache_entries(self.like):
+            entries = 0  # large stacks share the threads among their own slices and columns
         return parallel_map(lambda job: kernel(*job), jobs, entries)
 
     def spectra(self, route: Callable[[Tensor, int], Spectrum], count: int) -> list[Spectrum]:
@@ -85,7 +86,9 @@ class Stacks:
         return [basis for basis, _ in parts], replace(self, stacks=[rest for _, rest in parts])
 
     def project(self, bases: Sequence[Tensor]) -> Stacks:
-        stacks = self._each(lambda stack, basis: tl.matmul(_linalg.adjoint(basis), stack), bases)
+        stacks = self._each(
+            lambda stack, basis: _linalg.product(_linalg.adjoint(basis), stack), bases
+        )
         return replace(self, stacks=stacks)
 
     def in_memory(self) -> Stacks:

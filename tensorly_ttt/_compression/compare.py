@@ -1,0 +1,209 @@
+"""A fair table of formats, at equal error reached or at equal size."""
+
+from __future__ import annotations
+
+import html
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from .. import _checks, _chunked, _scaling
+from .._backend import Tensor
+from .._folding import Folding, check_folding
+from .compress import check_transform_name, checked_array, count_numbers
+from .estimate import Aim
+from .methods import Contest
+from .search import choose
+
+METHODS = {
+    "compress": "compress (any folding)",
+    "tatcu": "TATCU",
+    "ttt_svd": "TTT-SVD",
+    "tubal_ring": "tubal ring",
+    "t_svd": "T-SVD",
+    "tt_allocated": "TT, our rank allocation",
+    "tt": "TensorLy tensor_train",
+    "tr": "TensorLy tensor_ring",
+    "tucker": "TensorLy tucker",
+}
+_HEADINGS = ("method", "rel. error", "numbers", "ratio", "seconds", "note")
+
+
+@dataclass(frozen=True)
+class ComparisonRow:
+    """One method's result.
+
+    Attributes
+    ----------
+    method : str
+        Its name, as in the argument ``methods=``.
+    rel_error, n_params, compression_ratio
+        What it reached. NaN, 0 and NaN if it could not run at all.
+    seconds : float
+        The time of the final decomposition, without the search for its ranks.
+    reached : bool
+        Whether it met the target. If not, `note` says why.
+    note : str
+    """
+
+    method: str
+    rel_error: float
+    n_params: int
+    compression_ratio: float
+    seconds: float
+    reached: bool
+    note: str
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` returns. It prints as a table, and shows as one in a notebook.
+
+    Attributes
+    ----------
+    rows : list of ComparisonRow
+    title : str
+        The array and the target, in words.
+    folding : Folding
+        The one that the trains and rings share.
+    """
+
+    rows: list[ComparisonRow]
+    title: str
+    folding: Folding
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        return [
+            (
+                METHODS.get(row.method, row.method),
+                f"{row.rel_error:.4g}" if row.n_params else "-",
+                f"{row.n_params:,}" if row.n_params else "-",
+                f"{row.compression_ratio:.1f}" if row.n_params else "-",
+                f"{row.seconds:.2f}" if row.n_params else "-",
+                row.note,
+            )
+            for row in self.rows
+        ]
+
+    def __repr__(self) -> str:
+        table = [_HEADINGS, *self._cells()]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), note])
+            for name, *figures, note in table
+        ]
+        return "\n".join([self.title, *lines])
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(line("td", cells) for cells in self._cells())
+        caption = f"<caption>{html.escape(self.title)}</caption>"
+        return (
+            f"<table>{caption}<thead>{line('th', _HEADINGS)}</thead><tbody>{body}</tbody></table>"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot size against error on Matplotlib axes, and return them. Needs the "plot" extra."""
+        if ax is None:
+            ax = _checks.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        for row, marker in zip(self.rows, "*oDPXs^v<" * len(self.rows), strict=False):
+            if row.n_params:
+                label = METHODS.get(row.method, row.method) + ("" if row.reached else " (missed)")
+                ax.plot(row.rel_error, row.n_params, marker, markersize=8, label=label)
+        ax.set(xlabel="relative error reached", ylabel="numbers stored", yscale="log")
+        ax.set_xlim(0, 1.15 * ax.get_xlim()[1])
+        ax.legend(fontsize="small")
+        return ax
+
+
+def compare(
+    array: Tensor,
+    *,
+    rel_error: float | None = None,
+    n_params: int | None = None,
+    methods: Sequence[str] | None = None,
+    folding: Any = "auto",
+    transform: Any = "auto",
+    verbose: bool = True,
+) -> Comparison:
+    """Compare the tubal formats with TensorLy's, at equal error reached or at equal size.
+
+    Every method's ranks are searched until it just meets the target. Trains and rings share one
+    folding, whose tube is a last mode for the plain ones; T-SVD and Tucker take the array as it
+    is. Rings have a closing rank of 2, since with 1 they are trains.
+
+    Parameters
+    ----------
+    array : tensor
+        Of any shape.
+    rel_error : float, optional
+        Find each method's fewest numbers within this error.
+    n_params : int, optional
+        Instead, find each method's least error within this many numbers.
+    methods : sequence of str, optional
+        Any of "compress" (free to choose its own folding, also a plain TT), "tatcu", "ttt_svd",
+        "tubal_ring", "t_svd", "tt_allocated" (a plain TT by `tatcu`, which tells the gain of the
+        format from that of the allocation), and TensorLy's "tt", "tr" and "tucker". The default
+        is all, without "compress" if a folding is given.
+    folding, transform
+        As for `compress`, but "auto" looks only among foldings that have a tube.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    Comparison
+    """
+    if _chunked.is_chunked(array):
+        raise TypeError("compare works in memory. Pass a part of the array: array[...].compute().")
+    data = _scaling.normalise(checked_array(array))[0]
+    _checks.check_one_target(
+        "rel_error=0.05 or n_params=10_000", rel_error=rel_error, n_params=n_params
+    )
+    if n_params is None:
+        aim, target = Aim(_checks.check_rel_error(rel_error), None), f"relative error {rel_error:g}"
+    else:
+        aim, target = Aim(None, _checks.check_count("n_params", n_params)), f"{n_params:,} numbers"
+    given = check_folding(folding, data.shape)
+    names = _checked_methods(methods, with_compress=given is None)
+
+    with tqdm(total=len(names) + 1, desc="folding", disable=not verbose, leave=False) as bar:
+        choice = choose(data, aim, given, check_transform_name(transform), needs_tube=True)
+        contest, rows = Contest(data, aim, choice), []
+        for name in names:
+            bar.update()
+            bar.set_description(name)
+            rows.append(_row(contest, name, aim, count_numbers(data)))
+    name = choice.transform if isinstance(choice.transform, str) else "given"
+    title = (
+        f"{' x '.join(map(str, data.shape))} within {target}; "
+        f"folded to {choice.folding.folded_shape}, {name} transform"
+    )
+    return Comparison(rows, title, choice.folding)
+
+
+def _checked_methods(methods: Any, with_compress: bool) -> list[str]:
+    if methods is None:
+        return [name for name in METHODS if with_compress or name != "compress"]
+    names = [methods] if isinstance(methods, str) else list(methods)
+    return [_checks.check_choice("Each of methods", name, METHODS) for name in names or [""]]
+
+
+def _row(contest: Contest, name: str, aim: Aim, numbers: int) -> ComparisonRow:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # a miss is reported in the row
+            trial, seconds, note = getattr(contest, name)()
+    except ValueError as error:  # such as a budget below the format's minimum
+        return ComparisonRow(
+            name, math.nan, 0, math.nan, 0.0, False, f"cannot reach the target: {error}"
+        )
+    if not trial.meets(aim):
+        note = f"cannot reach the target; nearest at {note}"
+    return ComparisonRow(name, *trial, numbers / trial.n_params, seconds, trial.meets(aim), note)

@@ -1,0 +1,83 @@
+"""What TATCU would reach on one folding, judged from its first sweeps."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _backend, _scaling
+from .._backend import Tensor
+from .._decomposition.allocation import Costs, ErrorGoal, Goal, Plan, SizeGoal
+from .._decomposition.optimiser import Optimiser
+from .._folding import Folding
+from .._slices.rules import UNLIMITED
+from .._slices.sources import source_of
+from .._transforms import fit_transform
+from .layouts import merged
+
+_ERROR_PER_SIZE = 0.3  # near a typical target, the error falls like this power of the size
+
+
+class Aim(NamedTuple):
+    """A relative error or a number of stored values; the other is None."""
+
+    rel_error: float | None
+    n_params: int | None
+
+
+class Estimate(NamedTuple):
+    cost: float  # the size at an error, or the error at a size
+    folding: Folding  # with the bonds removed that cost more than they save
+
+
+def estimate(array: Tensor, folding: Folding, transform: Any, aim: Aim) -> Estimate:
+    resolved, tensor = fit_transform(transform, _backend.contiguous(folding.fold(array)))
+    modes = folding.folded_shape[:-1]
+    pieces = [{0: stack[..., None]} for stack in source_of(tensor, resolved).in_memory().stacks]
+    optimiser = Optimiser(pieces, modes, resolved, False, [UNLIMITED] * (len(modes) - 1))
+    energy = _backend.sum_of_squares(array)
+    goal: Goal
+    if aim.n_params is None:
+        goal = ErrorGoal((aim.rel_error or 0.0) ** 2 * energy)
+    elif aim.n_params < optimiser.least_params:
+        return Estimate(2.0 + optimiser.least_params, folding)  # worse than any error
+    else:
+        goal = SizeGoal(aim.n_params)
+
+    now = optimiser.first_look(optimiser.svd_start(goal), goal)
+    visible = 1.0  # the share of the squared error that does not fall on padding
+    if folding.padded != folding.shape and now.outcome.squared_error > 0:
+        decoded = folding.unfold(optimiser.train(now, 0).to_tensor())
+        visible = max(_backend.sum_of_squares(array - decoded) / now.outcome.squared_error, 0.1)
+        if isinstance(goal, ErrorGoal):
+            goal = ErrorGoal(goal.squared_error / visible)
+    forecast = optimiser.forecast(optimiser.step(now, goal).states)
+    plan = goal.plan(forecast)
+    size = int(optimiser.costs.sizes(plan.ranks)[plan.live].sum())
+    least, kept_bonds = _best_merge(optimiser.costs, plan)
+    error = _scaling.root_ratio(visible * float(forecast.errors(plan).sum()), energy)
+    if aim.n_params is not None:
+        cost = (error + 1e-7) * (least / size) ** _ERROR_PER_SIZE
+    else:
+        cost = least * max(1.0, error / max(aim.rel_error or 0.0, 1e-6)) ** (1 / _ERROR_PER_SIZE)
+    return Estimate(cost, merged(folding, kept_bonds))
+
+
+def _best_merge(costs: Costs, plan: Plan) -> tuple[int, list[int]]:
+    """The least size if neighbouring cores may be multiplied out, and the bonds that stay."""
+    ranks = np.pad(plan.ranks[plan.live], ((0, 0), (1, 1)), constant_values=1)
+    weights, modes = costs.numbers_per_entry[plan.live], costs.modes.tolist()
+    best: list[tuple[int, list[int]]] = [(int(costs.overheads[plan.live].sum()), [])]
+    for stop in range(1, len(modes) + 1):
+        options = [
+            (
+                size
+                + math.prod(modes[start:stop]) * int(weights @ (ranks[:, start] * ranks[:, stop])),
+                [*bonds, stop - 1],
+            )
+            for start, (size, bonds) in enumerate(best)
+        ]
+        best.append(min(options))
+    return best[-1][0], best[-1][1][:-1]

@@ -1,0 +1,110 @@
+"""The family of foldings that `compress` searches.
+
+A layout does not depend on the sizes of the axes, so one chosen on a sample applies to the
+whole. Its *channel* axes (colours, bands) stay whole. The others are split into digits, from
+the finest scale up, so that entries which are close in the array are close in the train.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+from .._folding import Folding
+
+_COARSEST_DIGIT = 7  # an axis is split until no more than this remains
+_LARGEST_PRIME = 13
+_LARGEST_MODE = 128  # of digits merged into one mode, since a two-core update squares it
+
+
+@dataclass(frozen=True)
+class Layout:
+    channels: tuple[int, ...] = ()
+    place: str = "fine"  # of the channels: the "tube", or the "coarse" or "fine" end of the train
+    order: str = "interleaved"  # or "valley" (fine to coarse to fine), or "sequential"
+    radices: tuple[int, ...] | None = (2,)  # finest first, the last repeating; None: prime factors
+    transform: str = "fft"
+    split_channels: bool = False
+
+    def folding(self, shape: Sequence[int], max_tile: int | None = None) -> Folding:
+        """With `max_tile`, only tiles of that many entries are split, and the fine end comes first.
+
+        The leading modes then lie within the chunks of a Dask array, and nothing is shuffled.
+        """
+        spatial = [axis for axis in range(len(shape)) if axis not in self.channels]
+        depth = 64
+        while True:
+            sizes = [self._digits(axis, size, depth) for axis, size in enumerate(shape)]
+            tile = math.prod(math.prod(each[axis in spatial :]) for axis, each in enumerate(sizes))
+            if max_tile is None or tile <= max_tile or depth == 0:
+                break
+            depth -= 1
+        split = [size for each in sizes for size in each]
+        ends = list(accumulate(map(len, sizes)))
+        digits = [list(range(end - len(each), end)) for end, each in zip(ends, sizes, strict=True)]
+
+        chunked = [digits[axis][0] for axis in spatial] if max_tile else []
+        axes = [[digit for digit in digits[axis] if digit not in chunked] for axis in spatial]
+        modes = [[digit] for digit in chunked] + self._spatial_modes(axes, split)
+        channels = [digit for axis in self.channels for digit in digits[axis]]
+        if self.place == "coarse":
+            modes = [[digit] for digit in reversed(channels)] + modes
+        elif self.place == "fine":
+            modes += [[digit] for digit in channels]
+        modes = [mode for mode in modes if mode] or [[]]
+        tube = channels if self.place == "tube" else []
+        return Folding(
+            shape, split, [*modes[:: -1 if max_tile else 1], tube], list(map(math.prod, sizes))
+        )
+
+    def _digits(self, axis: int, size: int, depth: int) -> list[int]:
+        """The sizes of an axis's digits, coarsest first. Their product may exceed `size`."""
+        if axis in self.channels:
+            return _balanced_factors(size) if self.split_channels else [size]
+        fine: list[int] = []
+        while size > _COARSEST_DIGIT and len(fine) < depth and self.radices != ():
+            if self.radices is None:
+                radix = next((p for p in range(2, _LARGEST_PRIME + 1) if size % p == 0), 2)
+            else:
+                radix = self.radices[min(len(fine), len(self.radices) - 1)]
+            if radix >= size:
+                break
+            fine.append(radix)
+            size = -(-size // radix)
+        return [size, *reversed(fine)]
+
+    def _spatial_modes(self, axes: list[list[int]], split: Sequence[int]) -> list[list[int]]:
+        if self.order == "interleaved":
+            levels = range(max(map(len, axes), default=0), 0, -1)
+            groups = [[axis[-level] for axis in axes if level <= len(axis)] for level in levels]
+            return [mode for group in groups for mode in _packed(group, split, _LARGEST_MODE)]
+        if self.order == "valley":
+            axes = [axes[0][::-1], *axes[1:]]
+        return [mode for axis in axes for mode in _packed(axis, split, 4)]
+
+
+def _packed(digits: Sequence[int], split: Sequence[int], limit: int) -> list[list[int]]:
+    modes: list[list[int]] = []
+    for digit in digits:
+        if modes and math.prod(split[n] for n in modes[-1]) * split[digit] <= limit:
+            modes[-1].append(digit)
+        else:
+            modes.append([digit])
+    return modes
+
+
+def _balanced_factors(size: int) -> list[int]:
+    fine = max(n for n in range(1, math.isqrt(size) + 1) if size % n == 0)
+    return [size // fine, fine] if fine > 1 else [size]
+
+
+def merged(folding: Folding, kept_bonds: Sequence[int]) -> Folding:
+    """Join the modes between the bonds that are kept."""
+    starts = [0, *(bond + 1 for bond in kept_bonds)]
+    stops = [*starts[1:], len(folding.modes) - 1]
+    modes = [sum(folding.modes[a:b], ()) for a, b in zip(starts, stops, strict=True)]
+    return Folding(
+        folding.shape, folding.split, [*modes, folding.modes[-1]], folding.padded, folding.order
+    )

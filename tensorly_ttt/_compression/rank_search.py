@@ -1,0 +1,82 @@
+"""Find good ranks for a method that only takes ranks, by trying them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .estimate import Aim
+
+Ranks: TypeAlias = tuple[int, ...]
+
+_FINE_ENOUGH = 1.02  # ratio of two scales at which the bisection stops
+_NUDGE = 1.25
+
+
+class Trial(NamedTuple):
+    rel_error: float
+    n_params: int
+
+    def meets(self, aim: Aim) -> bool:
+        if aim.n_params is not None:
+            return self.n_params <= aim.n_params
+        return self.rel_error <= (aim.rel_error or 0.0)
+
+    def score(self, aim: Aim) -> tuple[float, ...]:
+        """Lower is better. Of the trials that miss, the nearest is best."""
+        limited, minimised = self if aim.n_params is None else self[::-1]
+        return (0, minimised, limited) if self.meets(aim) else (1, limited, minimised)
+
+
+class RankSearch:
+    """Scales a profile of ranks until it just meets the aim, rebalances it, and scales again."""
+
+    def __init__(self, attempt: Callable[[Ranks], Trial], limits: Sequence[int], aim: Aim) -> None:
+        self._attempt, self._limits, self._aim = attempt, np.array(limits, float), aim
+        self._trials: dict[Ranks, Trial] = {}
+
+    def best(self, profile: Sequence[float]) -> Ranks:
+        self._scale(np.array(profile, float), step=1.5)
+        if len(self._limits) > 1:
+            self._scale(self._rebalanced(self._leader()), step=1.1)
+        return self._leader()
+
+    def _leader(self) -> Ranks:
+        return min(self._trials, key=lambda ranks: self._trials[ranks].score(self._aim))
+
+    def _rounded(self, ranks: np.ndarray) -> Ranks:
+        return tuple(int(rank) for rank in np.clip(np.round(ranks), 1, self._limits))
+
+    def _try(self, ranks: Ranks) -> Trial:
+        if ranks not in self._trials:
+            self._trials[ranks] = self._attempt(ranks)
+        return self._trials[ranks]
+
+    def _scale(self, profile: np.ndarray, step: float) -> None:
+        low, high, scale = 0.0, math.inf, 1.0
+        while high > low * _FINE_ENOUGH:
+            ranks = self._rounded(scale * profile)
+            if self._try(ranks).meets(self._aim) == (self._aim.n_params is None):
+                high, at_end = scale, max(ranks, default=1) == 1
+            else:
+                low, at_end = scale, ranks == self._rounded(self._limits)
+            if at_end:
+                return
+            scale = low * step if high == math.inf else math.sqrt(low * high) or high / step
+            step *= 1.2
+
+    def _rebalanced(self, ranks: Ranks) -> np.ndarray:
+        """Raise the ranks whose last part removed the most error per number, and lower the others."""
+        base, values = self._try(ranks), np.full(len(ranks), np.nan)
+        for n, rank in enumerate(ranks):
+            lower = self._try((*ranks[:n], max(1, int(rank / _NUDGE)), *ranks[n + 1 :]))
+            if lower.n_params < base.n_params:
+                gain = max(lower.rel_error**2 - base.rel_error**2, 1e-300)
+                values[n] = math.log(gain / (base.n_params - lower.n_params))
+        if np.isnan(values).all():
+            return np.array(ranks, float)
+        shifts = np.nan_to_num(0.3 * (values - np.nanmedian(values)))
+        return np.asarray(ranks * np.exp(np.clip(shifts, -0.4, 0.4)))

@@ -1,0 +1,82 @@
+"""Checks and conventions that all the metrics share."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _checks, _scaling
+from .._backend import Tensor
+
+
+class Pair(NamedTuple):
+    """Reference and estimate in one dtype, both scaled by ``2**-exponent``."""
+
+    reference: Tensor
+    estimate: Tensor
+    exponent: Any
+
+    def bands_last(self, band_axis: int | None) -> Pair:
+        """With None, all the data is one band."""
+        if band_axis is None:
+            return Pair(self.reference[..., None], self.estimate[..., None], self.exponent)
+        axis = _checks.check_axis("band_axis", band_axis, self.reference.ndim)
+        return Pair(
+            tl.moveaxis(self.reference, axis, -1),
+            tl.moveaxis(self.estimate, axis, -1),
+            self.exponent,
+        )
+
+    def spectra(self, band_axis: int | None) -> tuple[Tensor, Tensor]:
+        """Both as pixels by bands."""
+        reference, estimate, _ = self.bands_last(band_axis)
+        shape = (-1, reference.shape[-1])
+        return tl.reshape(reference, shape), tl.reshape(estimate, shape)
+
+    def peak(self, data_range: Any, original: Any) -> Any:
+        """`data_range` in scaled units. The default is as documented under `psnr`."""
+        if data_range is None:
+            name = str(getattr(original, "dtype", "")).removeprefix("torch.")
+            if name not in ("uint8", "int8"):
+                return _nonzero_peak(tl.max(tl.abs(self.reference)))
+            data_range = np.iinfo(name).max - np.iinfo(name).min
+        return _scaling.rescale(
+            _checks.check_number("data_range", data_range, positive=True), -self.exponent
+        )
+
+
+def _nonzero_peak(peak: Tensor) -> Tensor:
+    refuse_if(peak == 0, "The reference is all zero, so it has no peak. Pass data_range.")
+    return peak
+
+
+def checked_pair(reference: Any, estimate: Any, real_for: str | None = None) -> Pair:
+    tensors = _backend.promote(*(_checks.check_tensor(each, 1) for each in (reference, estimate)))
+    shapes = [tuple(tensor.shape) for tensor in tensors]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"Reference and estimate must have one shape; got {shapes[0]} and {shapes[1]}."
+        )
+    if real_for and _backend.is_complex(tensors[0]):
+        raise ValueError(f"{real_for} is defined for real data. Pass the magnitudes, abs(array).")
+    scaled, exponent = _scaling.normalise(tensors[0])
+    if not _backend.is_abstract(tensors[1]):
+        _scaling.normalise(tensors[1])  # refuses NaN and inf
+    return Pair(scaled, _scaling.rescale(tensors[1], -exponent), exponent)
+
+
+def refuse_if(condition: Tensor, message: str) -> None:
+    if not _backend.is_abstract(condition) and tl.any(condition):
+        raise ValueError(message)
+
+
+def ratio_or(numerator: Tensor, denominator: Tensor, if_both_zero: float) -> Tensor:
+    """Divide without warnings: ``x / 0`` is infinite, and ``0 / 0`` is as given."""
+    is_zero = denominator == 0
+    quotient = numerator / tl.where(is_zero, denominator + 1, denominator)
+    blank = tl.zeros_like(quotient)
+    return tl.where(
+        is_zero, tl.where(numerator == 0, blank + if_both_zero, blank + np.inf), quotient
+    )

@@ -1,0 +1,159 @@
+"""Metrics that compare entry with entry, or spectrum with spectrum."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import tensorly as tl
+
+from .. import _scaling
+from .._backend import Tensor
+from .._checks import check_number
+from ._inputs import Pair, checked_pair, ratio_or, refuse_if
+
+
+def _band_mse(pair: Pair, band_axis: int | None) -> Tensor:
+    reference, estimate = pair.spectra(band_axis)
+    return _mean_over_pixels(tl.abs(reference - estimate) ** 2)
+
+
+def _mean_over_pixels(spectra: Tensor) -> Tensor:
+    # In two stages, since NumPy adds up a leading axis naively and float32 would drift.
+    pixels, bands = spectra.shape
+    whole = pixels - pixels % 1024
+    partial = tl.sum(tl.reshape(spectra[:whole], (whole // 1024, 1024, bands)), axis=1)
+    return (tl.sum(partial, axis=0) + tl.sum(spectra[whole:], axis=0)) / pixels
+
+
+def _decibels(peak: Any, squared_error: Tensor) -> Tensor:
+    return (
+        20
+        / math.log(10)
+        * tl.log(ratio_or(peak + 0 * squared_error, tl.sqrt(squared_error), math.inf))
+    )
+
+
+def mse(reference: Tensor, estimate: Tensor) -> Tensor:
+    """Mean squared error, ``mean(|reference - estimate|^2)`` over all entries."""
+    pair = checked_pair(reference, estimate)
+    scaled = tl.mean(tl.abs(pair.reference - pair.estimate) ** 2)
+    return _scaling.rescale(_scaling.rescale(scaled, pair.exponent), pair.exponent)
+
+
+def rmse(reference: Tensor, estimate: Tensor) -> Tensor:
+    """Root mean squared error, ``sqrt(mse)``, in the units of the data.
+
+    Examples
+    --------
+    >>> float(ttt.metrics.rmse(np.full(4, 1, np.uint8), np.full(4, 17, np.uint8)))
+    16.0
+    """
+    pair = checked_pair(reference, estimate)
+    scaled = _scaling.norm(pair.reference - pair.estimate) / math.sqrt(
+        math.prod(pair.estimate.shape)
+    )
+    return _scaling.rescale(scaled, pair.exponent)
+
+
+def relative_error(reference: Tensor, estimate: Tensor) -> Tensor:
+    """``||reference - estimate||_F / ||reference||_F``; for a zero reference, 0 or infinite."""
+    reference, estimate, _ = checked_pair(reference, estimate)
+    return ratio_or(_scaling.norm(reference - estimate), _scaling.norm(reference), 0.0)[()]
+
+
+def psnr(
+    reference: Tensor,
+    estimate: Tensor,
+    data_range: float | None = None,
+    *,
+    per_band: bool = False,
+    band_axis: int = -1,
+) -> Tensor:
+    """Peak signal-to-noise ratio in dB, ``10 log10(data_range^2 / mse)``; infinite if equal.
+
+    Parameters
+    ----------
+    reference, estimate : tensor
+        Of one shape.
+    data_range : float, optional
+        The span of possible values, such as 255 or 1.0. State it when you publish a figure.
+        The default is 255 for an 8-bit reference, and otherwise its largest magnitude.
+    per_band : bool
+        Return one value for each band or frame, all with the same `data_range`.
+    band_axis : int
+        The axis of the bands or frames.
+    """
+    pair = checked_pair(reference, estimate)
+    values = _decibels(
+        pair.peak(data_range, reference), _band_mse(pair, band_axis if per_band else None)
+    )
+    return values if per_band else values[0]
+
+
+def mpsnr(reference: Tensor, estimate: Tensor, *, band_axis: int | None = -1) -> Tensor:
+    """Mean over the bands of ``10 log10(max(reference_b)^2 / mse_b)``: the paper's PSNR.
+
+    Each band's peak is its own maximum. A band whose maximum is 0 has no PSNR and is left out.
+    One that is reproduced exactly makes the mean infinite.
+    """
+    pair = checked_pair(reference, estimate, real_for="mpsnr")
+    peaks = tl.abs(tl.max(pair.spectra(band_axis)[0], axis=0))
+    counted = peaks > 0
+    refuse_if(
+        ~tl.any(counted), "Every band of the reference has maximum 0. Use psnr with data_range."
+    )
+    values = _decibels(tl.where(counted, peaks, peaks + 1), _band_mse(pair, band_axis))
+    return _mean_where(counted, values)
+
+
+def _mean_where(counted: Tensor, values: Tensor) -> Tensor:
+    blank = tl.zeros_like(values)
+    return tl.sum(tl.where(counted, values, blank)) / tl.sum(tl.where(counted, blank + 1, blank))
+
+
+def ergas(
+    reference: Tensor, estimate: Tensor, ratio: float = 1.0, *, band_axis: int | None = -1
+) -> Tensor:
+    """``100 * ratio * sqrt(mean_b((rmse_b / mean_b)^2))``, with the reference's band means.
+
+    `ratio` is the pixel size of the estimate over that of the coarse input: 1, as in the paper,
+    for compression, and 1/4 for 4x sharpening. A band of mean 0 adds nothing if it is reproduced
+    exactly, and otherwise makes the result infinite: remove such bands first.
+    """
+    pair = checked_pair(reference, estimate, real_for="ergas")
+    means = _mean_over_pixels(pair.spectra(band_axis)[0])
+    shares = ratio_or(_band_mse(pair, band_axis), means**2, 0.0)
+    return 100 * check_number("ratio", ratio, positive=True) * tl.sqrt(tl.mean(shares))
+
+
+def _directions(spectra: Tensor) -> Tensor:
+    """Unit vectors along the last axis, and zero for a zero spectrum."""
+    largest = tl.max(tl.abs(spectra), axis=spectra.ndim - 1)[..., None]
+    spectra = ratio_or(spectra, largest, 0.0)
+    return ratio_or(spectra, _lengths(spectra)[..., None], 0.0)
+
+
+def _lengths(spectra: Tensor) -> Tensor:
+    return tl.sqrt(tl.sum(spectra**2, axis=spectra.ndim - 1))
+
+
+def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
+    """The angle between the two spectra of each pixel, ``arccos(<x, y> / (|x| |y|))``, in degrees.
+
+    A pixel that is zero in both has angle 0, and one that is zero in only one has 90. The angle
+    is computed from ``|u - v|`` and ``|u + v|`` of the unit vectors, so small ones are accurate.
+    """
+    pair = checked_pair(reference, estimate, real_for="sam").bands_last(band_axis)
+    ours, theirs = _directions(pair.reference), _directions(pair.estimate)
+    return (
+        360 / math.pi * tl.arctan(ratio_or(_lengths(ours - theirs), _lengths(ours + theirs), 0.0))
+    )
+
+
+def sam(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
+    """Spectral angle mapper in degrees: the mean of `sam_map` over all pixels.
+
+    Pixels that are zero in both count, with angle 0; those zero in only one count with 90.
+    """
+    return tl.mean(sam_map(reference, estimate, band_axis=band_axis))
