@@ -1,6 +1,7 @@
 """The tubal tensor train for TensorLy: a tensor train whose cores are joined by the t-product."""
 
 from . import _plugin, io, metrics
+from ._completion.complete import Completion, complete
 from ._compression.compare import Comparison, ComparisonRow, compare
 from ._compression.compress import compress
 from ._compression.compressed import CompressedArray
@@ -39,6 +40,7 @@ __all__ = [
     "TATCU",
     "Comparison",
     "ComparisonRow",
+    "Completion",
     "CompressedArray",
     "Folding",
     "TTTensor",
@@ -46,6 +48,7 @@ __all__ = [
     "TubalTensorRing",
     "TubalTensorTrain",
     "compare",
+    "complete",
     "compress",
     "inner",
     "io",

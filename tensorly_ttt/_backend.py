@@ -50,7 +50,7 @@ def _is_torch() -> bool:
 
 
 def as_tensor(data: Any) -> Tensor:
-    """Return `data` on the active backend as float32/64 or complex64/128, copying only if needed."""
+    """`data` on the active backend, as float32/64 or complex64/128; copied only if needed."""
     library = _library()
     if isinstance(data, np.ndarray) or not tl.is_tensor(data):
         data = _float_array(data)
@@ -70,11 +70,7 @@ def _float_array(data: Any) -> np.ndarray:
                 f"Got a {owner} tensor while TensorLy's backend is {tl.get_backend()!r}. "
                 f"Call tl.set_backend({owner!r}) first, or convert the tensor."
             )
-    if np.ma.is_masked(data):
-        raise ValueError(
-            "The array has masked entries. Fill them with array.filled(value), "
-            "or estimate them with tensorly_ttt.complete."
-        )
+    refuse_masked(data)
     array = np.asarray(data)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Expected an array of numbers, got dtype {array.dtype}.")
@@ -82,6 +78,14 @@ def _float_array(data: Any) -> np.ndarray:
         return array.astype(np.complex64 if array.itemsize == 8 else np.complex128, copy=False)
     single = array.dtype.kind == "f" and array.itemsize <= 4
     return array.astype(np.float32 if single else np.float64, copy=False)
+
+
+def refuse_masked(data: Any) -> None:
+    if np.ma.is_masked(data):
+        raise ValueError(
+            "The array has masked entries. Fill them with array.filled(value), "
+            "or estimate them with tensorly_ttt.complete."
+        )
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -249,17 +253,33 @@ def times_adjoint(stack: Tensor) -> Tensor:
     return tl.matmul(stack, tl.conj(stack).swapaxes(1, 2))
 
 
-def sum_of_squares(tensor: Tensor) -> float:
-    """Squared Frobenius norm, in pieces short enough to add up accurately in float32."""
-    flat = tl.reshape(detach(tensor), (-1,))
+def real_dot(first: Tensor, second: Tensor) -> float:
+    """``Re sum(conj(first) * second)``, in pieces short enough to add up accurately in float32."""
+    flat = tl.reshape(detach(first), (-1,))
+    other = flat if second is first else tl.reshape(detach(second), (-1,))
     if tl.get_backend() in ("jax", "cupy"):
-        return float(tl.sum((tl.conj(flat) * flat).real))
-    step = (
-        2**13 if tl.get_backend() == "numpy" else 2**18
-    )  # NumPy's: too short to wake BLAS threads
+        return float(_real_dot(flat, other))
+    step = 2**18 if _is_torch() else 2**13  # NumPy's are too short to wake BLAS threads
+    dot = _library().vdot
     with np.errstate(all="ignore"):
-        pieces = (flat[start : start + step] for start in range(0, flat.shape[0], step))
-        return sum(float(_library().vdot(piece, piece).real) for piece in pieces)
+        starts = range(0, flat.shape[0], step)
+        return sum(float(dot(flat[n : n + step], other[n : n + step]).real) for n in starts)
+
+
+def sum_of_squares(tensor: Tensor) -> float:
+    return real_dot(tensor, tensor)
+
+
+def add_at(tensor: Tensor, where: tuple[slice, ...], values: Tensor) -> Tensor:
+    """``tensor[where] += values``, in place where the backend allows it."""
+    if tl.get_backend() == "jax":
+        return tensor.at[where].add(values)
+    tensor[where] += values
+    return tensor
+
+
+def roll(tensor: Tensor, shifts: Sequence[int], axes: Sequence[int]) -> Tensor:
+    return _library().roll(tensor, tuple(shifts), tuple(axes)) if axes else tensor
 
 
 def floor(tensor: Tensor) -> Tensor:
@@ -335,13 +355,18 @@ def using(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def for_planning(*tensors: Tensor) -> Iterator[list[Tensor]]:
-    """Lend tensors to a search over many shapes, whose outcome is a choice and not a tensor.
+def for_planning(tensor: Tensor) -> Iterator[Tensor]:
+    """Lend `tensor` to a search over many shapes, whose outcome is a choice and not a tensor.
 
-    JAX would spend minutes compiling those shapes, so there the search reads NumPy views.
+    JAX would spend minutes compiling those shapes, so there the search reads a NumPy view.
     """
     if tl.get_backend() != "jax":
-        yield [detach(tensor) for tensor in tensors]
+        yield tensor
         return
     with using("numpy"):
-        yield [to_host(tensor) for tensor in tensors]
+        yield to_host(tensor)
+
+
+@compiled()
+def _real_dot(first: Tensor, second: Tensor) -> Tensor:
+    return tl.sum((tl.conj(first) * second).real)

@@ -33,10 +33,31 @@ def scalar_like(array: Any) -> Tensor:
     return _backend.as_tensor(np.zeros((), array.dtype)) if is_chunked(array) else array
 
 
-def chunk_bytes() -> int:
+def _chunk_bytes() -> int:
     """Dask's own setting ``array.chunk-size``, from which we derive every size limit."""
     dask = import_extra("dask", "dask")
     return int(dask.utils.parse_bytes(dask.config.get("array.chunk-size")))
+
+
+def memory_limit() -> int:
+    """The most bytes that are gathered on the client."""
+    return 4 * _chunk_bytes()
+
+
+def block_bytes(total_bytes: int) -> int:
+    """The most that one task works on. It needs a few times as much for its results."""
+    return max(min(_chunk_bytes() // 4, total_bytes // 8), 1)
+
+
+def gather(array: Any) -> np.ndarray:
+    """As ``array.compute()``, but joined on the client, so that no task holds the whole."""
+    da = import_extra("dask.array", "dask")
+    whole = np.empty(array.shape, array.dtype)
+    blocks = da.compute(*array.to_delayed().ravel())
+    for window, block in zip(da.core.slices_from_chunks(array.chunks), blocks, strict=True):
+        _backend.refuse_masked(block)
+        whole[window] = _backend.to_host(block)
+    return whole
 
 
 def lazy_array(compressed: Any, like: Tensor, chunks: Any) -> Any:

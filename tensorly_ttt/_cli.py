@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Any, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    def command(run: Any, *parents: _Parser) -> argparse.ArgumentParser:
         name, summary = run.__name__.lstrip("_"), run.__doc__
         sub = commands.add_parser(
             name, help=summary, description=summary, parents=parents, allow_abbrev=False

@@ -50,6 +50,7 @@ def spread(cores: list[Tensor], exponent: Exponent) -> list[Tensor]:
     return [rescale(core, (exponent + n) // len(cores)) for n, core in enumerate(cores)]
 
 
+@_backend.compiled()
 def norm(tensor: Tensor) -> Tensor:
     """Frobenius norm that neither overflows nor underflows, and has a gradient."""
     largest = tl.max(tl.abs(_backend.detach(tensor)))

@@ -10,9 +10,10 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple, TypeVar
 
+import tensorly as tl
 from threadpoolctl import ThreadpoolController
 
 from . import _backend
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 _BLAS_SCALES = 768  # side of a matrix from which BLAS threads pay in a factorisation
 _WORTH_THREADS = 2**14  # entries; below this, starting threads costs more than it saves
 _this_thread = threading.local()
+_leadership = threading.Lock()
 
 
 @functools.cache
@@ -31,81 +33,79 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Team:
-    """Worker threads, and the process-wide BLAS limit that goes with them.
+class _Team(NamedTuple):
+    pool: ThreadPoolExecutor
+    size: int
 
-    The first caller in sets both up, and the last one out restores the limit it found.
+
+def _start_helper() -> None:
+    tl.set_backend("numpy", local_threadsafe=True)
+    for library in _blas().lib_controllers:
+        if library.num_threads > 1:  # some builds keep a limit for each thread
+            library.set_num_threads(1)
+
+
+@contextmanager
+def _assembled() -> Iterator[_Team | None]:
+    """Limit BLAS to one thread, and yield as many threads of our own as it was allowed.
+
+    The limit is process-wide, and only the thread that set it can restore it. So one thread
+    leads at a time; callers on other threads get None, and work alone.
     """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._callers = 0
-        self._undo = ExitStack()
-        self._size = 1
-        self._pool: ThreadPoolExecutor | None = None
-
-    @contextmanager
-    def assembled(self) -> Iterator[None]:
-        with self._lock:
-            if self._callers == 0:
-                # We take as many threads as the user allows BLAS.
-                self._size = min((lib.num_threads for lib in _blas().lib_controllers), default=1)
-                self._undo.enter_context(_blas().limit(limits=1))
-                self._pool = self._undo.enter_context(ThreadPoolExecutor(self._size))
-            self._callers += 1
+    if hasattr(_this_thread, "team"):
+        yield _this_thread.team
+    elif not _leadership.acquire(blocking=False):
+        yield None
+    else:
         try:
-            yield
+            size = min((library.num_threads for library in _blas().lib_controllers), default=1)
+            with (
+                _blas().limit(limits=1),
+                ThreadPoolExecutor(size, initializer=_start_helper) as pool,
+            ):
+                _this_thread.team = _Team(pool, size)
+                yield _this_thread.team
         finally:
-            with self._lock:
-                self._callers -= 1
-                if self._callers == 0:
-                    self._undo.close()
-
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """The caller works too, so it never waits for a helper that has yet to start."""
-        results: dict[int, Result] = {}
-        queue = deque(enumerate(items))
-
-        def work() -> None:
-            _this_thread.is_working = True
-            try:
-                with _backend.using("numpy"):
-                    for n, item in iter(lambda: _next_of(queue), None):
-                        results[n] = function(item)
-            finally:
-                queue.clear()
-                _this_thread.is_working = False
-
-        with self.assembled():
-            assert self._pool is not None
-            helpers = [self._pool.submit(work) for _ in range(min(self._size, len(items)) - 1)]
-            try:
-                work()
-            finally:
-                for helper in helpers:
-                    if not helper.cancel():
-                        helper.result()
-        return [results[n] for n in range(len(items))]
+            vars(_this_thread).pop("team", None)
+            _leadership.release()
 
 
-def _next_of(queue: deque[Item]) -> Item | None:
+def _share(team: _Team, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The leader works too, so it never waits for a helper that has yet to start."""
+    results: dict[int, Result] = {}
+    queue = deque(enumerate(items))
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    n, item = queue.popleft()
+                except IndexError:
+                    return
+                results[n] = function(item)
+        finally:
+            queue.clear()  # after an error, the others stop too
+
+    helpers = [team.pool.submit(work) for _ in range(min(team.size, len(items)) - 1)]
+    _this_thread.team = None  # work within the items is not shared again
     try:
-        return queue.popleft()
-    except IndexError:
-        return None
+        work()
+    finally:
+        _this_thread.team = team
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[n] for n in range(len(items))]
 
 
-_team = _Team()
-
-
-def own_threads(entries: int, longest_side: int = 0) -> AbstractContextManager[None]:
+def own_threads(entries: int, longest_side: int = 0) -> AbstractContextManager[Any]:
     """Keep BLAS on one thread for a whole computation on this many numbers.
 
     Idle BLAS threads spin for a while after each call, and would take the cores from ours.
     They are left on for square problems so large that they scale.
     """
     if _backend.wants_threads() and entries >= _WORTH_THREADS and longest_side <= _BLAS_SCALES:
-        return _team.assembled()
+        return _assembled()
     return nullcontext()
 
 
@@ -113,10 +113,11 @@ def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], entries: int
 ) -> list[Result]:
     """``[function(item) for item in items]``, where the items hold `entries` numbers in all."""
-    nested = getattr(_this_thread, "is_working", False)
-    if len(items) < 2 or entries < _WORTH_THREADS or nested or not _backend.wants_threads():
-        return [function(item) for item in items]
-    return _team.map(function, items)
+    if len(items) > 1 and entries >= _WORTH_THREADS and _backend.wants_threads():
+        with _assembled() as team:
+            if team is not None:
+                return _share(team, function, items)
+    return [function(item) for item in items]
 
 
 def spans(length: int, step: int) -> list[slice]:

@@ -174,6 +174,7 @@ class Fourier(Transform):
         middle = (self.length + real) // 2
         return planes[:real], planes[real:middle], planes[middle:]
 
+    @_backend.compiled("self")
     def forward(self, tensor: Tensor) -> list[Tensor]:
         if self.is_complex:
             return [_slices_first(_backend.fourier("fft", tensor, self.length))]
@@ -194,6 +195,7 @@ class Fourier(Transform):
         end = (self.length + 1) // 2
         return [tl.concatenate([spectrum[:1], spectrum[end:]]).real, spectrum[1:end]]
 
+    @_backend.compiled("self")
     def inverse(self, stacks: Sequence[Tensor]) -> Tensor:
         if self.length <= SHORT_TUBE:
             return super().inverse(stacks)
@@ -229,6 +231,7 @@ class Cosine(Transform):
         ids = np.arange(self.length)
         return self._scales(ids) * np.exp(-0.5j * np.pi * ids / self.length)
 
+    @_backend.compiled("self")
     def forward(self, tensor: Tensor) -> list[Tensor]:
         if self.length <= _LONG_COSINE_TUBE:
             return super().forward(tensor)
@@ -237,6 +240,7 @@ class Cosine(Transform):
         spectrum = spectrum * _backend.constant(self._twiddles() / 2, tensor)
         return [_slices_first(spectrum if self.is_complex else spectrum.real)]
 
+    @_backend.compiled("self")
     def inverse(self, stacks: Sequence[Tensor]) -> Tensor:
         if self.length <= _LONG_COSINE_TUBE:
             return super().inverse(stacks)

@@ -198,7 +198,7 @@ def _checked_methods(methods: Any, with_compress: bool) -> list[str]:
 def _row(contest: Contest, name: str, aim: Aim, numbers: int) -> ComparisonRow:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # a miss is reported in the row
+            warnings.simplefilter("ignore")  # a miss is reported in the row
             trial, seconds, note = getattr(contest, name)()
     except ValueError as error:  # such as a budget below the format's minimum
         return ComparisonRow(
@@ -206,4 +206,12 @@ def _row(contest: Contest, name: str, aim: Aim, numbers: int) -> ComparisonRow:
         )
     if not trial.meets(aim):
         note = f"cannot reach the target; nearest at {note}"
-    return ComparisonRow(name, *trial, numbers / trial.n_params, seconds, trial.meets(aim), note)
+    return ComparisonRow(
+        name,
+        trial.rel_error,
+        trial.n_params,
+        numbers / trial.n_params,
+        seconds,
+        trial.meets(aim),
+        note,
+    )

@@ -55,7 +55,7 @@ def estimate(array: Tensor, folding: Folding, transform: Any, aim: Aim) -> Estim
             goal = ErrorGoal(goal.squared_error / visible)
     forecast = optimiser.forecast(optimiser.step(now, goal).states)
     plan = goal.plan(forecast)
-    size = int(optimiser.costs.sizes(plan.ranks)[plan.live].sum())
+    size = optimiser.costs.total_size(plan)
     least, kept_bonds = _best_merge(optimiser.costs, plan)
     error = _scaling.root_ratio(visible * float(forecast.errors(plan).sum()), energy)
     if aim.n_params is not None:

@@ -55,6 +55,9 @@ class Layout:
             modes += [[digit] for digit in channels]
         modes = [mode for mode in modes if mode] or [[]]
         tube = channels if self.place == "tube" else []
+        is_bare = math.prod(split[digit] for digit in tube) == 1
+        if self.place == "tube" and is_bare and len(modes) > max(len(chunked), 1):
+            tube = tube + modes.pop()
         return Folding(
             shape, split, [*modes[:: -1 if max_tile else 1], tube], list(map(math.prod, sizes))
         )

@@ -69,7 +69,7 @@ class RankSearch:
             step *= 1.2
 
     def _rebalanced(self, ranks: Ranks) -> np.ndarray:
-        """Raise the ranks whose last part removed the most error per number, and lower the others."""
+        """Raise the ranks whose last part removed most error per number; lower the others."""
         base, values = self._try(ranks), np.full(len(ranks), np.nan)
         for n, rank in enumerate(ranks):
             lower = self._try((*ranks[:n], max(1, int(rank / _NUDGE)), *ranks[n + 1 :]))

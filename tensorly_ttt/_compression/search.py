@@ -7,7 +7,8 @@ always gives one choice.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -45,39 +46,37 @@ def choose(
         raise ValueError(
             "A transform matrix fits one tube only. Pass its folding too, or folding=None."
         )
-    is_chunked = _chunked.is_chunked(array)
-    if folding is not None and is_chunked:
-        array, folding_used = folding.fold(array), None
-    else:
-        folding_used = folding
-    whole = (
-        _backend.as_tensor(_window(array, _WINDOW_ENTRIES, keep_last=folding is not None).compute())
-        if is_chunked
-        else array
-    )
-    with (
-        _backend.for_planning(_scaling.normalise(whole)[0]) as (data,),
-        own_threads(_linalg.size(data)),
-    ):
-        aim = _share_of(aim, _linalg.size(data) / math.prod(array.shape))
-        if folding is not None:
-            return Choice(
-                folding,
-                _best_transform(data, folding_used or Folding.with_tube(data.shape, -1), aim),
-            )
+    if folding is not None:
+        return Choice(folding, _best_transform(array, folding, aim))
+    with _sampled(array, aim) as (data, aim):
         search = _Search(data, aim, None if is_open else transform, needs_tube)
-        if not is_chunked:
+        if not _chunked.is_chunked(array):
             return search.best_for_whole()
         layout = search.ranking()[0]
-    tile = min(_chunked.chunk_bytes() // 4, array.nbytes // 8) // array.dtype.itemsize
+    tile = _chunked.block_bytes(array.nbytes) // array.dtype.itemsize
     return Choice(layout.folding(array.shape, max(tile, 1)), layout.transform)
 
 
-def _best_transform(array: Tensor, folding: Folding, aim: Aim) -> str:
+@contextmanager
+def _sampled(array: Any, aim: Aim, keep: Sequence[int] = ()) -> Iterator[tuple[Tensor, Aim]]:
+    """The array, or a window of it if it is on Dask, ready for many quick trials."""
+    data = array
+    if _chunked.is_chunked(array):
+        data = _backend.as_tensor(_chunked.gather(_window(array, _WINDOW_ENTRIES, keep)))
+    size = _linalg.size(data)
+    with _backend.for_planning(_scaling.normalise(data)[0]) as lent, own_threads(size):
+        yield lent, _share_of(aim, size / math.prod(array.shape))
+
+
+def _best_transform(array: Any, folding: Folding, aim: Aim) -> str:
     names = ["fft", "dct", "pca"][: 3 if folding.folded_shape[-1] <= _LONGEST_CHANNEL else 2]
-    costs = parallel_map(
-        lambda name: estimate(array, folding, name, aim).cost, names, _linalg.size(array)
-    )
+    if is_chunked := _chunked.is_chunked(array):
+        array = folding.fold(array)
+    with _sampled(array, aim, keep=[array.ndim - 1]) as (data, aim):
+        used = Folding.with_tube(data.shape, -1) if is_chunked else folding
+        costs = parallel_map(
+            lambda name: estimate(data, used, name, aim).cost, names, _linalg.size(data)
+        )
     return names[int(np.argmin(costs))]
 
 
@@ -85,10 +84,10 @@ def _share_of(aim: Aim, share: float) -> Aim:
     return aim if aim.n_params is None else Aim(None, math.ceil(aim.n_params * share))
 
 
-def _window(array: Any, entries: int, keep_last: bool = False, keep: Sequence[int] = ()) -> Any:
+def _window(array: Any, entries: int, keep: Sequence[int] = ()) -> Any:
     """A central window of at most about this many entries, cut from the longest axes."""
     shape = list(array.shape)
-    free = [axis for axis in range(len(shape) - keep_last) if axis not in keep]
+    free = [axis for axis in range(len(shape)) if axis not in keep]
     while math.prod(shape) > entries and free and max(shape[axis] for axis in free) > 1:
         longest = max(free, key=shape.__getitem__)
         shape[longest] = min(shape[longest] - 1, 2 ** ((shape[longest] - 1).bit_length() - 1))
@@ -127,8 +126,8 @@ class _Search:
         rankings = []
         for channels in self._channel_sets():
             costs = self._costs(self._placements(Layout(channels)), {})
-            rankings.append((min(costs.values()), len(rankings), costs))
-        costs = min(rankings)[2]
+            rankings.append(costs)
+        costs = min(rankings, key=lambda each: min(each.values()))
         first, *others = sorted(costs, key=costs.__getitem__)
         self._costs([replace(first, radices=radices) for radices in _RADICES], costs)
         radices = sorted((each for each in costs if each not in others), key=costs.__getitem__)[:2]
@@ -150,10 +149,10 @@ class _Search:
     def _placements(self, layout: Layout) -> list[Layout]:
         shape = self._window.shape
         length = math.prod(shape[axis] for axis in layout.channels)
-        transforms = ["fft"] * (length <= 2 * _SHORT_AXIS) + ["pca"] * (length > 1)
+        transforms = ["fft"] * (1 < length <= 2 * _SHORT_AXIS) + ["pca"]
+        # Without channels, the tube is the finest mode.
         options = [replace(layout, place="tube", transform=name) for name in transforms]
-        if length > 1:
-            options += [replace(layout, place="coarse"), replace(layout, place="fine")]
+        options += [replace(layout, place="fine"), replace(layout, place="coarse")]
         if len(shape) - len(layout.channels) > 1:
             options.append(replace(options[0] if self._needs_tube else layout, order="valley"))
         return self._allowed(options)
@@ -183,7 +182,7 @@ class _Search:
         if not ranks:
             return [short]
         with_long = (*short, min(ranks, key=lambda axis: (ranks[axis], -axis)))
-        return [with_long] if self._needs_tube and not short else [with_long, short]
+        return [with_long, short]
 
     def _principal(self, axis: int) -> tuple[Tensor, float]:
         """A generous principal subspace of an axis, and the share of the energy outside it."""
@@ -215,6 +214,8 @@ class _Search:
         return self._samples[channels]
 
     def _costs(self, layouts: Sequence[Layout], known: dict[Layout, float]) -> dict[Layout, float]:
+        if not layouts:
+            return known
         sample, aim = self._sample(layouts[0].channels, self._transform in (None, "pca"))
         cut = _window(sample, _SAMPLE_ENTRIES, keep=layouts[0].channels)
         share = _linalg.size(cut) / _linalg.size(sample)

@@ -27,6 +27,8 @@ class Plan(NamedTuple):
 class Outcome(NamedTuple):
     squared_error: float
     n_params: int
+    unit_errors: np.ndarray
+    unit_energies: np.ndarray
 
 
 @dataclass
@@ -53,9 +55,12 @@ class Costs:
         """The numbers that one more rank takes, at each bond."""
         return np.asarray(self.numbers_per_entry[:, None] * np.add(*self.sides(ranks)))
 
+    def total_size(self, plan: Plan) -> int:
+        return int(self.sizes(plan.ranks)[plan.live].sum())
+
     def outcome(self, plan: Plan, errors: np.ndarray) -> Outcome:
-        squared_error = float(np.where(plan.live, errors, self.energies).sum())
-        return Outcome(squared_error, int(self.sizes(plan.ranks)[plan.live].sum()))
+        errors = np.where(plan.live, errors, self.energies)
+        return Outcome(float(errors.sum()), self.total_size(plan), errors, self.energies)
 
 
 def _with_ends(ranks: np.ndarray) -> np.ndarray:
@@ -165,7 +170,9 @@ class ErrorGoal(Goal):
     by_energy: bool = False
 
     def _slack(self, forecast: Forecast, plan: Plan) -> np.ndarray:
-        errors, energies = forecast.errors(plan), forecast.costs.energies
+        return self._unspent(forecast.errors(plan), forecast.costs.energies)
+
+    def _unspent(self, errors: np.ndarray, energies: np.ndarray) -> np.ndarray:
         if self.by_energy:
             return np.asarray(self.squared_error * energies / (energies.sum() or 1.0) - errors)
         return np.full(len(errors), self.squared_error - errors.sum())
@@ -186,7 +193,7 @@ class ErrorGoal(Goal):
         return plan
 
     def score(self, outcome: Outcome) -> tuple[float, ...]:
-        missed = max(outcome.squared_error - self.squared_error, 0.0)
+        missed = max(-float(self._unspent(outcome.unit_errors, outcome.unit_energies).min()), 0.0)
         return missed, outcome.n_params, outcome.squared_error
 
 
@@ -197,7 +204,7 @@ class SizeGoal(Goal):
     n_params: int
 
     def _room(self, forecast: Forecast, plan: Plan) -> int:
-        return self.n_params - int(forecast.costs.sizes(plan.ranks)[plan.live].sum())
+        return self.n_params - forecast.costs.total_size(plan)
 
     def plan(self, forecast: Forecast) -> Plan:
         costs = forecast.costs

@@ -24,11 +24,11 @@ class DenseData:
         self.energy = math.nan  # known only where `reduce` loses some of it
         self.shape = tuple(tensor.shape)
         scaled, self.exponent = _scaling.normalise(tensor)
-        self.transform, self._scaled = fit_transform(transform, scaled)
+        self.transform, self.scaled = fit_transform(transform, scaled)
 
     def reduce(self, rules: Sequence[Rule]) -> tuple[list[Cores], Source, Rule]:
         """The leading cores that bring the data into memory: here, none."""
-        source = source_of(self._scaled, self.transform)
+        source = source_of(self.scaled, self.transform)
         return [[] for _ in self.transform.groups], source, rules[0]
 
     def error_of(self, train: TTTensor) -> float:

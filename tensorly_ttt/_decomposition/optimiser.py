@@ -17,7 +17,7 @@ from .._slices.rules import ErrorBudget, FixedRanks, Rule, SizeBudget, tt_svd
 from .._slices.sources import Pieces, Stacks, single_slices
 from .._slices.trains import Block, Cores
 from .._threads import own_threads, parallel_map
-from .._transforms import Learned, Transform
+from .._transforms import Ids, Learned, Transform
 from .allocation import Costs, ErrorGoal, Forecast, Goal, Outcome, Plan, RankGoal, SizeGoal
 from .sweeps import State, Target
 
@@ -71,13 +71,20 @@ class Optimiser:
     # Starting points
 
     def svd_start(self, goal: Goal) -> Snapshot:
-        source = Stacks.of([target.pieces for target in self._targets])
-        return self._start(tt_svd(source, self.modes, self._svd_rule(goal)))
+        everyone = range(len(self._ids))
+        by_energy = isinstance(goal, ErrorGoal) and goal.by_energy
+        starts = []
+        for blocks in [[n] for n in everyone] if by_energy else [list(everyone)]:
+            source = Stacks.of([self._targets[n].pieces for n in blocks])
+            starts += tt_svd(
+                source, self.modes, self._svd_rule(goal, [self._ids[n] for n in blocks])
+            )
+        return self._start(starts)
 
-    def _svd_rule(self, goal: Goal) -> Rule:
+    def _svd_rule(self, goal: Goal, ids: Sequence[Ids]) -> Rule:
         if isinstance(goal, RankGoal):
             return FixedRanks(goal.inner_ranks)
-        shared = (self.transform, self._ids, self.common_rank, self.costs.max_ranks.tolist())
+        shared = (self.transform, ids, self.common_rank, self.costs.max_ranks.tolist())
         if isinstance(goal, SizeGoal):
             return SizeBudget(*shared, goal.n_params)
         assert isinstance(goal, ErrorGoal)

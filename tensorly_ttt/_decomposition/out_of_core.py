@@ -38,11 +38,6 @@ class _Summary(NamedTuple):
     matrices: list[np.ndarray]
 
 
-def memory_limit() -> int:
-    """The most bytes that are gathered on the client."""
-    return 4 * _chunked.chunk_bytes()
-
-
 class ChunkedData:
     """A Dask array, scaled by ``2**-exponent`` for the work. Only `reduce` sets the exponent."""
 
@@ -65,7 +60,9 @@ class ChunkedData:
         leading: list[Cores] = [[] for _ in self.transform.groups]
         array, modes = self._array[None], self.shape[:-1]  # the new axis is the rank so far
         done, rule = 0, rules[0]
-        while done < len(modes) - 1 and (done == 0 or self._bytes(array.shape) > memory_limit()):
+        while done < len(modes) - 1 and (
+            done == 0 or self._bytes(array.shape) > _chunked.memory_limit()
+        ):
             rows, columns = math.prod(array.shape[:2]), math.prod(array.shape[2:-1])
             self._check_side(min(rows, columns))
             if rows > max(columns, _MAX_ROWS):
@@ -74,7 +71,7 @@ class ChunkedData:
             cores, array, rule = self._round(array, done, rules)
             leading = [a + b for a, b in zip(leading, cores, strict=True)]
             done, rules = len(leading[0]), [rule]
-        remainder = _backend.as_tensor(array.compute())
+        remainder = _backend.as_tensor(_chunked.gather(array))
         if done == 0:
             remainder, self.exponent = _scaling.normalise(remainder)
         return (
@@ -87,7 +84,7 @@ class ChunkedData:
         return math.prod(shape) * self._itemsize
 
     def _check_side(self, side: int) -> None:
-        if side > _MAX_ROWS and self._bytes((side, side, self.shape[-1])) > memory_limit():
+        if side > _MAX_ROWS and self._bytes((side, side, self.shape[-1])) > _chunked.memory_limit():
             raise ValueError(
                 f"An unfolding of shape {self.shape} has {side} rows and at least as many columns, "
                 "too many to reduce chunk by chunk. Split the long axes into shorter ones "
@@ -96,7 +93,7 @@ class ChunkedData:
 
     def _in_columns(self, array: Any, whole_axes: int) -> Any:
         """Rechunk into small blocks that span the first `whole_axes` axes and the tube."""
-        limit = min(_chunked.chunk_bytes() // 4, self._bytes(array.shape) // 8)
+        limit = _chunked.block_bytes(self._bytes(array.shape))
         limit = max(limit * array.dtype.itemsize // self._itemsize, 1)
         chunks = [-1] * whole_axes + ["auto"] * (array.ndim - whole_axes - 1) + [-1]
         return array.rechunk(tuple(chunks), block_size_limit=limit)
@@ -121,7 +118,7 @@ class ChunkedData:
         flipped = self._in_columns(flipped, len(trailing))
         bases, rule = self._leading_cores(flipped, trailing, [math.prod(trailing)], bond, rules)
         projected = _backend.as_tensor(
-            self._projected(flipped, len(trailing), bases, bond).compute()
+            _chunked.gather(self._projected(flipped, len(trailing), bases, bond))
         )
         cores, remainders = [], []
         for (basis,), stack in zip(bases, self.transform.forward(projected), strict=True):
@@ -148,7 +145,7 @@ class ChunkedData:
             )
             for rule in map(copy.copy, rules):
                 cores, rest = peel(source, modes, rule, bond)
-                if self._bytes(array.shape) * rest.shapes[0][1] // rows <= memory_limit():
+                if self._bytes(array.shape) * rest.shapes[0][1] // rows <= _chunked.memory_limit():
                     break
             kept = self._energy_of(rest.in_memory().stacks)
             if precise or not rule.is_finer_than(resolution, 1 - kept / (self.energy or 1)):
@@ -194,15 +191,11 @@ def chunked_error(array: Any, compressed: Any, exponent: int) -> float:
     """The relative error of anything with ``to_dask``, in one pass."""
     da = import_extra("dask.array", "dask")
     dtype = _backend.dtype_name(_chunked.scalar_like(array))
-    array = array.rechunk("auto", block_size_limit=_block_bytes(array))
+    array = array.rechunk("auto", block_size_limit=_chunked.block_bytes(array.nbytes))
     scaled = array.astype(dtype) * 2.0**-exponent
     difference = scaled - compressed.to_dask(array.chunks) * 2.0**-exponent
     sums = da.compute(*((abs(each) ** 2).sum(dtype=float) for each in (difference, scaled)))
     return _scaling.root_ratio(*map(float, sums))
-
-
-def _block_bytes(array: Any) -> int:
-    return int(max(min(_chunked.chunk_bytes() // 4, array.nbytes // 8), 1))
 
 
 # What follows runs on the workers.

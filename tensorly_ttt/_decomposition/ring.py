@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import tensorly as tl
@@ -11,9 +12,9 @@ from .. import _backend, _checks, _scaling
 from .._backend import Tensor
 from .._formats.ranks import as_ranks
 from .._formats.ring import TubalTRTensor
-from .._slices.rules import FixedRanks, Solver, peel, tt_svd
-from .._slices.sources import Stacks
-from .._slices.trains import Block
+from .._slices.rules import FixedRanks, Solver, tt_svd
+from .._slices.sources import Source, Stacks, source_of
+from .._slices.trains import Block, Cores
 from .data import DenseData
 
 
@@ -56,33 +57,18 @@ def tubal_tensor_ring(
     ranks = as_ranks(rank, len(modes) + 1)
     if ranks is None or len(ranks) != len(modes) + 1 or ranks[0] != ranks[-1]:
         raise ValueError(
-            f"rank={rank!r} is not valid for a ring of shape {tuple(tensor.shape)}. Give a positive "
-            f"integer, or {len(modes) + 1} of them with equal ends (rank={[2] * (len(modes) + 1)})."
+            f"rank={rank!r} is not valid for a ring of shape {tuple(tensor.shape)}. Give a "
+            f"positive integer, or {len(modes) + 1} of them with equal ends "
+            f"(rank={[2] * (len(modes) + 1)})."
         )
     side = min(modes[0], math.prod(modes[1:]))
     closing = min(ranks[0], side)
-    rule = FixedRanks(
-        [closing * min(ranks[1], side // closing), *ranks[2:-1]], Solver.of(svd, random_state)
-    )
-
+    rule = FixedRanks([min(ranks[1], side // closing), *ranks[2:-1]], Solver.of(svd, random_state))
     data = DenseData(tensor, transform)
-    source = data.reduce([rule])[1]
-    if len(modes) == 1:
-        rings = tt_svd(source, modes, rule)
-    else:
-        firsts, remainder = peel(source, modes[:1], rule)
-        # The first bond is split in two, and one half travels to the far end as a column index.
-        turned = [
-            tl.moveaxis(tl.reshape(stack, (stack.shape[0], closing, -1, stack.shape[2])), 1, 3)
-            for stack in remainder.in_memory().stacks
-        ]
-        rests = tt_svd(
-            Stacks.holding([tl.reshape(s, (*s.shape[:2], -1)) for s in turned]), modes[1:], rule, 1
-        )
-        rings = [
-            [tl.reshape(first, (first.shape[0], modes[0], closing, -1)).swapaxes(1, 2), *rest]
-            for (first,), rest in zip(firsts, rests, strict=True)
-        ]
+    source = source_of(data.scaled, data.transform)
+    rings = (
+        tt_svd(source, modes, rule) if len(modes) == 1 else _ring_svd(source, modes, closing, rule)
+    )
     blocks = [
         Block(ids, _scaling.spread(_backend.promote(*cores), data.exponent))
         for ids, cores in zip(data.transform.groups, rings, strict=True)
@@ -91,3 +77,31 @@ def tubal_tensor_ring(
     if verbose:
         print(ring)
     return ring
+
+
+def _ring_svd(source: Source, modes: Sequence[int], closing: int, rule: FixedRanks) -> list[Cores]:
+    """Split the first bond in two. One half travels to the far end, as part of the columns."""
+    bases, remainder = rule.singular_vectors(source.unfold(modes[0]), closing * rule.inner_ranks[0])
+    firsts, turned = [], []
+    for basis, stack in zip(bases, remainder.in_memory().stacks, strict=True):
+        count, phases = basis.shape[0], _pivot_phases(basis)
+        firsts.append(
+            tl.reshape(basis * tl.conj(phases), (count, modes[0], closing, -1)).swapaxes(1, 2)
+        )
+        halves = tl.reshape(stack * phases.swapaxes(1, 2), (count, closing, -1, stack.shape[2]))
+        turned.append(tl.reshape(tl.moveaxis(halves, 1, 3), (count, halves.shape[2], -1)))
+    rests = tt_svd(Stacks.holding(turned), modes[1:], rule, first_bond=1)
+    return [[first, *rest] for first, rest in zip(firsts, rests, strict=True)]
+
+
+@_backend.compiled()
+def _pivot_phases(basis: Tensor) -> Tensor:
+    """The phase of each column's largest entry.
+
+    In a ring the signs of the singular vectors change the error. TensorLy makes these entries
+    positive, and so do we.
+    """
+    rows = _backend.indices(range(basis.shape[1]), basis)[:, None]
+    is_pivot = rows == tl.argmax(tl.abs(basis), axis=1)[:, None, :]
+    pivots = tl.sum(basis * is_pivot, axis=1)[:, None, :]
+    return pivots / tl.abs(pivots)

@@ -86,7 +86,7 @@ class Target:
         return State(cores, is_mirrored, error, squares[::order])
 
     def _right_contractions(self, cores: Cores) -> dict[int, Tensor]:
-        """For each mode, the conjugate train from there on, contracted with the pieces it covers."""
+        """From each mode on: the conjugate train, contracted with the pieces that it covers."""
         contraction = _backend.zeros((cores[0].shape[0], 1, 1), cores[0]) + 1
         contractions = {len(cores): contraction}
         for mode in range(len(cores) - 1, 1, -1):

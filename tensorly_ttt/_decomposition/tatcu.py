@@ -170,7 +170,7 @@ class Run:
         self._data, self._request, self._callback, self._bar = data, request, callback, bar
         self._measure = measure or data.error_of
         self._stopped = False
-        caps = validate_max_rank(data.shape, request.max_rank)
+        caps = request.inner_ranks or validate_max_rank(data.shape, request.max_rank)
         shares_ranks = request.common_rank and not request.by_energy
         self._optimiser = Optimiser(
             self._pieces(caps), data.shape[:-1], data.transform, shares_ranks, caps

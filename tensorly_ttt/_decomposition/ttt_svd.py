@@ -89,9 +89,9 @@ def tubal_tensor_train(
         )
     ]
     train = TTTensor._of_blocks(blocks, data.transform)
-    if rel_error is not None and isinstance(rule, ErrorBudget):
-        if rule.overspent or _checks.is_near_precision(rel_error, like):
-            _checks.warn_if_missed(data.error_of(train), rel_error, max_rank)
+    overspent = isinstance(rule, ErrorBudget) and rule.overspent
+    if rel_error is not None and (overspent or _checks.is_near_precision(rel_error, like)):
+        _checks.warn_if_missed(data.error_of(train), rel_error, max_rank)
     if verbose:
         print(train)
     return train

@@ -183,7 +183,7 @@ def to_tt_cores(train: Sliced) -> Cores:
         ]
         first = train.transform.planar(ids, cores[0], 3)
         terms.append([first, *middle, train.transform.planar_partner(ids, tube, 1)])
-    return [core[0] for core in trains.add(terms)]
+    return [core[0] for core in _backend.promote(*trains.add(terms))]
 
 
 def from_tt_cores(cores: Cores, transform: Transform) -> Cores:

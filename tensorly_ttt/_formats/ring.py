@@ -5,10 +5,10 @@ from __future__ import annotations
 import tensorly as tl
 
 from .._backend import Tensor
+from .._checks import check_fits_in_memory
 from .._slices import trains
 from .._slices.dense import to_dense
 from .._slices.trains import Block, Cores
-from .._checks import check_fits_in_memory
 from .base import TubalCores
 
 

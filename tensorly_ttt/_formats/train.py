@@ -149,9 +149,8 @@ class TTTensor(TubalCores):
         """
         cores = [_checks.check_tensor(core, min_ndim=0) for core in tt]
         if any(core.ndim != 3 for core in cores):
-            raise ValueError(
-                f"The cores of a TT have 3 axes; got shapes {[tuple(core.shape) for core in cores]}."
-            )
+            shapes = [tuple(core.shape) for core in cores]
+            raise ValueError(f"The cores of a TT have 3 axes; got shapes {shapes}.")
         plain = TTTensor([core[..., None] for core in cores], transform if add_tube else "fft")
         if add_tube:
             return plain

@@ -93,8 +93,9 @@ class FixedRanks(Rule):
     def split(self, source: Source, bond: int) -> Split:
         _, rows, columns = source.shapes[0]
         rank = min(self.inner_ranks[bond], rows, columns)
-        if rank == rows:
-            return _keep_all(source)
+        return _keep_all(source) if rank == rows else self.singular_vectors(source, rank)
+
+    def singular_vectors(self, source: Source, rank: int) -> Split:
         spectra = fast = source.spectra(self.solver.route(precise=False), rank)
         if self.solver.method == "auto":
             spectra = _backend.branch(
@@ -225,6 +226,22 @@ class SizeBudget(_Budget):
         spectra = source.spectra(_linalg.gram_spectrum, UNLIMITED)
         owner, _, price = self._offers(self._gains(spectra), source, bond)
         return self._cut(source, spectra, owner[np.cumsum(price) <= self.n_params])
+
+
+@dataclass
+class NoiseFloor(_Budget):
+    """Keeps the singular values that noise of this variance in each entry would not reach."""
+
+    variance: float
+
+    def split(self, source: Source, bond: int) -> Split:
+        spectra = source.spectra(_linalg.gram_spectrum, UNLIMITED)
+        counts = []
+        for ids, gain, shape in zip(self.ids, self._gains(spectra), source.shapes, strict=True):
+            edge = (math.sqrt(shape[1]) + math.sqrt(shape[2])) ** 2  # of Marchenko and Pastur
+            floor = self.variance * edge * self.transform.multiplicity(ids[0])
+            counts.append(np.count_nonzero(gain[1:] > floor))
+        return self._cut(source, spectra, np.repeat(np.arange(len(counts)), counts))
 
 
 def peel(

@@ -68,11 +68,13 @@ def balanced_cut(cores: Cores) -> int:
     )
 
 
+@_backend.compiled()
 def mirror(cores: Cores) -> Cores:
     """The train of the tensor with its modes in reverse order."""
     return [_backend.contiguous(tl.transpose(core, (0, 3, 2, 1))) for core in reversed(cores)]
 
 
+@_backend.compiled("axis", "before", "after")
 def pad(core: Tensor, axis: int, before: int, after: int) -> Tensor:
     """Add zeros along an axis."""
     if before == after == 0:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,7 +62,7 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Te
     array([[[3., 1., 2.]]])
     """
     tensors, resolved = prepare((a, b, *more), transform)
-    for left, right in zip(tensors, tensors[1:], strict=False):
+    for left, right in itertools.pairwise(tensors):
         if left.shape[-2] != right.shape[-3]:
             raise ValueError(
                 f"Cannot multiply shapes {tuple(left.shape)} and {tuple(right.shape)}: "

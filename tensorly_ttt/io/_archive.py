@@ -43,7 +43,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     chain = obj.decomposition if isinstance(obj, CompressedArray) else obj
     if not isinstance(chain, TubalCores):
         raise TypeError(
-            f"save(path, obj) takes a TTTensor, TubalTRTensor or CompressedArray; got {type(obj).__name__}."
+            f"save(path, obj) takes a TTTensor, TubalTRTensor or CompressedArray; "
+            f"got {type(obj).__name__}."
         )
     transform = chain._transform
     header = {
@@ -94,7 +95,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise ValueError(f"{path} {error}") from None
         except zipfile.BadZipFile as error:
             raise ValueError(
-                f"{path} is truncated, damaged or not a {FORMAT} file ({error}). Copy or save it again."
+                f"{path} is truncated, damaged or not a {FORMAT} file ({error}). "
+                "Copy or save it again."
             ) from None
         except (
             ArithmeticError,

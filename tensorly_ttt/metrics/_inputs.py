@@ -72,6 +72,7 @@ def refuse_if(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+@_backend.compiled()
 def ratio_or(numerator: Tensor, denominator: Tensor, if_both_zero: float) -> Tensor:
     """Divide without warnings: ``x / 0`` is infinite, and ``0 / 0`` is as given."""
     is_zero = denominator == 0

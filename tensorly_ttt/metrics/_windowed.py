@@ -18,7 +18,7 @@ _GAUSSIAN_SIGMA = 1.5
 
 
 class _Moments(NamedTuple):
-    """Of windows of ``x`` and ``d = y - x``. For close images, ``d`` keeps the digits that matter."""
+    """Of windows of ``x`` and ``d = y - x``. For close images, ``d`` keeps the digits."""
 
     mean_x: Tensor
     mean_d: Tensor
@@ -28,7 +28,7 @@ class _Moments(NamedTuple):
 
 def _shifted(moments: _Moments, axis: int, start: int, length: int) -> _Moments:
     window = (slice(None),) * axis + (slice(start, start + length),)
-    return _Moments(*(each if isinstance(each, float) else each[window] for each in moments))
+    return _Moments(*(each[window] if getattr(each, "ndim", 0) else each for each in moments))
 
 
 def _pooled(first: _Moments, second: _Moments, share: float) -> _Moments:
@@ -48,6 +48,7 @@ def _pooled(first: _Moments, second: _Moments, share: float) -> _Moments:
     )
 
 
+@_backend.compiled("axis", "window")
 def _box(moments: _Moments, axis: int, window: int) -> _Moments:
     """Slide a box along `axis`, by doubling: the cost grows with the logarithm of its width."""
     size, unit, width = moments.mean_x.shape[axis], moments, 1
@@ -68,6 +69,7 @@ def _box(moments: _Moments, axis: int, window: int) -> _Moments:
     return moments
 
 
+@_backend.compiled("axis", "window")
 def _bell(moments: _Moments, axis: int, window: int) -> _Moments:
     weights = np.exp(-0.5 * ((np.arange(window) - window // 2) / _GAUSSIAN_SIGMA) ** 2)
     length = moments.mean_x.shape[axis] - window + 1

@@ -1,0 +1,58 @@
+"""Runs each test that asks for `backend` on every installed backend; sets up the doctests.
+
+``--backends numpy,pytorch`` makes the run fail if one of those is missing.
+"""
+
+import importlib.util
+import os
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+import tensorly_ttt as ttt
+
+# Tests on JAX spend their time compiling many small shapes, not running them.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+PACKAGES = {"numpy": "numpy", "pytorch": "torch", "jax": "jax", "cupy": "cupy"}
+
+
+def is_usable(backend):
+    if backend not in PACKAGES or importlib.util.find_spec(PACKAGES[backend]) is None:
+        return False
+    return backend != "cupy" or importlib.import_module("cupy").is_available()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--backends", default="", help="comma-separated backends that must be there")
+
+
+def pytest_configure(config):
+    required = [name for name in config.getoption("backends").split(",") if name]
+    missing = [name for name in required if not is_usable(name)]
+    if missing:
+        raise pytest.UsageError(f"Required backends are missing: {', '.join(missing)}.")
+    config.backends = [name for name in PACKAGES if is_usable(name)]
+    config.addinivalue_line("markers", "backends(*names): run only on these backends")
+
+
+def pytest_generate_tests(metafunc):
+    if "backend" in metafunc.fixturenames:
+        marker = metafunc.definition.get_closest_marker("backends")
+        names = [name for name in metafunc.config.backends if not marker or name in marker.args]
+        metafunc.parametrize("backend", names, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def _start_on_numpy(doctest_namespace, tmp_path, monkeypatch):
+    tl.set_backend("numpy")
+    monkeypatch.chdir(tmp_path)
+    doctest_namespace.update(np=np, tl=tl, ttt=ttt)
+
+
+@pytest.fixture
+def backend(request, _start_on_numpy):
+    tl.set_backend(request.param)
+    return request.param

@@ -1,0 +1,149 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import assert_close, decaying, error, gaussian, host, smooth_image
+
+import tensorly_ttt as ttt
+
+dask = pytest.importorskip("dask")
+da = pytest.importorskip("dask.array")
+distributed = pytest.importorskip("distributed")
+
+X = decaying((4, 5, 6, 7, 8, 4), decades=6) + 1e-4 * gaussian((4, 5, 6, 7, 8, 4))
+
+
+@pytest.fixture(autouse=True)
+def _one_task_at_a_time():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def assert_matches_memory(x, chunks, **options):
+    expected, train = (
+        ttt.tubal_tensor_train(each, **options) for each in (x, da.from_array(x, chunks))
+    )
+    assert (train.rank, train[0].dtype) == (expected.rank, expected[0].dtype)
+    assert error(x, train) == pytest.approx(error(x, expected), rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize("chunks", [-1, (1, -1, -1, -1, -1, -1), (-1,) * 5 + (1,), 3])
+@pytest.mark.parametrize("options", [{"rank": 3}, {"rel_error": 0.01}, {"rel_error": 1e-10}])
+def test_any_chunking_matches_memory(chunks, options):
+    assert_matches_memory(X, chunks, **options)
+
+
+@pytest.mark.parametrize("transform", ["fft", "dct", "pca"])
+@pytest.mark.parametrize(
+    "x",
+    [
+        X.astype("f4"),
+        (100 * X).astype("i2"),
+        decaying((6, 7, 8, 3), complex),
+        decaying((6, 7, 8, 9, 3), decades=9, terms=3),  # needs the QR route
+        decaying((900, 3, 4, 2)),  # tall
+        np.concatenate([1e-200 * X, 0 * X], axis=4),
+        1e200 * X,
+        np.zeros((4, 5, 2)),
+        gaussian((7, 3)),
+    ],
+    ids=lambda x: f"{x.shape}{x.dtype}",
+)
+def test_any_data_matches_memory(x, transform):
+    assert_matches_memory(x, (2, *x.shape[1:]), rank=3, transform=transform)
+
+
+def test_several_rounds_when_the_remainder_does_not_fit():
+    with dask.config.set({"array.chunk-size": "1KiB"}):
+        assert_matches_memory(decaying((3, 3, 3, 3, 3, 3, 4)), 3, rank=4)
+        with pytest.raises(ValueError, match="Split the long axes"):
+            ttt.tubal_tensor_train(da.ones((600, 600, 2)), 2)
+
+
+@pytest.mark.parametrize("x", [X, decaying((900, 3, 4, 2))], ids=["wide", "tall"])
+@pytest.mark.parametrize(
+    "target", [{"rank": 3}, {"rel_error": 0.05}, {"rel_error": 1e-9}, {"max_params": 4000}]
+)
+def test_tatcu_keeps_its_promises(x, target):
+    train, expected = (
+        ttt.tatcu(each, **target) for each in (da.from_array(x, (3, *x.shape[1:])), x)
+    )
+    assert error(x, train) <= target.get("rel_error", 1.1 * error(x, expected) + 1e-12)
+    assert train.n_params <= target.get("max_params", 1.1 * expected.n_params)
+
+
+@pytest.mark.parametrize("folding", ["auto", None, ttt.Folding.quadtree((61, 47, 3))], ids=str)
+def test_compress_and_lazy_reconstruction(folding):
+    x = smooth_image(61, 47)
+    compressed = ttt.compress(da.from_array(x, (20, 30, 3)), rel_error=0.01, folding=folding)
+    assert compressed.rel_error == pytest.approx(error(x, compressed))
+    assert 0.008 < compressed.rel_error <= 0.01
+    assert_close(compressed.to_dask((25, 25, 2)).compute(), compressed.to_tensor())
+    assert ttt.compress(da.from_array(x, 20), ratio=10, folding=folding).compression_ratio >= 10
+
+
+def test_workers_use_the_callers_backend(backend):
+    x = decaying((4, 5, 6, 3))
+    with dask.config.set(scheduler="threads"):
+        train = ttt.tubal_tensor_train(da.from_array(x, 3), 2)
+        assert_close(train.to_dask().compute(), host(ttt.tubal_tensor_train(x, 2).to_tensor()))
+
+
+@pytest.mark.parametrize(("decompose", "passes"), [(ttt.tubal_tensor_train, 2), (ttt.tatcu, 3)])
+def test_passes_over_the_data_and_size_of_the_tasks(decompose, passes):
+    reads, sizes = [], []
+
+    def read(chunk):
+        reads.append(chunk.size)
+        return chunk
+
+    array = da.from_array(X, (1, 2, -1, -1, -1, -1)).map_blocks(read, meta=X[:0])
+    watch = dask.callbacks.Callback(
+        posttask=lambda _, result, *__: sizes.append(getattr(result, "size", 0))
+    )
+    with watch:
+        decompose(array, rel_error=0.05)
+    assert sum(reads) == passes * X.size
+    assert 0 < max(sizes) < X[..., 0].size
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="NaN"):
+        ttt.tubal_tensor_train(da.from_array(np.where(X > 1, np.nan, X), 3), 2)
+    array = da.from_array(X)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        ttt.tatcu(array[array[:, 0, 0, 0, 0, 0] > 0], 2)
+
+
+@pytest.mark.filterwarnings("default")
+def test_on_worker_processes_of_which_one_is_killed():
+    pytest.importorskip("zarr")
+    store, marker = str(Path("x.zarr").resolve()), Path("killed").resolve()
+    da.from_array(X, (2, 3, 3, 7, 8, 4)).to_zarr(store)
+
+    def die_once(chunk, block_id=None):
+        if block_id[:3] == (1, 1, 1) and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return chunk
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        dask.config.set(scheduler=None),
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster),
+    ):
+        array = da.from_zarr(store)
+        calm = ttt.tubal_tensor_train(array, 3)
+        troubled = ttt.tubal_tensor_train(array.map_blocks(die_once, meta=array._meta), 3)
+        optimised = ttt.tatcu(array, rel_error=0.05, transform="pca")
+    assert marker.exists()
+    for train in (calm, troubled):
+        assert_close(train, ttt.tubal_tensor_train(X, 3).to_tensor())
+    assert error(X, optimised) <= 0.05
