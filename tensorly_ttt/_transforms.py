@@ -84,11 +84,12 @@ class Transform(ABC):
     def inverse(self, stacks: Sequence[Tensor]) -> Tensor:
         return self.synthesise(list(zip(self.groups, stacks, strict=True)))
 
+    def _parts(self, ids: Ids, stack: Tensor) -> list[Tensor]:
+        return [stack] if self.multiplicity(ids[0]) == 1 else [stack.real, stack.imag]
+
     def planar(self, ids: Ids, stack: Tensor, axis: int = 0) -> Tensor:
         """Split paired slices into real and imaginary parts, joined along `axis`."""
-        if self.multiplicity(ids[0]) == 1:
-            return stack
-        return tl.concatenate([stack.real, stack.imag], axis=axis)
+        return _join(self._parts(ids, stack), axis)
 
     def planar_partner(self, ids: Ids, stack: Tensor, axis: int = 0) -> Tensor:
         """What `planar` is multiplied by: ``Re(a b) = Re a Re b - Im a Im b`` is all real."""
@@ -103,7 +104,9 @@ class Transform(ABC):
             if positions is not None:
                 basis = basis[:, _backend.indices(positions, like)]
             rows.append(self.planar_partner(ids, basis))
-        values, basis = _backend.promote(_join([self.planar(*part) for part in parts]), _join(rows))
+        values, basis = _backend.promote(
+            _join([each for part in parts for each in self._parts(*part)]), _join(rows)
+        )
         tubes = _linalg.transpose(tl.reshape(values, (1, values.shape[0], -1)))
         flat = _linalg.product(tubes, basis[None])
         return tl.reshape(flat, (*values.shape[1:], basis.shape[1]))
@@ -117,8 +120,8 @@ class Transform(ABC):
         return self.inverse([_backend.zeros((len(ids),), like) + 1 for ids in self.groups])
 
 
-def _join(stacks: Sequence[Tensor]) -> Tensor:
-    return stacks[0] if len(stacks) == 1 else tl.concatenate(stacks)
+def _join(stacks: Sequence[Tensor], axis: int = 0) -> Tensor:
+    return stacks[0] if len(stacks) == 1 else tl.concatenate(stacks, axis=axis)
 
 
 def _mix_tubes(matrix: Tensor, tensor: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend
+from .. import _backend, _linalg
 from .._backend import Tensor
 from .._checks import check_count, check_tensor
+from .._threads import own_threads
 from .._transforms import Transform, resolve_transform
 
 
@@ -68,8 +69,10 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Te
                 f"Cannot multiply shapes {tuple(left.shape)} and {tuple(right.shape)}: "
                 "they must be (..., I, J, T) and (..., J, K, T)."
             )
-    groups = zip(*map(resolved.forward, tensors), strict=True)
-    return resolved.inverse([functools.reduce(tl.matmul, stacks) for stacks in groups])
+    with own_threads(sum(map(_linalg.size, tensors))):
+        groups = zip(*map(resolved.forward, tensors), strict=True)
+        multiply = _linalg.product if tensors[0].ndim == 3 else tl.matmul
+        return resolved.inverse([functools.reduce(multiply, stacks) for stacks in groups])
 
 
 def t_transpose(tensor: Tensor, *, transform: Any = "fft") -> Tensor:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
-import numpy as np
 import tensorly as tl
 
 from .. import _backend, _linalg
@@ -13,78 +12,15 @@ from .._backend import Tensor
 from .._checks import check_count
 from .._threads import parallel_map, spans
 from ._inputs import Pair, checked_pair, ratio_or
-
-_GAUSSIAN_SIGMA = 1.5
-
-
-class _Moments(NamedTuple):
-    """Of windows of ``x`` and ``d = y - x``. For close images, ``d`` keeps the digits."""
-
-    mean_x: Tensor
-    mean_d: Tensor
-    variances: Tensor  # var(x) + var(y)
-    variance_d: Tensor  # var(x) + var(y) - 2 cov(x, y)
-
-
-def _shifted(moments: _Moments, axis: int, start: int, length: int) -> _Moments:
-    window = (slice(None),) * axis + (slice(start, start + length),)
-    return _Moments(*(each[window] if getattr(each, "ndim", 0) else each for each in moments))
-
-
-def _pooled(first: _Moments, second: _Moments, share: float) -> _Moments:
-    """Moments of the union, of which `second` is this share (Chan, Golub and LeVeque, 1979).
-
-    Unlike ``mean(x^2) - mean(x)^2`` nothing cancels, and a flat window has variance exactly 0.
-    """
-    step_x, step_d = second.mean_x - first.mean_x, second.mean_d - first.mean_d
-    between = share * (1 - share)
-    return _Moments(
-        first.mean_x + share * step_x,
-        first.mean_d + share * step_d,
-        (1 - share) * first.variances
-        + share * second.variances
-        + between * (step_x**2 + (step_x + step_d) ** 2),
-        (1 - share) * first.variance_d + share * second.variance_d + between * step_d**2,
-    )
-
-
-@_backend.compiled("axis", "window")
-def _box(moments: _Moments, axis: int, window: int) -> _Moments:
-    """Slide a box along `axis`, by doubling: the cost grows with the logarithm of its width."""
-    size, unit, width = moments.mean_x.shape[axis], moments, 1
-    for bit in f"{window:b}"[1:]:
-        length = size - 2 * width + 1
-        moments = _pooled(
-            _shifted(moments, axis, 0, length), _shifted(moments, axis, width, length), 0.5
-        )
-        width *= 2
-        if bit == "1":
-            length = size - width
-            moments = _pooled(
-                _shifted(moments, axis, 0, length),
-                _shifted(unit, axis, width, length),
-                1 / (width + 1),
-            )
-            width += 1
-    return moments
-
-
-@_backend.compiled("axis", "window")
-def _bell(moments: _Moments, axis: int, window: int) -> _Moments:
-    weights = np.exp(-0.5 * ((np.arange(window) - window // 2) / _GAUSSIAN_SIGMA) ** 2)
-    length = moments.mean_x.shape[axis] - window + 1
-    pooled = _shifted(moments, axis, 0, length)
-    for n, share in enumerate((weights / weights.cumsum()).tolist()[1:], 1):
-        pooled = _pooled(pooled, _shifted(moments, axis, n, length), share)
-    return pooled
+from ._moments import Moments, exact_moments, quick_moments
 
 
 def _band_means(
     pair: Pair,
     band_axis: int | None,
     window: int,
-    slide: Callable[[_Moments, int, int], _Moments],
-    index_of: Callable[[_Moments], Tensor],
+    moments_of: Callable[[Tensor, Tensor], Moments],
+    index_of: Callable[[Moments], Tensor],
 ) -> Tensor:
     """The mean of an index over all windows that lie wholly inside, for each band."""
     shape = tuple(pair.reference.shape)
@@ -95,7 +31,7 @@ def _band_means(
             "Pass a smaller window, or check band_axis."
         )
     height, width = reference.shape[:2]
-    entries = _backend.cache_entries(reference) // 8
+    entries = _backend.cache_entries(reference) // 2
     rows = max(entries // width, 4 * window)
 
     def sum_over(tile: tuple[slice, slice]) -> Tensor:
@@ -108,7 +44,7 @@ def _band_means(
         )
         # Variances do not depend on an offset, and without it the means lose fewer digits.
         offset = _backend.detach(x[:, :1, :1])
-        moments = slide(slide(_Moments(x - offset, y - x, 0.0, 0.0), 1, window), 2, window)
+        moments = moments_of(x - offset, y - x)
         index = index_of(moments._replace(mean_x=moments.mean_x + offset))
         return tl.sum(tl.reshape(index, (x.shape[0], -1)), axis=1)
 
@@ -122,7 +58,7 @@ def _band_means(
     return tl.concatenate(per_band) / windows
 
 
-def _luminance_terms(moments: _Moments) -> tuple[Tensor, Tensor]:
+def _luminance_terms(moments: Moments) -> tuple[Tensor, Tensor]:
     return moments.mean_d**2, moments.mean_x**2 + (moments.mean_x + moments.mean_d) ** 2
 
 
@@ -162,12 +98,18 @@ def ssim(
     peak = pair.peak(data_range, reference)
     bias = 1.0 if gaussian else (window**2 - 1) / window**2
 
-    def index_of(moments: _Moments) -> Tensor:
+    def index_of(moments: Moments) -> Tensor:
         gap, level = _luminance_terms(moments)
         structure = 1 - moments.variance_d / (moments.variances + bias * (0.03 * peak) ** 2)
         return (1 - gap / (level + (0.01 * peak) ** 2)) * structure
 
-    values = _band_means(pair, band_axis, window, _bell if gaussian else _box, index_of)
+    values = _band_means(
+        pair,
+        band_axis,
+        window,
+        functools.partial(quick_moments, window=window, gaussian=bool(gaussian)),
+        index_of,
+    )
     return values if per_band else tl.mean(values)
 
 
@@ -187,9 +129,12 @@ def uiqi(
     """
     pair = checked_pair(reference, estimate, real_for="uiqi")
 
-    def index_of(moments: _Moments) -> Tensor:
+    def index_of(moments: Moments) -> Tensor:
         luminance = 1 - ratio_or(*_luminance_terms(moments), 0.0)
         return luminance * (1 - ratio_or(moments.variance_d, moments.variances, 0.0))
 
-    values = _band_means(pair, band_axis, check_count("window", window, 2), _box, index_of)
+    window = check_count("window", window, 2)
+    values = _band_means(
+        pair, band_axis, window, functools.partial(exact_moments, window=window), index_of
+    )
     return values if per_band else tl.mean(values)

@@ -1,0 +1,197 @@
+"""Time and memory, each beside its baseline in the same run."""
+
+from __future__ import annotations
+
+import functools
+import tracemalloc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from common import Inputs, error, run_sections, side_by_side, table, timed
+from tensorly.decomposition import tensor_train
+
+import tensorly_ttt as ttt
+from tensorly_ttt import tubal_tensor_train
+
+Row = tuple[Any, ...]
+
+
+def noise(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(shape)
+
+
+def cases(inputs: Inputs) -> dict[str, tuple[np.ndarray, list[int]]]:
+    video = inputs.carphone().reshape(4, 4, 9, 4, 4, 11, 4, 6, 5)
+    return {
+        "photo": (inputs.quadtree("kodim23"), [1, 4, 16, 40, 40, 35, 16, 9, 4, 1]),
+        "video": (video, [1, 4, 14, 14, 14, 14, 14, 4, 1]),
+        "pines": (inputs.pines().reshape(5, 29, 5, 29, 200), [1, 5, 10, 10, 1]),
+        "noise": (noise(*[4] * 10, 8), [1, 4, *[8] * 7, 4, 1]),
+    }
+
+
+def slice_loop(tensor: np.ndarray, rank: list[int]) -> list[np.ndarray]:
+    """The baseline: TensorLy's TT-SVD of each Fourier slice."""
+    by_mode: list[list[np.ndarray]] = [[] for _ in rank[1:]]
+    for one_slice in np.moveaxis(np.fft.rfft(tensor), -1, 0):
+        for cores, core in zip(by_mode, tensor_train(one_slice.copy(), rank), strict=True):
+            cores.append(core)
+    return [np.fft.irfft(np.moveaxis(cores, 0, -1), tensor.shape[-1]) for cores in by_mode]
+
+
+def ms(seconds: float) -> str:
+    return f"{1000 * seconds:.1f}" if seconds < 0.01 else f"{1000 * seconds:.0f}"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:.1f}x"
+
+
+def fixed_rank(inputs: Inputs) -> None:
+    def row(name: str, x: np.ndarray, rank: list[int], target: str) -> Row:
+        train = tubal_tensor_train(x, rank)
+        assert np.isclose(error(x, train), error(x, ttt.ttt_to_tensor(slice_loop(x, rank))))
+        loop, ours, back = side_by_side(
+            lambda: slice_loop(x, rank), lambda: tubal_tensor_train(x, rank), train.to_tensor
+        )
+        return name, error(x, train), ms(loop), ms(ours), times(loop / ours), target, ms(back)
+
+    targets = {"photo": "6x", "video": "12x", "pines": "4x", "noise": "15x"}
+    headings = ["case", "error", "slice loop, ms", "ours, ms", "gain", "target", "to_tensor, ms"]
+    table("TTT-SVD", headings, [row(n, *case, targets[n]) for n, case in cases(inputs).items()])
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def memory(_: Inputs) -> None:
+    large, small = noise(*[4] * 11, 8), noise(*[4] * 9, 4, 8)
+    tenfold = noise(*[4] * 9, 40, 8)
+    calls = [functools.partial(tubal_tensor_train, x, 8) for x in (large, small, tenfold)]
+    copy, *seconds = side_by_side(large.copy, *calls)
+    peaks = [peak_bytes(call) for call in calls]
+    rows = [
+        ("time over that of a copy", times(seconds[0] / copy), "6x"),
+        ("peak extra memory over the input", f"{peaks[0] / large.nbytes:.2f}x", "1.5x"),
+        ("time for ten times the entries", times(seconds[2] / seconds[1]), "12x"),
+        ("memory for ten times the entries", times(peaks[2] / peaks[1]), "11x"),
+    ]
+    table("Noise at rank 8", ["measure", "ours", "target, at most"], rows)
+
+
+def plain_train(inputs: Inputs) -> None:
+    import teneva
+
+    def row(name: str) -> Row:
+        x, rank = cases(inputs)[name]
+        calls = (
+            lambda: tensor_train(x, max(rank)),
+            lambda: teneva.svd(x, e=1e-14, r=max(rank)),
+            lambda: tubal_tensor_train(x[..., None], max(rank)),
+        )
+        errors = [error(x, each) for each in (calls[0](), teneva.full(calls[1]()), calls[2]())]
+        seconds = side_by_side(*calls, rounds=3)
+        cells = [f"{ms(s)} ({e:.4f})" for s, e in zip(seconds, errors, strict=True)]
+        return name, *cells, times(min(seconds[:2]) / seconds[2]), "8x"
+
+    headings = ["case", "TensorLy", "teneva", "ours", "gain", "target"]
+    table("T = 1, in ms (error)", headings, map(row, ["video", "noise"]))
+
+
+def backends(inputs: Inputs) -> None:
+    import jax
+    import torch
+
+    def on(backend: str, call: Callable[[], Any]) -> Callable[[], Any]:
+        def run() -> Any:
+            with tl.backend_context(backend):
+                return call()
+
+        return run
+
+    def row(name: str, x: np.ndarray, rank: list[int]) -> Row:
+        decompose = functools.partial(tubal_tensor_train, rank=rank)
+        in_torch, in_jax, jitted = (
+            torch.tensor(x),
+            on("jax", lambda: tl.tensor(x))(),
+            jax.jit(decompose),
+        )
+        under_jit = on("jax", lambda: jax.block_until_ready(jitted(in_jax)))
+        first = timed(under_jit)[0]
+        base, *others = side_by_side(
+            lambda: decompose(x), on("pytorch", lambda: decompose(in_torch)), under_jit
+        )
+        return name, ms(base), *(times(each / base) for each in others), f"{first - others[1]:.1f}"
+
+    headings = ["case", "NumPy, ms", "PyTorch", "JAX under jit", "compilation, s"]
+    table(
+        "Time over NumPy's (target: 2x)", headings, [row(n, *c) for n, c in cases(inputs).items()]
+    )
+
+
+def other_operations(inputs: Inputs) -> None:
+    table(
+        "Other operations",
+        ["operation", "ours, ms", "baseline", "its ms", "gain", "target"],
+        _others(inputs),
+    )
+
+
+def _others(inputs: Inputs) -> Iterator[Row]:
+    import mprod
+    from skimage.metrics import structural_similarity
+
+    def row(name: str, ours: Any, rival: str, theirs: Any, target: str, rounds: int = 5) -> Row:
+        mine, other = side_by_side(ours, theirs, rounds=rounds)
+        return name, ms(mine), rival, ms(other), times(other / mine), target
+
+    a, b = noise(2, 256, 256, 64)
+
+    def by_hand() -> np.ndarray:
+        spectra = [np.fft.rfft(each).transpose(2, 0, 1) for each in (a, b)]
+        return np.fft.irfft(np.matmul(*spectra).transpose(1, 2, 0), 64)
+
+    product = functools.partial(ttt.t_product, a, b)
+    yield row("t_product", product, "rfft + matmul", by_hand, "1x")
+    yield row(
+        "t_product",
+        product,
+        "mprod-package",
+        lambda: mprod.m_prod(a, b, np.fft.rfft, np.fft.irfft),
+        "1x",
+    )
+
+    left, right = noise(2, 1500, 300, 8)
+    x = ttt.t_product(left / np.arange(1, 301)[:, None], ttt.t_transpose(right))
+    sketched = functools.partial(ttt.t_svd, x, 20, svd="randomized_svd", random_state=0)
+    exact = functools.partial(ttt.t_svd, x, 20)
+    errors = [
+        error(x, ttt.t_product(u, s, ttt.t_transpose(v))) for u, s, v in (sketched(), exact())
+    ]
+    yield row(
+        f"randomized t_svd ({errors[0] / errors[1]:.4f}x the error)",
+        sketched,
+        'svd="auto"',
+        exact,
+        "3x",
+        2,
+    )
+
+    pines = ttt.compress(inputs.pines(), rel_error=0.03, verbose=False)
+    yield row("one band by at", lambda: pines.at[:, :, 100], "to_tensor", pines.to_tensor, "5x")
+
+    photo = inputs.photo("kodim23")
+    noisy = photo + 5 * noise(*photo.shape)
+    theirs = functools.partial(structural_similarity, photo, noisy, data_range=255, channel_axis=-1)
+    yield row("ssim", lambda: ttt.metrics.ssim(photo, noisy, 255), "scikit-image", theirs, "1x")
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, fixed_rank, memory, plain_train, other_operations, backends)
