@@ -23,7 +23,7 @@ from ._threads import map_columns
 Ids: TypeAlias = tuple[int, ...]
 
 SHORT_TUBE = 64  # up to here, a matrix product beats the FFT and the transposition after it
-_LONG_COSINE_TUBE = 1024
+LONG_TUBE = 1024  # from here on, no T x T matrix is built
 
 
 @dataclass(frozen=True)
@@ -236,7 +236,7 @@ class Cosine(Transform):
 
     @_backend.compiled("self")
     def forward(self, tensor: Tensor) -> list[Tensor]:
-        if self.length <= _LONG_COSINE_TUBE:
+        if self.length <= LONG_TUBE:
             return super().forward(tensor)
         mirrored = tl.concatenate([tensor, tl.flip(tensor, axis=-1)], axis=-1)
         spectrum = _backend.fourier("fft", mirrored, 2 * self.length)[..., : self.length]
@@ -245,7 +245,7 @@ class Cosine(Transform):
 
     @_backend.compiled("self")
     def inverse(self, stacks: Sequence[Tensor]) -> Tensor:
-        if self.length <= _LONG_COSINE_TUBE:
+        if self.length <= LONG_TUBE:
             return super().inverse(stacks)
         spectrum = tl.moveaxis(stacks[0], 0, -1) * _backend.constant(
             self._twiddles() / 2, stacks[0]
@@ -284,7 +284,9 @@ class Unitary(Transform):
         if self.rows is other.rows:
             return True
         ours, theirs = _backend.to_host(self.rows), _backend.to_host(other.rows)
-        return ours.shape == theirs.shape and np.array_equal(ours, theirs)
+        shared = min(len(ours), len(theirs))  # a learned basis keeps only its leading rows
+        tolerance = 100 * max(np.finfo(ours.dtype).eps, np.finfo(theirs.dtype).eps)
+        return bool(np.abs(ours[:shared] - theirs[:shared]).max() <= tolerance)
 
     def basis(self, ids: Sequence[int], like: Tensor) -> Tensor:
         return _backend.constant(self.rows[list(ids)].conj(), like)

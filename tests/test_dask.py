@@ -83,11 +83,12 @@ def test_compress_and_lazy_reconstruction(folding):
     assert ttt.compress(da.from_array(x, 20), ratio=10, folding=folding).compression_ratio >= 10
 
 
-def test_workers_use_the_callers_backend(backend):
+@pytest.mark.parametrize("rank", [2, 9])
+def test_workers_use_the_callers_backend(backend, rank):
     x = decaying((4, 5, 6, 3))
     with dask.config.set(scheduler="threads"):
-        train = ttt.tubal_tensor_train(da.from_array(x, 3), 2)
-        assert_close(train.to_dask().compute(), host(ttt.tubal_tensor_train(x, 2).to_tensor()))
+        train = ttt.tubal_tensor_train(da.from_array(x, 3), rank)
+        assert_close(train.to_dask().compute(), host(ttt.tubal_tensor_train(x, rank).to_tensor()))
 
 
 @pytest.mark.parametrize(("decompose", "passes"), [(ttt.tubal_tensor_train, 2), (ttt.tatcu, 3)])

@@ -175,3 +175,22 @@ def test_cores_that_change_in_place_are_seen():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(ttt.random_ttt(SHAPE, 2))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+def test_a_learned_transform_can_be_reused(dtype):
+    x, y = decaying(SHAPE, dtype, decades=20), gaussian(SHAPE, dtype)
+    first = ttt.tatcu(x, rel_error=0.3, transform="pca")
+    assert (0, 0, 0, 0) in first.slice_ranks
+    second = ttt.tubal_tensor_train(y, 2, transform=first.transform)
+    for train in (first, ttt.TTTensor(first.factors)):
+        assert_close(train + second, first.to_tensor() + second.to_tensor(), 1e-5)
+    assert_close(ttt.inner(second, first), np.vdot(second.to_tensor(), first.to_tensor()), 1e-5)
+    with pytest.raises(ValueError, match="different transforms"):
+        first + ttt.tatcu(y, rel_error=0.3, transform="pca")
+
+
+@pytest.mark.parametrize("transform", ["fft", "dct"])
+def test_very_long_tubes_need_no_square_matrix(transform):
+    train = ttt.random_ttt((2, 3, 200_000), 2, transform=transform, random_state=0)
+    assert_close(train.at[1, :, 5:9], train.to_tensor()[1, :, 5:9])

@@ -45,6 +45,8 @@ class ComparisonRow:
         What it reached. NaN, 0 and NaN if it could not run at all.
     seconds : float
         The time of the final decomposition, without the search for its ranks.
+    rank : tuple of int
+        The ranks found; for per-slice ranks, the largest.
     reached : bool
         Whether it met the target. If not, `note` says why.
     note : str
@@ -55,6 +57,7 @@ class ComparisonRow:
     n_params: int
     compression_ratio: float
     seconds: float
+    rank: tuple[int, ...]
     reached: bool
     note: str
 
@@ -70,11 +73,14 @@ class Comparison:
         The array and the target, in words.
     folding : Folding
         The one that the trains and rings share.
+    transform : str or matrix
+        The one that the tubal train and ring use.
     """
 
     rows: list[ComparisonRow]
     title: str
     folding: Folding
+    transform: Any
 
     def _cells(self) -> list[tuple[str, ...]]:
         return [
@@ -185,7 +191,7 @@ def compare(
         f"{' x '.join(map(str, data.shape))} within {target}; "
         f"folded to {choice.folding.folded_shape}, {name} transform"
     )
-    return Comparison(rows, title, choice.folding)
+    return Comparison(rows, title, choice.folding, choice.transform)
 
 
 def _checked_methods(methods: Any, with_compress: bool) -> list[str]:
@@ -199,10 +205,10 @@ def _row(contest: Contest, name: str, aim: Aim, numbers: int) -> ComparisonRow:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a miss is reported in the row
-            trial, seconds, note = getattr(contest, name)()
+            trial, seconds, rank, note = getattr(contest, name)()
     except ValueError as error:  # such as a budget below the format's minimum
         return ComparisonRow(
-            name, math.nan, 0, math.nan, 0.0, False, f"cannot reach the target: {error}"
+            name, math.nan, 0, math.nan, 0.0, (), False, f"cannot reach the target: {error}"
         )
     if not trial.meets(aim):
         note = f"cannot reach the target; nearest at {note}"
@@ -212,6 +218,7 @@ def _row(contest: Contest, name: str, aim: Aim, numbers: int) -> ComparisonRow:
         trial.n_params,
         numbers / trial.n_params,
         seconds,
+        rank,
         trial.meets(aim),
         note,
     )

@@ -33,6 +33,7 @@ _TUCKER_SWEEPS = 10
 class Fit(NamedTuple):
     trial: Trial
     seconds: float
+    rank: tuple[int, ...]
     note: str
 
 
@@ -138,7 +139,7 @@ class Contest:
         note = f"ranks up to {train.rank}"
         if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
             note = f"own folding {train.shape}"
-        return Fit(Trial(result.rel_error, result.n_params), seconds, note)
+        return Fit(Trial(result.rel_error, result.n_params), seconds, train.rank, note)
 
     def _trial(self, result: Any, folded: bool) -> Trial:
         shape = self._folded.shape if folded else self._array.shape
@@ -164,7 +165,8 @@ class Contest:
         started = time.perf_counter()
         result = run(ranks)
         seconds = time.perf_counter() - started
-        return Fit(self._trial(result, folded), seconds, f"ranks {tuple(map(int, result.rank))}")
+        rank = tuple(map(int, result.rank))
+        return Fit(self._trial(result, folded), seconds, rank, f"ranks {rank}")
 
 
 def _train_limits(tensor: Tensor) -> Sequence[int]:

@@ -172,7 +172,7 @@ class ChunkedData:
 
     def _projected(self, array: Any, whole_axes: int, cores: list[Cores], bond: int) -> Any:
         """The lazy remainder ``(r, ..., T)``."""
-        bases = [_backend.to_host(trains.tall(trains.merge(_backend.promote(*c)))) for c in cores]
+        bases = [_backend.to_host(trains.tall(trains.merge(c))) for c in cores]
         dtype = np.dtype(_backend.dtype_name(_typed(self.like, self.transform)))
         return array.map_blocks(
             functools.partial(_project, tl.get_backend(), self.transform, whole_axes),

@@ -70,7 +70,7 @@ def tubal_tensor_ring(
         tt_svd(source, modes, rule) if len(modes) == 1 else _ring_svd(source, modes, closing, rule)
     )
     blocks = [
-        Block(ids, _scaling.spread(_backend.promote(*cores), data.exponent))
+        Block(ids, _scaling.spread(cores, data.exponent))
         for ids, cores in zip(data.transform.groups, rings, strict=True)
     ]
     ring = TubalTRTensor._of_blocks(blocks, data.transform)

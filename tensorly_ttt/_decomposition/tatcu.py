@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from .. import _backend, _checks, _chunked, _scaling
 from .._backend import Tensor
+from .._formats.arithmetic import Sliced
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
 from .._formats.train import TTTensor
 from .._slices import trains
@@ -183,9 +184,7 @@ class Run:
         blocks = []
         for cores, stack in zip(leading, source.in_memory().stacks, strict=True):
             pieces = (
-                trains.orthogonalise(_backend.promote(*cores, stack[..., None]), 0)
-                if cores
-                else [stack[..., None]]
+                trains.orthogonalise([*cores, stack[..., None]], 0) if cores else [stack[..., None]]
             )
             blocks.append(dict(enumerate(pieces)))
         return blocks
@@ -250,20 +249,21 @@ class Run:
         # Sweeps cannot leave every poor start, and the promises must hold all the same.
         return fallback if self._stopped else self._sweep_from(fallback, goal)
 
-    def _sliced(self, init: TTTensor) -> Any:
+    def _sliced(self, init: TTTensor) -> Sliced:
+        """`init` in the transformed and scaled domain of the data."""
         transform = self._data.transform
-        if self._optimiser.common_rank or not init._transform.matches(transform):
-            is_learned = isinstance(transform, Learned) and isinstance(init._transform, Learned)
-            if not (is_learned or init._transform.matches(transform)):
-                raise ValueError(
-                    f"init has the transform {init._transform.name!r}, not that of this call. "
-                    "Pass transform=init.transform."
-                )
-            init = TTTensor(list(init.factors), transform)
+        if not init._transform.matches(transform):
+            raise ValueError(
+                f"init has the transform {init._transform.name!r}, not that of this call. "
+                "Pass transform=init.transform."
+            )
         if init._transform.is_complex and not transform.is_complex:
             raise ValueError("init is complex and the tensor is real. Start from a real train.")
+        if self._optimiser.common_rank:
+            init = TTTensor(list(init.factors), transform)
+        like = self._data.like
         sliced = init._sliced().matching(
-            _backend.as_complex(self._data.like) if transform.is_complex else self._data.like
+            _backend.as_complex(like) if transform.is_complex else like
         )
         return sliced.holding(
             [_scaling.spread(cores, -self._data.exponent) for _, cores in sliced.blocks]

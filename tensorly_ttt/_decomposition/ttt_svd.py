@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import _backend, _checks, _chunked, _scaling
+from .. import _checks, _chunked, _scaling
 from .._backend import Tensor
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
 from .._formats.train import TTTensor
@@ -83,7 +83,7 @@ def tubal_tensor_train(
     leading, source, rule = data.reduce([rule_for(data.transform)])
     done = len(leading[0])
     blocks = [
-        Block(ids, _scaling.spread(_backend.promote(*first, *rest), data.exponent))
+        Block(ids, _scaling.spread(first + rest, data.exponent))
         for ids, first, rest in zip(
             data.transform.groups, leading, tt_svd(source, shape[done:-1], rule, done), strict=True
         )

@@ -62,9 +62,14 @@ class Sliced(NamedTuple):
 
 def _aligned(first: Sliced, second: Sliced) -> tuple[Sliced, Sliced]:
     first, second = first.matching(second.like), second.matching(first.like)
-    if first.common_rank and second.common_rank:
+    if (
+        first.common_rank
+        and second.common_rank
+        and first.transform.groups == second.transform.groups
+    ):
         return first, second
-    return first.per_slice(), second.per_slice()
+    wider = max(first.transform, second.transform, key=lambda each: len(each.groups[0]))
+    return first.per_slice()._replace(transform=wider), second.per_slice()
 
 
 def add(first: Sliced, second: Sliced) -> Sliced:

@@ -10,7 +10,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.tt_tensor import TTTensor as TensorLyTT
 
-from .. import _backend, _checks
+from .. import _backend, _checks, _chunked
 from .._backend import Tensor
 from .._slices import trains
 from .._slices.dense import to_dense, tubes_from
@@ -62,9 +62,7 @@ class TTTensor(TubalCores):
 
     def to_dask(self, chunks: Any = "auto") -> Any:
         """Return the dense tensor as a lazy Dask array; each chunk is rebuilt on its own."""
-        from .._chunked import lazy_array
-
-        return lazy_array(self, self._sliced().like, chunks)
+        return _chunked.lazy_array(self, self._sliced().like, chunks)
 
     @property
     def at(self) -> Indexer:

@@ -13,8 +13,9 @@ from .. import _backend, _linalg
 from .._backend import Tensor
 from .._checks import check_fits_in_memory, is_integer
 from .._threads import spans
-from .._transforms import Transform
+from .._transforms import LONG_TUBE, Transform
 from . import trains
+from .dense import tubes_from
 from .trains import Block, Cores
 
 _WASTE = 4  # compute a full grid and pick from it while it is at most this many times too large
@@ -186,7 +187,11 @@ def read_entries(
         mirrored = [tl.transpose(core, (0, 3, 2, 1)) for core in reversed(cores)]
         parts.append((ids, _join(left.contract(cores), right.contract(mirrored), pairs)))
     tubes, which_tube = _distinct(positions[-1], transform.length)
-    values = tl.reshape(transform.synthesise(parts, tubes), (-1,))
+    if transform.length > LONG_TUBE:  # its basis would be a huge matrix
+        values = _pick(tubes_from(parts, transform), tubes)
+    else:
+        values = transform.synthesise(parts, tubes)
+    values = tl.reshape(values, (-1,))
     return values[_backend.indices(which * len(tubes) + which_tube, values)]
 
 

@@ -71,16 +71,15 @@ class Rule(ABC):
 
 def _keep_all(source: Source) -> Split:
     """No rank is lost, so the identity serves as the basis and the data stays untouched."""
-    bases = []
-    for count, rows, _ in source.shapes:
-        bases.append(
-            _backend.zeros((count, 1, 1), source.like) + _backend.identity(rows, source.like)
-        )
+    bases = [
+        _backend.zeros((count, 1, 1), like) + _backend.identity(rows, like)
+        for (count, rows, _), like in zip(source.shapes, source.likes, strict=True)
+    ]
     return bases, source
 
 
 def _resolution(source: Source) -> float:
-    return _linalg.gram_resolution(max(min(shape[1:]) for shape in source.shapes), source.like)
+    return _linalg.gram_resolution(max(min(shape[1:]) for shape in source.shapes), source.likes[0])
 
 
 @dataclass
@@ -264,6 +263,6 @@ def tt_svd(source: Source, modes: Sequence[int], rule: Rule, first_bond: int = 0
     cores, remainder = peel(source, modes[:-1], rule, first_bond)
     last = remainder.in_memory().unfold(modes[-1]).stacks
     return [
-        _backend.promote(*train, tl.reshape(stack, (stack.shape[0], -1, modes[-1], stack.shape[2])))
+        [*train, tl.reshape(stack, (stack.shape[0], -1, modes[-1], stack.shape[2]))]
         for train, stack in zip(cores, last, strict=True)
     ]

@@ -55,8 +55,9 @@ class Stacks:
         return cls([trains.wide(block[0]) for block in pieces], later)
 
     @property
-    def like(self) -> Tensor:
-        return self.stacks[0]
+    def likes(self) -> Sequence[Tensor]:
+        """For each block, a tensor of its dtype."""
+        return self.stacks
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -74,7 +75,7 @@ class Stacks:
     def _each(self, kernel: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
         jobs = list(zip(self.stacks, *arguments, strict=True))
         entries = sum(map(_linalg.size, self.stacks))
-        if len(jobs) <= 2 and entries > 3 * _backend.cache_entries(self.like):
+        if len(jobs) <= 2 and entries > 3 * _backend.cache_entries(self.stacks[0]):
             entries = 0  # large stacks share the threads among their own slices and columns
         return parallel_map(lambda job: kernel(*job), jobs, entries)
 
@@ -107,8 +108,9 @@ class Tubes:
     transform: Fourier
 
     @property
-    def like(self) -> Tensor:
-        return self.tensor
+    def likes(self) -> Sequence[Tensor]:
+        real = _backend.zeros((), self.tensor)
+        return [real, _backend.as_complex(real)][: len(self.transform.groups)]
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:

@@ -98,7 +98,7 @@ def t_svd(
         bases, remainder = rule.split(source_of(scaled, resolved, rows=tensor.shape[0]), 0)
         factors = [_thin_svd(stack) for stack in remainder.in_memory().stacks]
         for basis, factor in zip(bases, factors, strict=True):
-            factor[0] = tl.matmul(*_backend.promote(basis, factor[0]))
+            factor[0] = tl.matmul(basis, factor[0])
 
     u = resolved.inverse([left for left, _, _ in factors])
     v = resolved.inverse([_linalg.adjoint(right) for _, _, right in factors])
@@ -111,8 +111,9 @@ def t_svd(
 
 
 def t_qr(tensor: Tensor, *, transform: Any = "fft") -> tuple[Tensor, Tensor]:
-    """Return the thin T-QR ``tensor = q * r`` of ``(..., I, J, T)``.
+    """Return the thin T-QR ``tensor = q * r``.
 
+    `tensor` has shape ``(..., I, J, T)``.
     ``t_transpose(q) * q`` is the identity, and each frontal slice of `r` is upper triangular.
     """
     (tensor,), resolved = prepare([tensor], transform)

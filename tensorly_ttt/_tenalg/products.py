@@ -42,8 +42,9 @@ def check_square(tensor: Tensor, name: str, remedy: str = "") -> None:
 
 
 def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Tensor:
-    """Multiply matrices of tubes: ``(..., I, J, T) * (..., J, K, T) -> (..., I, K, T)``.
+    """Multiply matrices of tubes.
 
+    The shapes are ``(..., I, J, T) * (..., J, K, T) -> (..., I, K, T)``.
     With "fft", tubes multiply by circular convolution: the result is the block-circulant matrix
     of `a` times the stacked slices of `b`, with no normalisation.
 
@@ -76,8 +77,9 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Te
 
 
 def t_transpose(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
-    """Return the conjugate transpose under the t-product, ``(..., I, J, T) -> (..., J, I, T)``.
+    """Return the conjugate transpose under the t-product.
 
+    The shapes are ``(..., I, J, T) -> (..., J, I, T)``.
     With "fft", each frontal slice is conjugated and transposed, and slices 2 to ``T`` are reversed.
     """
     (tensor,), resolved = prepare([tensor], transform)
@@ -97,15 +99,19 @@ def t_identity(size: int, tube_length: int, *, transform: Any = "fft", **context
 
 
 def t_trace(tensor: Tensor) -> Tensor:
-    """Return the sum of the diagonal tubes, ``(..., I, I, T) -> (..., T)``, for any transform."""
+    """Return the sum of the diagonal tubes.
+
+    The shapes are ``(..., I, I, T) -> (..., T)``. It is the same for every transform.
+    """
     tensor = check_tensor(tensor, min_ndim=3)
     check_square(tensor, "t_trace")
     return tl.einsum("...iit->...t", tensor)
 
 
 def t_outer(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Tensor:
-    """Return the tubal outer product, ``(I, T), (J, T), ... -> (I, J, ..., T)``.
+    """Return the tubal outer product.
 
+    The shapes are ``(I, T), (J, T), ... -> (I, J, ..., T)``.
     Tube ``(i, j, ...)`` is the t-product of the tubes ``a[i]``, ``b[j]``, ...; nothing is
     conjugated. A factor may have any number of axes before its tube.
     """

@@ -1,0 +1,53 @@
+"""
+A colour image
+==============
+
+The same budget of numbers for a TTT and for TensorLy's TT and TR, on the paper's quadtree
+folding. The photograph is NASA's, from scikit-image.
+"""
+
+import matplotlib.pyplot as plt
+import skimage.data
+from tensorly.decomposition import tensor_ring, tensor_train
+
+import tensorly_ttt as ttt
+
+PATH = None  # your own colour image
+RATIO = 20
+
+image = (ttt.io.read_array(PATH) if PATH else skimage.data.astronaut())[..., :3].astype(float)
+folding = ttt.Folding.quadtree(image.shape)
+tensor, budget = folding.fold(image), image.size // RATIO
+
+# %%
+# ``compare`` searches each rival's ranks, so that the budget is spent well for all.
+
+methods = ["tatcu", "tt_allocated", "tt", "tr"]
+table = ttt.compare(image, n_params=budget, methods=methods, folding=folding, verbose=False)
+print(table)
+
+# %%
+# Each row has the ranks that were found.
+
+rank = {row.method: list(row.rank) for row in table.rows}
+results = {
+    "TTT": ttt.tatcu(tensor, max_params=budget, transform=table.transform),
+    "TensorLy TT": tensor_train(tensor, rank["tt"]),
+    "TensorLy TR": tensor_ring(tensor, rank["tr"]),
+}
+pictures = {"original": image}
+for name, result in results.items():
+    picture = folding.unfold(result.to_tensor())
+    pictures[f"{name}, {ttt.metrics.psnr(image, picture, 255):.1f} dB"] = picture
+
+figure, axes = plt.subplots(2, 4, figsize=(10, 5.4), layout="constrained")
+height, width = image.shape[:2]
+detail = slice(height // 16, 7 * height // 16), slice(width // 4, 5 * width // 8)
+for (whole, zoom), (title, picture) in zip(axes.T, pictures.items(), strict=True):
+    whole.imshow(picture.clip(0, 255) / 255)
+    zoom.imshow(picture[detail].clip(0, 255) / 255)
+    whole.set_title(title)
+for ax in axes.flat:
+    ax.axis("off")
+figure.suptitle(f"{RATIO} times fewer numbers")
+plt.show()

@@ -1,0 +1,56 @@
+"""
+A video, frame by frame
+=======================
+
+PSNR and SSIM of each frame, at one size. Without a file, the clip is not a real video but a
+synthetic pan over NASA's photograph from scikit-image.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import skimage.data
+from tensorly.decomposition import tensor_train
+
+import tensorly_ttt as ttt
+
+PATH = None  # your own video
+RATIO = 10
+
+if PATH:
+    video = ttt.io.read_array(PATH, gray=True).astype(float)
+else:
+    photo = skimage.data.astronaut().mean(axis=2)
+    video = np.stack([photo[50:178, 130 + t : 258 + t] for t in range(48)], axis=-1)
+budget = video.size // RATIO
+
+methods = ["tatcu", "tt", "t_svd"]
+table = ttt.compare(video, n_params=budget, methods=methods, verbose=False)
+print(table)
+
+# %%
+# Rebuild each method's video with the folding and the ranks that ``compare`` found.
+
+folding, rank = table.folding, {row.method: list(row.rank) for row in table.rows}
+tubal = ttt.compress(video, ratio=RATIO, folding=folding, transform=table.transform)
+u, s, v = ttt.t_svd(video, rank["t_svd"][1])
+results = {
+    "TTT": tubal.to_tensor(),
+    "TensorLy TT": folding.unfold(tensor_train(folding.fold(video), rank["tt"]).to_tensor()),
+    "T-SVD": ttt.t_product(u, s, ttt.t_transpose(v)),
+}
+
+pictures = {"original" if PATH else "original (synthetic pan)": video, **results}
+figure, axes = plt.subplot_mosaic(
+    [list(pictures), ["PSNR"] * 2 + ["SSIM"] * 2], figsize=(10, 5.5), layout="constrained"
+)
+for name, frames in pictures.items():
+    axes[name].imshow(frames[..., video.shape[-1] // 2], cmap="gray", vmin=0, vmax=255)
+    axes[name].set_title(name)
+    axes[name].axis("off")
+for name, frames in results.items():
+    axes["PSNR"].plot(ttt.metrics.psnr(video, frames, 255, per_band=True), label=name)
+    axes["SSIM"].plot(ttt.metrics.ssim(video, frames, 255, per_band=True))
+axes["PSNR"].set(xlabel="frame", ylabel="PSNR, dB")
+axes["SSIM"].set(xlabel="frame", ylabel="SSIM")
+axes["PSNR"].legend()
+plt.show()

@@ -1,0 +1,69 @@
+"""
+Three backends, and gradient descent
+====================================
+
+One call gives one result on NumPy, PyTorch and JAX; a backend that is not installed is skipped.
+The photograph is NASA's, from scikit-image.
+"""
+
+import importlib.util
+
+import matplotlib.pyplot as plt
+import numpy as np
+import skimage.data
+import tensorly as tl
+
+import tensorly_ttt as ttt
+
+PATH = None  # your own colour image
+
+image = (
+    ttt.io.read_array(PATH)[..., :3] if PATH else skimage.data.astronaut()[50:178, 160:288]
+) / 255
+folding = ttt.Folding.quadtree(image.shape)
+
+for backend, package in {"numpy": "numpy", "pytorch": "torch", "jax": "jax"}.items():
+    if importlib.util.find_spec(package):
+        with tl.backend_context(backend):
+            tensor = folding.fold(tl.tensor(image))
+            train = ttt.tubal_tensor_train(tensor, 12)
+            print(f"{backend:8}{float(ttt.metrics.relative_error(tensor, train.to_tensor())):.10f}")
+
+# %%
+# Gradients flow to the cores, so any loss can be minimised. Here 15% of the pixels are noise.
+# They spoil the least-squares fit of TTT-SVD, and an L1 loss sees through them. This part
+# needs PyTorch.
+
+import torch  # noqa: E402
+
+rng = np.random.default_rng(0)
+noisy = np.where(rng.random((*image.shape[:2], 1)) < 0.15, rng.integers(0, 2, image.shape), image)
+pictures = {"noisy": noisy}
+
+with tl.backend_context("pytorch"):
+    target = folding.fold(tl.tensor(noisy))
+    train = ttt.tubal_tensor_train(target, 12)
+    pictures["TTT-SVD"] = folding.unfold(train.to_tensor()).numpy()
+    # Adam takes steps of one size, so give all cores one scale.
+    sizes = torch.stack([core.std() for core in train])
+    scale = sizes.log().mean().exp()
+    cores = [
+        (core * scale / size).requires_grad_() for core, size in zip(train, sizes, strict=True)
+    ]
+    optimiser, losses = torch.optim.Adam(cores, lr=0.01 * float(scale)), []
+    for _ in range(400):
+        optimiser.zero_grad()
+        loss = (ttt.ttt_to_tensor(cores) - target).abs().mean()
+        loss.backward()
+        optimiser.step()
+        losses.append(loss.item())
+    pictures["L1 descent"] = folding.unfold(ttt.ttt_to_tensor(cores)).detach().numpy()
+
+figure, axes = plt.subplots(1, 4, figsize=(11, 3), layout="constrained")
+for ax, (name, picture) in zip(axes, pictures.items(), strict=False):
+    ax.imshow(picture.clip(0, 1))
+    ax.set_title(f"{name}, {ttt.metrics.psnr(image, picture, 1):.1f} dB")
+    ax.axis("off")
+axes[3].plot(losses)
+axes[3].set(xlabel="step", ylabel="L1 loss")
+plt.show()

@@ -1,0 +1,46 @@
+"""
+An array larger than memory
+===========================
+
+Scaled down: a synthetic wave field of 256 MiB, made chunk by chunk and never held whole. The
+same call works on a cluster; see :doc:`../large_data`.
+"""
+
+import dask
+import dask.array as da
+import matplotlib.pyplot as plt
+
+import tensorly_ttt as ttt
+
+PATH = None  # your own Zarr store of height x width x frames
+
+if PATH:
+    field = da.from_zarr(PATH)
+else:
+    line = da.linspace(-1, 1, 2048, chunks=256)
+    y, x, time = line[:, None, None], line[None, :, None], da.arange(8) / 8
+    field = sum(
+        da.cos(50 * da.hypot(x - a, y - b) - 6.283 * time) / (1 + 4 * da.hypot(x - a, y - b))
+        for a, b in [(-0.3, 0.1), (0.35, -0.15)]
+    )
+
+with dask.config.set({"array.chunk-size": "16MiB"}):  # as if only 64 MiB fitted in memory
+    compressed = ttt.compress(field, rel_error=0.01)
+
+# %%
+# ``at`` decodes only what is asked for, and ``to_dask`` gives the whole back lazily.
+
+print(compressed.to_dask())
+view = slice(None, None, 4), slice(None, None, 4), 0
+original, decoded = field[view].compute(), compressed.at[view]
+pictures = {
+    "original": original,
+    f"{compressed.compression_ratio:.0f} times fewer numbers": decoded,
+    "difference, magnified 20 times": 20 * (decoded - original),
+}
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
+for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
+    ax.imshow(picture, cmap="RdBu", vmin=-abs(original).max(), vmax=abs(original).max())
+    ax.set_title(title)
+    ax.axis("off")
+plt.show()
