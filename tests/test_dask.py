@@ -73,6 +73,12 @@ def test_tatcu_keeps_its_promises(x, target):
     assert train.n_params <= target.get("max_params", 1.1 * expected.n_params)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_tatcu_near_the_precision_keeps_the_true_ranks(seed):
+    x = ttt.random_ttt((4, 5, 6, 7, 8, 3), 2, full=True, random_state=seed)
+    assert max(ttt.tatcu(da.from_array(x, 4), rel_error=1e-11).rank) == 2
+
+
 @pytest.mark.parametrize("folding", ["auto", None, ttt.Folding.quadtree((61, 47, 3))], ids=str)
 def test_compress_and_lazy_reconstruction(folding):
     x = smooth_image(61, 47)

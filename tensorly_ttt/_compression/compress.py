@@ -11,7 +11,7 @@ from .. import _backend, _checks, _chunked, _scaling
 from .._backend import Tensor
 from .._decomposition.data import data_of
 from .._decomposition.out_of_core import chunked_error
-from .._decomposition.tatcu import Request, Run
+from .._decomposition.tatcu_run import Request, Run
 from .._folding import check_folding
 from .._formats.train import TTTensor
 from .compressed import CompressedArray

@@ -7,22 +7,19 @@ always gives one choice.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorly as tl
 
-from .. import _backend, _chunked, _linalg, _scaling
-from .._backend import Tensor
+from .. import _chunked, _linalg
 from .._folding import Folding
-from .._threads import own_threads, parallel_map
+from .._threads import parallel_map
 from .estimate import Aim, Estimate, estimate
 from .layouts import Layout
+from .samples import WINDOW_ENTRIES, Sample, sampled
 
-_WINDOW_ENTRIES = 2**23  # read from the array
 _SAMPLE_ENTRIES = 2**21  # left after shortening the channel axis, for each candidate to sweep
 _FINALIST_ENTRIES = 2**23  # swept by all finalists together, on the whole array
 _SHORT_AXIS = 4  # colours and the like: always channels
@@ -48,8 +45,8 @@ def choose(
         )
     if folding is not None:
         return Choice(folding, _best_transform(array, folding, aim))
-    with _sampled(array, aim) as (data, aim):
-        search = _Search(data, aim, None if is_open else transform, needs_tube)
+    with sampled(array, aim) as whole:
+        search = _Search(whole, None if is_open else transform, needs_tube)
         if not _chunked.is_chunked(array):
             return search.best_for_whole()
         layout = search.ranking()[0]
@@ -57,76 +54,52 @@ def choose(
     return Choice(layout.folding(array.shape, max(tile, 1)), layout.transform)
 
 
-@contextmanager
-def _sampled(array: Any, aim: Aim, keep: Sequence[int] = ()) -> Iterator[tuple[Tensor, Aim]]:
-    """The array, or a window of it if it is on Dask, ready for many quick trials."""
-    data = array
-    if _chunked.is_chunked(array):
-        data = _backend.as_tensor(_chunked.gather(_window(array, _WINDOW_ENTRIES, keep)))
-    size = _linalg.size(data)
-    with _backend.for_planning(_scaling.normalise(data)[0]) as lent, own_threads(size):
-        yield lent, _share_of(aim, size / math.prod(array.shape))
+def _estimates(sample: Sample, choices: Sequence[Choice]) -> list[Estimate]:
+    entries = len(choices) * _linalg.size(sample.array)
+    return parallel_map(
+        lambda choice: estimate(sample.array, *choice, sample.aim), choices, entries
+    )
 
 
 def _best_transform(array: Any, folding: Folding, aim: Aim) -> str:
     names = ["fft", "dct", "pca"][: 3 if folding.folded_shape[-1] <= _LONGEST_CHANNEL else 2]
     if is_chunked := _chunked.is_chunked(array):
         array = folding.fold(array)
-    with _sampled(array, aim, keep=[array.ndim - 1]) as (data, aim):
-        used = Folding.with_tube(data.shape, -1) if is_chunked else folding
-        costs = parallel_map(
-            lambda name: estimate(data, used, name, aim).cost, names, _linalg.size(data)
-        )
-    return names[int(np.argmin(costs))]
+    with sampled(array, aim, keep=[array.ndim - 1]) as sample:
+        used = Folding(sample.array.shape) if is_chunked else folding
+        results = _estimates(sample, [Choice(used, name) for name in names])
+    return names[int(np.argmin([result.cost for result in results]))]
 
 
-def _share_of(aim: Aim, share: float) -> Aim:
-    return aim if aim.n_params is None else Aim(None, math.ceil(aim.n_params * share))
-
-
-def _window(array: Any, entries: int, keep: Sequence[int] = ()) -> Any:
-    """A central window of at most about this many entries, cut from the longest axes."""
-    shape = list(array.shape)
-    free = [axis for axis in range(len(shape)) if axis not in keep]
-    while math.prod(shape) > entries and free and max(shape[axis] for axis in free) > 1:
-        longest = max(free, key=shape.__getitem__)
-        shape[longest] = min(shape[longest] - 1, 2 ** ((shape[longest] - 1).bit_length() - 1))
-    # Starting at a multiple of the size keeps the window in step with the digits of the whole.
-    starts = [(full // size - 1) // 2 * size for full, size in zip(array.shape, shape, strict=True)]
-    return array[
-        tuple(slice(start, start + size) for start, size in zip(starts, shape, strict=True))
-    ]
+def _choice_for(layout: Layout, sample: Sample) -> Choice:
+    return Choice(layout.folding(sample.array.shape), layout.transform)
 
 
 class _Search:
-    def __init__(self, array: Tensor, aim: Aim, transform: str | None, needs_tube: bool) -> None:
-        self._array, self._aim, self._transform = array, aim, transform
-        self._needs_tube = needs_tube
-        self._window = _window(array, _WINDOW_ENTRIES)
-        self._samples: dict[tuple[int, ...], tuple[Tensor, Aim]] = {}
+    def __init__(self, whole: Sample, transform: str | None, needs_tube: bool) -> None:
+        self._whole, self._transform, self._needs_tube = whole, transform, needs_tube
+        self._window = whole.cropped(WINDOW_ENTRIES)
+        self._shape = tuple(self._window.array.shape)
+        self._samples: dict[tuple[int, ...], Sample] = {}
 
     def best_for_whole(self) -> Choice:
-        ranking = self.ranking()
-        finalists = ranking[:1]
-        if ranking[0].place != "tube" and self._long_channel(ranking[0].channels) is not None:
-            finalists.append(replace(ranking[0], split_channels=True))
-        finalists = [*finalists, *ranking[1:]][
-            : max(1, min(4, _FINALIST_ENTRIES // _linalg.size(self._array)))
-        ]
-        if _linalg.size(self._array) <= (
-            _WINDOW_ENTRIES if self._array.ndim > 3 else _SAMPLE_ENTRIES // 4
-        ):
+        """Try the leaders again on the whole array, which also shows the bonds to merge."""
+        leader, *others = self.ranking()
+        if leader.place != "tube" and self._long_channel(leader.channels) is not None:
+            others.insert(0, replace(leader, split_channels=True))
+        size = _linalg.size(self._whole.array)
+        finalists = [leader, *others][: max(1, min(4, _FINALIST_ENTRIES // size))]
+        if size <= (WINDOW_ENTRIES if len(self._shape) > 3 else _SAMPLE_ENTRIES // 4):
             finalists += self._as_given()
-        results = self._estimates([(self._array, self._aim, layout) for layout in finalists])
-        best = min(range(len(results)), key=lambda n: results[n].cost)
+        results = _estimates(self._whole, [_choice_for(each, self._whole) for each in finalists])
+        best = int(np.argmin([result.cost for result in results]))
         return Choice(results[best].folding, finalists[best].transform)
 
     def ranking(self) -> list[Layout]:
         """Layouts from best to worst: the channels first, then the radices, then the placement."""
-        rankings = []
-        for channels in self._channel_sets():
-            costs = self._costs(self._placements(Layout(channels)), {})
-            rankings.append(costs)
+        rankings = [
+            self._costs(self._placements(Layout(each)), {}) for each in self._channel_sets()
+        ]
         costs = min(rankings, key=lambda each: min(each.values()))
         first, *others = sorted(costs, key=costs.__getitem__)
         self._costs([replace(first, radices=radices) for radices in _RADICES], costs)
@@ -147,7 +120,7 @@ class _Search:
         return list(dict.fromkeys(chosen))
 
     def _placements(self, layout: Layout) -> list[Layout]:
-        shape = self._window.shape
+        shape = self._shape
         length = math.prod(shape[axis] for axis in layout.channels)
         transforms = ["fft"] * (1 < length <= 2 * _SHORT_AXIS) + ["pca"]
         # Without channels, the tube is the finest mode.
@@ -159,81 +132,44 @@ class _Search:
 
     def _as_given(self) -> list[Layout]:
         """For arrays that already are the tensor that their user has in mind."""
-        given = Layout((self._array.ndim - 1,), order="sequential", radices=())
-        names = ("fft", "dct") if 1 < self._array.shape[-1] <= 64 and self._array.ndim > 1 else ()
+        given = Layout((len(self._shape) - 1,), order="sequential", radices=())
+        names = ("fft", "dct") if 1 < self._shape[-1] <= 64 and len(self._shape) > 1 else ()
         return self._allowed([given, *(replace(given, place="tube", transform=n) for n in names)])
 
     def _channel_sets(self) -> list[tuple[int, ...]]:
         """The short axes, with and without the long axis that has the lowest rank."""
-        shape = self._window.shape
+        shape = self._shape
         short = tuple(axis for axis, size in enumerate(shape) if size <= _SHORT_AXIS)
         if len(short) == len(shape) or math.prod(shape[axis] for axis in short) > 4 * _SHORT_AXIS:
             return [(len(shape) - 1,) if shape[-1] <= _SHORT_AXIS and len(shape) > 1 else ()]
         long = [axis for axis in range(len(shape)) if axis not in short]
-        ranks = (
-            {
-                axis: self._principal(axis)[0].shape[2]
-                for axis in long
-                if shape[axis] <= _LONGEST_CHANNEL
-            }
-            if len(long) > 1 + bool(short)
-            else {}
-        )
-        if not ranks:
+        candidates = [axis for axis in long if shape[axis] <= _LONGEST_CHANNEL]
+        if not candidates or len(long) <= 1 + bool(short):
             return [short]
-        with_long = (*short, min(ranks, key=lambda axis: (ranks[axis], -axis)))
-        return [with_long, short]
-
-    def _principal(self, axis: int) -> tuple[Tensor, float]:
-        """A generous principal subspace of an axis, and the share of the energy outside it."""
-        size = self._window.shape[axis]
-        gram = _linalg.gram(tl.reshape(tl.moveaxis(self._window, axis, 0), (1, size, -1)))
-        squares, vectors, _ = _linalg.spectrum_of_gram(gram, size)
-        tails = np.append(np.cumsum(_backend.to_host(squares)[0, ::-1])[::-1], 0)
-        tails = tails / (tails[0] or 1.0)
-        if self._aim.rel_error is None:  # the same cut on every axis, to compare them
-            needed = int(np.count_nonzero(tails > 1e-4))
-        else:
-            needed = int(np.count_nonzero(tails > 0.4 * self._aim.rel_error**2))
-        rank = min(size, math.ceil(1.25 * needed) + 2)
-        return vectors[..., :rank], float(tails[rank])
+        lowest = min(
+            reversed(candidates), key=lambda axis: self._window.principal(axis)[0].shape[1]
+        )
+        return [(*short, lowest), short]
 
     def _long_channel(self, channels: tuple[int, ...]) -> int | None:
-        return next((axis for axis in channels if self._window.shape[axis] > _SHORT_AXIS), None)
+        return next((axis for axis in channels if self._shape[axis] > _SHORT_AXIS), None)
 
-    def _sample(self, channels: tuple[int, ...], shorten: bool) -> tuple[Tensor, Aim]:
-        """A window, with a long channel axis in its principal basis: that makes it short."""
+    def _sample(self, channels: tuple[int, ...]) -> Sample:
         if channels not in self._samples:
-            sample, aim, axis = self._window, self._aim, self._long_channel(channels)
-            if axis is not None and shorten:
-                basis, lost = self._principal(axis)
-                sample = tl.tenalg.mode_dot(sample, _linalg.adjoint(basis)[0], axis)
-                if aim.rel_error is not None:
-                    aim = Aim(math.sqrt(max(aim.rel_error**2 - lost, 0.0) / (1 - lost)), None)
-            self._samples[channels] = _backend.contiguous(sample), aim
+            sample, axis = self._window, self._long_channel(channels)
+            if axis is not None and self._transform in (None, "pca"):
+                sample = sample.shortened(axis)
+            self._samples[channels] = sample.cropped(_SAMPLE_ENTRIES, keep=channels)
         return self._samples[channels]
 
     def _costs(self, layouts: Sequence[Layout], known: dict[Layout, float]) -> dict[Layout, float]:
+        """Add the costs of layouts with the same channels to `known`, skipping equal foldings."""
         if not layouts:
             return known
-        sample, aim = self._sample(layouts[0].channels, self._transform in (None, "pca"))
-        cut = _window(sample, _SAMPLE_ENTRIES, keep=layouts[0].channels)
-        share = _linalg.size(cut) / _linalg.size(sample)
-        aim = _share_of(aim, share * _linalg.size(self._window) / _linalg.size(self._array))
-        seen = {(each.folding(cut.shape), each.transform) for each in known}
-        fresh = {(each.folding(cut.shape), each.transform): each for each in reversed(layouts)}
-        layouts = [layout for key, layout in fresh.items() if key not in seen]
-        results = self._estimates([(cut, aim, layout) for layout in layouts])
-        per_whole = 1.0 if aim.rel_error is None else 1 / share
-        known.update(
-            {layout: r.cost * per_whole for layout, r in zip(layouts, results, strict=True)}
-        )
+        sample = self._sample(layouts[0].channels)
+        fresh = {_choice_for(layout, sample): layout for layout in reversed(layouts)}
+        for layout in known:
+            fresh.pop(_choice_for(layout, sample), None)
+        for layout, result in zip(fresh.values(), _estimates(sample, list(fresh)), strict=True):
+            known[layout] = result.cost / (sample.share if sample.aim.n_params is None else 1)
         return known
-
-    @staticmethod
-    def _estimates(jobs: Sequence[tuple[Tensor, Aim, Layout]]) -> list[Estimate]:
-        def run(job: tuple[Tensor, Aim, Layout]) -> Estimate:
-            array, aim, layout = job
-            return estimate(array, layout.folding(array.shape), layout.transform, aim)
-
-        return parallel_map(run, jobs, sum(_linalg.size(array) for array, _, _ in jobs))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -21,7 +20,7 @@ class DenseData:
 
     def __init__(self, tensor: Tensor, transform: Any) -> None:
         self._tensor = self.like = tensor
-        self.energy = math.nan  # known only where `reduce` loses some of it
+        self.energy = 0.0  # needed, and so measured, only where `reduce` loses some of it
         self.shape = tuple(tensor.shape)
         scaled, self.exponent = _scaling.normalise(tensor)
         self.transform, self.scaled = fit_transform(transform, scaled)

@@ -46,7 +46,7 @@ class ChunkedData:
         self._itemsize = np.dtype(_backend.dtype_name(self.like)).itemsize
         self.shape: tuple[int, ...] = tuple(array.shape)
         self.exponent = 0
-        self.energy = math.nan
+        self.energy = 0.0
         self.transform: Transform
         if isinstance(transform, str) and transform == "pca":
             (gram,) = _summarise(self._in_columns(array, 0), _tube_grams, precise=False).matrices

@@ -7,7 +7,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -176,7 +176,7 @@ class ErrorBudget(_Budget):
     share: float
     bond_weights: Sequence[float]
     solver: Solver = Solver()
-    energy: float = field(default=math.nan)
+    energy: float = math.nan  # of the data; the first step measures it if it is not given
     spent: float = 0.0
 
     @property
