@@ -76,7 +76,8 @@ def leading_eigenpairs(stack: np.ndarray, count: int) -> tuple[np.ndarray, np.nd
     size = stack.shape[1]
     values, vectors = np.empty((len(stack), size), real), np.empty_like(stack, order="C")
     unused, found, info = np.zeros(1, real), np.zeros(1, np.intc), np.zeros(1, np.intc)
-    spaces: list[Any] = [np.empty(80 * size, stack.dtype), 80 * size]
+    work = (17 if is_complex else 26) * size  # sets LAPACK's block size; small ones are faster here
+    spaces: list[Any] = [np.empty(work, stack.dtype), work]
     spaces += [np.empty(24 * size, real), 24 * size] if is_complex else []
     spaces += [np.empty(10 * size, np.intc), 10 * size]
     support = np.empty(2 * size, np.intc)

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import tensorly as tl
 from threadpoolctl import ThreadpoolController
@@ -33,11 +33,6 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Team(NamedTuple):
-    pool: ThreadPoolExecutor
-    size: int
-
-
 def _start_helper() -> None:
     tl.set_backend("numpy", local_threadsafe=True)
     for library in _blas().lib_controllers:
@@ -46,32 +41,29 @@ def _start_helper() -> None:
 
 
 @contextmanager
-def _assembled() -> Iterator[_Team | None]:
-    """Limit BLAS to one thread, and yield as many threads of our own as it was allowed.
+def _team() -> Iterator[int]:
+    """Limit BLAS to one thread, and yield how many it was allowed: that many are ours.
 
     The limit is process-wide, and only the thread that set it can restore it. So one thread
-    leads at a time; callers on other threads get None, and work alone.
+    leads at a time, and callers on other threads work alone.
     """
-    if hasattr(_this_thread, "team"):
-        yield _this_thread.team
+    if hasattr(_this_thread, "team_size"):
+        yield _this_thread.team_size
     elif not _leadership.acquire(blocking=False):
-        yield None
+        yield 1
     else:
         try:
             size = min((library.num_threads for library in _blas().lib_controllers), default=1)
-            with (
-                _blas().limit(limits=1),
-                ThreadPoolExecutor(size, initializer=_start_helper) as pool,
-            ):
-                _this_thread.team = _Team(pool, size)
-                yield _this_thread.team
+            with _blas().limit(limits=1):
+                _this_thread.team_size = size
+                yield size
         finally:
-            vars(_this_thread).pop("team", None)
+            vars(_this_thread).pop("team_size", None)
             _leadership.release()
 
 
-def _share(team: _Team, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The leader works too, so it never waits for a helper that has yet to start."""
+def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The leader works too, and all take their next item from one queue."""
     results: dict[int, Result] = {}
     queue = deque(enumerate(items))
 
@@ -86,15 +78,15 @@ def _share(team: _Team, function: Callable[[Item], Result], items: Sequence[Item
         finally:
             queue.clear()  # after an error, the others stop too
 
-    helpers = [team.pool.submit(work) for _ in range(min(team.size, len(items)) - 1)]
-    _this_thread.team = None  # work within the items is not shared again
-    try:
-        work()
-    finally:
-        _this_thread.team = team
+    with ThreadPoolExecutor(size - 1, initializer=_start_helper) as pool:
+        helpers = [pool.submit(work) for _ in range(min(size, len(items)) - 1)]
+        _this_thread.team_size = 1  # work within the items is not shared again
+        try:
+            work()
+        finally:
+            _this_thread.team_size = size
         for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+            helper.result()
     return [results[n] for n in range(len(items))]
 
 
@@ -105,7 +97,7 @@ def own_threads(entries: int, longest_side: int = 0) -> AbstractContextManager[A
     They are left on for square problems so large that they scale.
     """
     if _backend.wants_threads() and entries >= _WORTH_THREADS and longest_side <= _BLAS_SCALES:
-        return _assembled()
+        return _team()
     return nullcontext()
 
 
@@ -114,9 +106,9 @@ def parallel_map(
 ) -> list[Result]:
     """``[function(item) for item in items]``, where the items hold `entries` numbers in all."""
     if len(items) > 1 and entries >= _WORTH_THREADS and _backend.wants_threads():
-        with _assembled() as team:
-            if team is not None:
-                return _share(team, function, items)
+        with _team() as size:
+            if size > 1:
+                return _share(size, function, items)
     return [function(item) for item in items]
 
 

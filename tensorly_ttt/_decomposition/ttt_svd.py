@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .. import _checks, _chunked, _scaling
@@ -10,6 +11,7 @@ from .._formats.ranks import validate_max_rank, validate_ttt_rank
 from .._formats.train import TTTensor
 from .._slices.rules import ErrorBudget, FixedRanks, Rule, Solver, allowed_share, tt_svd
 from .._slices.trains import Block
+from .._threads import own_threads
 from .._transforms import Transform
 from .data import data_of
 
@@ -88,7 +90,8 @@ def tubal_tensor_train(
             data.transform.groups, leading, tt_svd(source, shape[done:-1], rule, done), strict=True
         )
     ]
-    train = TTTensor._of_blocks(blocks, data.transform)
+    with own_threads(math.prod(shape)):
+        train = TTTensor._of_blocks(blocks, data.transform)
     overspent = isinstance(rule, ErrorBudget) and rule.overspent
     if rel_error is not None and (overspent or _checks.is_near_precision(rel_error, like)):
         _checks.warn_if_missed(data.error_of(train), rel_error, max_rank)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import tensorly as tl
 
@@ -15,8 +15,6 @@ from .._checks import check_axis, check_tensor
 from .._slices import trains
 from .._slices.trains import Block
 from .._transforms import Transform, resolve_transform
-
-Self = TypeVar("Self", bound="TubalCores")
 
 
 class Factors(list[Tensor]):
@@ -53,14 +51,14 @@ class TubalCores(ABC):
         """Refuse end ranks that this format does not have."""
 
     @classmethod
-    def _of_cores(cls: type[Self], cores: Sequence[Tensor], transform: Transform) -> Self:
+    def _of_cores(cls, cores: Sequence[Tensor], transform: Transform) -> Self:
         """Without checks: JAX rebuilds trees from placeholders."""
         chain = cls.__new__(cls)
         chain._cores, chain._transform = as_factors(cores, transform), transform
         return chain
 
     @classmethod
-    def _of_blocks(cls: type[Self], blocks: Sequence[Block], transform: Transform) -> Self:
+    def _of_blocks(cls, blocks: Sequence[Block], transform: Transform) -> Self:
         """From one block for each group of the transform."""
         columns = zip(*(block.cores for block in blocks), strict=True)
         return cls._of_cores([transform.inverse(stacks) for stacks in columns], transform)
@@ -154,8 +152,9 @@ class TubalCores(ABC):
         return iter(self.factors)
 
     def __repr__(self) -> str:
+        kind = next(each for each in type(self).__mro__ if TubalCores in each.__bases__)
         return (
-            f"{type(self).__name__}(shape={self.shape}, rank={self.rank}, "
+            f"{kind.__name__}(shape={self.shape}, rank={self.rank}, "
             f"transform={self._transform.name!r}, n_params={self.n_params})"
         )
 

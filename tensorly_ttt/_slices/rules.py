@@ -248,9 +248,9 @@ def peel(
 ) -> tuple[list[Cores], Source]:
     """Take one left-orthonormal core per mode from each block, and return what remains."""
     cores: list[Cores] = [[] for _ in source.shapes]
+    entries = sum(map(math.prod, source.shapes))
     for bond, size in enumerate(modes, first_bond):
         source = source.unfold(size)
-        entries = sum(map(math.prod, source.shapes))
         with own_threads(entries, max(min(shape[1:]) for shape in source.shapes)):
             bases, source = rule.split(source, bond)
         for train, basis in zip(cores, bases, strict=True):
