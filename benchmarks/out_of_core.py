@@ -58,7 +58,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gib", type=float, default=6, help="the size of the array")
     parser.add_argument("--scratch", type=Path, help="a folder with room for it")
-    parser.add_argument("--slabs", action="store_true", help="chunks that force a shuffle")
+    parser.add_argument(
+        "--slabs", action="store_true", help="chunks that force a shuffle; one call"
+    )
     options = parser.parse_args()
     print(machine())
     with (
@@ -83,7 +85,7 @@ def main() -> None:
             "tatcu, rel_error=0.05": lambda: ttt.tatcu(array, rel_error=0.05),
         }
         rows = []
-        for name, call in calls.items():
+        for name, call in list(calls.items())[: 1 if options.slabs else None]:
             log.write_text("")
             pids = [psutil.Process().pid, *client.run(lambda: psutil.Process().pid).values()]
             (seconds, train), peaks = with_peaks(functools.partial(timed, call), pids)
