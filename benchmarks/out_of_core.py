@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -63,6 +64,8 @@ def main() -> None:
     )
     options = parser.parse_args()
     print(machine())
+    # By default a shuffle may buffer 1 GiB, which is all that these workers have.
+    dask.config.set({"distributed.p2p.comm.buffer": "64MiB"})
     with (
         tempfile.TemporaryDirectory(dir=options.scratch) as folder,
         LocalCluster(

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._threads import parallel_map
 from .estimate import Aim
 
 Ranks: TypeAlias = tuple[int, ...]
@@ -71,8 +72,11 @@ class RankSearch:
     def _rebalanced(self, ranks: Ranks) -> np.ndarray:
         """Raise the ranks whose last part removed most error per number; lower the others."""
         base, values = self._try(ranks), np.full(len(ranks), np.nan)
-        for n, rank in enumerate(ranks):
-            lower = self._try((*ranks[:n], max(1, int(rank / _NUDGE)), *ranks[n + 1 :]))
+        nudged = [
+            (*ranks[:n], max(1, int(rank / _NUDGE)), *ranks[n + 1 :])
+            for n, rank in enumerate(ranks)
+        ]
+        for n, lower in enumerate(parallel_map(self._try, nudged, base.n_params * len(ranks))):
             if lower.n_params < base.n_params:
                 gain = max(lower.rel_error**2 - base.rel_error**2, 1e-300)
                 values[n] = math.log(gain / (base.n_params - lower.n_params))
