@@ -71,6 +71,10 @@ class Transform(ABC):
     def for_complex(self) -> Transform:
         return replace(self, is_complex=True)
 
+    def typed(self, tensor: Tensor) -> Tensor:
+        """`tensor`, made complex if this transform is for complex tubes."""
+        return _backend.as_complex(tensor) if self.is_complex else tensor
+
     @abstractmethod
     def basis(self, ids: Sequence[int], like: Tensor) -> Tensor:
         """Tubes ``(len(ids), T)`` that these slices multiply. Real data is the sum's real part."""
@@ -354,7 +358,7 @@ def fit_transform(transform: Any, tensor: Tensor) -> tuple[Transform, Tensor]:
     if isinstance(transform, str) and transform == "pca":
         return Learned.from_gram(tube_gram(tensor)), tensor
     resolved = resolve_transform(transform, tensor.shape[-1], _backend.is_complex(tensor))
-    return resolved, _backend.as_complex(tensor) if resolved.is_complex else tensor
+    return resolved, resolved.typed(tensor)
 
 
 def _checked_matrix(matrix: Any, length: int) -> np.ndarray:

@@ -18,9 +18,8 @@ from .selection import Holdout, Trial, race
 from .smoothing import Smoother
 
 _SMOOTHNESSES = (0.005, 0.05)
-_CONTENDER = (
-    1.3  # smoothing joins the low-rank model if alone it is within this of its squared error
-)
+# Smoothing joins the low-rank model if, alone, it is within this factor of its squared error.
+_CONTENDER = 1.3
 _POLISHING_STEPS = 10
 
 
@@ -120,10 +119,8 @@ class Stages:
         """The gaps filled with the mean of their band, or of all if none of it is known."""
         length = self._values.shape[-1]
         weights = tl.reshape(~gaps * (tl.zeros_like(self._values.real) + 1), (-1, length))
-        sums, counts = (
-            tl.sum(tl.reshape(self._values, (-1, length)) * weights, axis=0),
-            tl.sum(weights, axis=0),
-        )
+        sums = tl.sum(tl.reshape(self._values, (-1, length)) * weights, axis=0)
+        counts = tl.sum(weights, axis=0)
         means = (sums + tl.sum(sums) / tl.sum(counts)) / (counts + 1)
         return tl.where(gaps, means, self._values)
 
@@ -150,26 +147,22 @@ class Stages:
     ) -> Completion:
         """Iterate with all the known entries: to convergence at a given rank, else a few times."""
         filled = tl.where(self._known, self._values, start.filled)
-        now, energy = (
-            replace(start, filled=filled, previous=filled, residual=math.inf),
-            _backend.sum_of_squares(self._values),
-        )
+        now = replace(start, filled=filled, previous=filled, residual=math.inf)
+        energy, gaps = _backend.sum_of_squares(self._values), ~self._known
         is_fixed = model.rank is not None
-        for count in range(
-            1, 1 + (self._n_iter_max if is_fixed else min(_POLISHING_STEPS, self._n_iter_max))
-        ):
+        steps = self._n_iter_max if is_fixed else min(_POLISHING_STEPS, self._n_iter_max)
+        for count in range(1, steps + 1):
             if self.stopped:
                 break
             before = _scaling.root_ratio(now.residual, energy)
-            now = advance(model, now, ~self._known, self._smoother, self._generator)
+            now = advance(model, now, gaps, self._smoother, self._generator)
             misfit = _scaling.root_ratio(now.residual, energy)
             # Each shift gives another estimate, and their mean is better than any one.
             filled = filled + (now.filled - filled) / count if model.shifted_axes else now.filled
             self._report(filled, misfit)
             if is_fixed:
-                converged = abs(
-                    before - misfit
-                ) <= self._tol * misfit or misfit <= 30 * _backend.eps(filled)
+                has_settled = abs(before - misfit) <= self._tol * misfit
+                converged = has_settled or misfit <= 30 * _backend.eps(filled)
                 if converged:
                     break
         return Completion(

@@ -76,7 +76,7 @@ class ChunkedData:
             remainder, self.exponent = _scaling.normalise(remainder)
         return (
             leading,
-            source_of(_typed(remainder, self.transform), self.transform, array.shape[0]),
+            source_of(self.transform.typed(remainder), self.transform, array.shape[0]),
             rule,
         )
 
@@ -173,7 +173,7 @@ class ChunkedData:
     def _projected(self, array: Any, whole_axes: int, cores: list[Cores], bond: int) -> Any:
         """The lazy remainder ``(r, ..., T)``."""
         bases = [_backend.to_host(trains.tall(trains.merge(c))) for c in cores]
-        dtype = np.dtype(_backend.dtype_name(_typed(self.like, self.transform)))
+        dtype = np.dtype(_backend.dtype_name(self.transform.typed(self.like)))
         return array.map_blocks(
             functools.partial(_project, tl.get_backend(), self.transform, whole_axes),
             _chunked.shared(bases),
@@ -201,21 +201,17 @@ def chunked_error(array: Any, compressed: Any, exponent: int) -> float:
 # What follows runs on the workers.
 
 
-def _typed(tensor: Tensor, transform: Transform) -> Tensor:
-    return _backend.as_complex(tensor) if transform.is_complex else tensor
-
-
 def _tube_grams(chunk: Tensor) -> list[Tensor]:
     return [tube_gram(chunk)]
 
 
 def _grams(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
-    source = source_of(_typed(chunk, transform), transform, rows)
+    source = source_of(transform.typed(chunk), transform, rows)
     return source.grams() if isinstance(source, Tubes) else list(map(_linalg.gram, source.stacks))
 
 
 def _triangles(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
-    source = source_of(_typed(chunk, transform), transform, rows)
+    source = source_of(transform.typed(chunk), transform, rows)
     return list(map(_linalg.triangle, source.in_memory().stacks))
 
 
@@ -259,7 +255,7 @@ def _project(
     exponent: int,
 ) -> np.ndarray:
     with _backend.using(backend):
-        tensor = _typed(_scaling.rescale(_backend.as_tensor(chunk), -exponent), transform)
+        tensor = transform.typed(_scaling.rescale(_backend.as_tensor(chunk), -exponent))
         source = source_of(tensor, transform, math.prod(chunk.shape[:whole_axes]))
         stacks = source.project([_backend.as_tensor(basis) for basis in bases]).stacks
         remainder = _backend.to_host(transform.inverse(stacks))

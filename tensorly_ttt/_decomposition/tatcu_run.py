@@ -138,10 +138,7 @@ class Run:
             raise ValueError("init is complex and the tensor is real. Start from a real train.")
         if self._optimiser.common_rank:
             init = TTTensor(list(init.factors), transform)
-        like = self._data.like
-        sliced = init._sliced().matching(
-            _backend.as_complex(like) if transform.is_complex else like
-        )
+        sliced = init._sliced().matching(transform.typed(self._data.like))
         return sliced.holding(
             [_scaling.spread(cores, -self._data.exponent) for _, cores in sliced.blocks]
         )

@@ -41,10 +41,7 @@ class TubalCores(ABC):
         self._check_ends(cores[0].shape[0], cores[-1].shape[2])
         resolved = resolve_transform(transform, cores[0].shape[3], _backend.is_complex(cores[0]))
         self._transform: Transform = resolved
-        self._cores = as_factors(
-            [_backend.as_complex(core) for core in cores] if resolved.is_complex else cores,
-            resolved,
-        )
+        self._cores = as_factors(list(map(resolved.typed, cores)), resolved)
 
     @abstractmethod
     def _check_ends(self, first: int, last: int) -> None:

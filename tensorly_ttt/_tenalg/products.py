@@ -30,10 +30,8 @@ def prepare(
     except ValueError:
         raise ValueError(f"The leading axes do not broadcast; got shapes {shapes}.") from None
     resolved = resolve_transform(transform, shapes[0][-1], _backend.is_complex(tensors[0]))
-    if resolved.is_complex:
-        tensors = [_backend.as_complex(tensor) for tensor in tensors]
     ndim = max(map(len, shapes))
-    return [tensor[(None,) * (ndim - tensor.ndim)] for tensor in tensors], resolved
+    return [resolved.typed(tensor)[(None,) * (ndim - tensor.ndim)] for tensor in tensors], resolved
 
 
 def check_square(tensor: Tensor, name: str, remedy: str = "") -> None:
