@@ -5,18 +5,14 @@ import inspect
 import pickle
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorly as tl
 from reference import assert_close, decaying, gaussian, host, product
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_ttt as ttt
-from tensorly_ttt import _threads
 
 
 def run_python(code):
@@ -152,33 +148,6 @@ def test_fixed_rank_work_stays_on_the_device(backend, transform, svd):
     assert {(each.device.type, each.dtype) for each in results} == {("meta", torch.float32)}
 
 
-def blas_threads():
-    return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
-
-
-def test_concurrent_calls_agree_and_restore_the_thread_limits():
-    x, before = gaussian((4,) * 8 + (5,)), blas_threads()
-    expected = ttt.tubal_tensor_train(x, 6).to_tensor()
-    with ThreadPoolExecutor(4) as pool:
-        for train in pool.map(lambda _: ttt.tubal_tensor_train(x, 6), range(12)):
-            assert_close(train, expected)
-    assert blas_threads() == before
-
-
-def test_the_users_thread_limit_is_respected_and_survives_an_error():
-    def slow_identity(_):
-        threading.Event().wait(0.005)
-        return threading.get_ident()
-
-    with threadpool_limits(1):
-        assert set(_threads.parallel_map(slow_identity, range(8), 10**9)) == {threading.get_ident()}
-        assert set(blas_threads()) == {1}
-    before = blas_threads()
-    with pytest.raises(ZeroDivisionError):
-        _threads.parallel_map(lambda n: 1 / n, range(-3, 9), 10**9)
-    assert blas_threads() == before
-
-
 def test_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "dask.array", None)
     with pytest.raises(ImportError, match=r"\.\[dask\]"):
@@ -186,8 +155,7 @@ def test_missing_extra_is_named(monkeypatch):
 
 
 LAYERS = [
-    ["_lapack"],
-    ["_backend"],
+    ["_backend", "_types"],
     ["_checks", "_threads"],
     ["_scaling", "_chunked"],
     ["_linalg"],

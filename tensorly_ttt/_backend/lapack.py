@@ -2,7 +2,6 @@
 
 NumPy has neither a complex rank-k update nor a partial eigensolver, and SciPy's Python wrappers
 hold the GIL. SciPy's public Cython interface exports the same routines as C functions.
-Only `_backend` uses this module.
 """
 
 from __future__ import annotations

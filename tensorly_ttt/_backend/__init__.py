@@ -1,0 +1,80 @@
+"""The array calls that TensorLy's backend API lacks.
+
+Rules for this package:
+
+- It is the only one that asks which backend is active or imports an array library's own calls.
+- PyTorch, JAX and CuPy are imported by TensorLy when chosen, never by us.
+- Results keep the precision and the device of the tensor they are made ``like``.
+- Tensor data stays on its backend. ``to_host`` is for spectra, indices and files.
+"""
+
+from .active import Tensor, using
+from .arrays import add_at, contiguous, empty, floor, identity, roll, zeros
+from .convert import as_tensor, constant, for_planning, indices, refuse_masked, to_host
+from .dtypes import (
+    as_complex,
+    astype,
+    dtype_name,
+    eps,
+    finfo,
+    in_precision_of,
+    is_complex,
+    is_double,
+    make_complex,
+    promote,
+)
+from .kernels import (
+    cache_entries,
+    fourier,
+    leading_eigenpairs,
+    matmul_into,
+    real_dot,
+    singular_values,
+    sum_of_squares,
+    times_adjoint,
+    triangular_factor,
+    wants_threads,
+)
+from .tracing import branch, compiled, detach, is_abstract
+
+__all__ = [
+    "Tensor",
+    "add_at",
+    "as_complex",
+    "as_tensor",
+    "astype",
+    "branch",
+    "cache_entries",
+    "compiled",
+    "constant",
+    "contiguous",
+    "detach",
+    "dtype_name",
+    "empty",
+    "eps",
+    "finfo",
+    "floor",
+    "for_planning",
+    "fourier",
+    "identity",
+    "in_precision_of",
+    "indices",
+    "is_abstract",
+    "is_complex",
+    "is_double",
+    "leading_eigenpairs",
+    "make_complex",
+    "matmul_into",
+    "promote",
+    "real_dot",
+    "refuse_masked",
+    "roll",
+    "singular_values",
+    "sum_of_squares",
+    "times_adjoint",
+    "to_host",
+    "triangular_factor",
+    "using",
+    "wants_threads",
+    "zeros",
+]

@@ -1,0 +1,39 @@
+"""The routines that are called through C pointers, against SciPy's own wrappers."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from reference import assert_close, gaussian
+
+from tensorly_ttt._backend import lapack
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+@pytest.mark.parametrize("columns", [slice(None), slice(3, 20)], ids=["whole", "view"])
+def test_complex_gram(dtype, columns):
+    stack = gaussian((3, 7, 25), dtype)[..., columns]
+    herk = scipy.linalg.get_blas_funcs("herk", [stack])
+    grams = lapack.complex_gram(stack)
+    assert grams.dtype == dtype
+    assert np.array_equal(grams, grams.conj().swapaxes(1, 2))
+    assert_close(np.triu(grams), [herk(1, each) for each in stack], 20 * np.finfo(dtype).eps)
+
+
+def test_layouts_that_blas_cannot_read_are_declined():
+    stack = gaussian((2, 6, 8), complex)
+    for view in (stack[..., ::2], stack[:, ::-1], stack.swapaxes(1, 2)):
+        assert lapack.complex_gram(view) is None
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (30, 4), (9, 9)])
+def test_leading_eigenpairs(dtype, size, count):
+    factors = gaussian((2, size, size + 3), dtype)
+    stack = factors @ factors.conj().swapaxes(1, 2)
+    before, tolerance = stack.copy(), 1000 * np.finfo(dtype).eps
+    values, vectors = lapack.leading_eigenpairs(stack, count)
+    assert np.array_equal(stack, before)
+    for matrix, ours, basis in zip(stack, values, vectors, strict=True):
+        theirs, other = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
+        assert_close(ours, theirs, tolerance)
+        assert_close(abs(other.conj().T @ basis), np.eye(count), tolerance)
