@@ -8,7 +8,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import tensorly as tl
 
 from . import _backend
 from ._backend import Tensor
+from ._types import Generator, RandomState
 
 
 def is_integer(value: Any) -> bool:
@@ -36,7 +37,7 @@ def _as_float(value: Any) -> float:
     return float(value) if is_real else math.nan
 
 
-def check_number(name: str, value: Any, positive: bool = False) -> float:
+def check_number(name: str, value: Any, *, positive: bool = False) -> float:
     number = _as_float(value)
     if not 0 <= number < math.inf or (positive and number == 0):
         least = "above 0" if positive else "of at least 0"
@@ -44,7 +45,8 @@ def check_number(name: str, value: Any, positive: bool = False) -> float:
     return number
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: Any, choices: Collection[str]) -> Any:
+    """Return `value`, which the caller may then take to be of its `Literal` type."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
@@ -106,6 +108,13 @@ def check_tensor(data: Any, min_ndim: int = 2) -> Tensor:
     return tensor
 
 
+def dense_for_numpy(decode: Callable[[], Tensor], dtype: Any, *, copy: bool | None) -> np.ndarray:
+    """The body of an ``__array__`` method, for objects that must build their array first."""
+    if copy is False:
+        raise ValueError("The dense array must be built, so it is a copy. Leave out copy=False.")
+    return np.asarray(_backend.to_host(decode()), dtype)
+
+
 def check_concrete(tensor: Tensor, what: str) -> None:
     if _backend.is_abstract(tensor):
         raise ValueError(
@@ -138,7 +147,7 @@ def check_fits_in_memory(shape: Sequence[int], like: Tensor, remedy: str) -> Non
         )
 
 
-def random_generator(random_state: Any) -> np.random.Generator | np.random.RandomState:
+def random_generator(random_state: RandomState) -> Generator:
     if isinstance(random_state, (np.random.Generator, np.random.RandomState)):
         return random_state
     seed = None if random_state is None else check_count("random_state", random_state, 0)
@@ -157,7 +166,7 @@ def import_extra(module: str, extra: str) -> Any:
 
 def warn(message: str) -> None:
     """Issue a UserWarning that points at the caller's own line."""
-    level, frame = 1, sys._getframe()
+    level, frame = 1, sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -13,6 +13,8 @@ import tensorly as tl
 from . import _backend, _chunked
 from ._backend import Tensor
 from ._checks import check_axis, check_choice, check_count, check_shape, is_integer
+
+Order: TypeAlias = Literal["C", "F"]
 
 
 @dataclass(frozen=True, init=False)
@@ -51,7 +53,7 @@ class Folding:
     split: tuple[int, ...]
     modes: tuple[tuple[int, ...], ...]
     padded: tuple[int, ...]
-    order: str
+    order: Order
 
     def __init__(
         self,
@@ -59,7 +61,7 @@ class Folding:
         split: Sequence[int] | None = None,
         modes: Sequence[int | Sequence[int]] | None = None,
         padded: Sequence[int] | None = None,
-        order: str = "C",
+        order: Order = "C",
     ) -> None:
         shape = check_shape(shape, min_ndim=1)
         padded = shape if padded is None else check_shape(padded, min_ndim=1)
@@ -77,7 +79,7 @@ class Folding:
             object.__setattr__(self, name, value)
 
     @classmethod
-    def reshape(cls, shape: Sequence[int], new_shape: Sequence[int], order: str = "C") -> Folding:
+    def reshape(cls, shape: Sequence[int], new_shape: Sequence[int], order: Order = "C") -> Folding:
         """A plain reshape, whose last axis is the tube. The paper's have ``order="F"``."""
         return cls(shape, new_shape, order=order)
 
@@ -173,34 +175,38 @@ class Folding:
             raise ValueError(f"This folding expects shape {expected}; got {tuple(array.shape)}.")
         return array
 
-    def _folded_positions(self, positions: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Index arrays of the folded tensor, broadcast no further than they must be."""
-        axis_strides, digit_strides = self._strides(self.padded), self._strides(self.split)
 
-        def digit_of(digit: int) -> Any:
-            low, high = digit_strides[digit], digit_strides[digit] * self.split[digit]
-            flat = sum(
-                position * stride
-                for position, stride, size in zip(positions, axis_strides, self.padded, strict=True)
-                if stride % high and low % (stride * size)  # other axes cannot change this digit
-            )
-            return flat // low % self.split[digit]
-
-        folded = []
-        for mode in self.modes:
-            index: Any = 0
-            for digit in mode:
-                index = index * self.split[digit] + digit_of(digit)
-            folded.append(np.asarray(index))
-        return folded
-
-    def _strides(self, sizes: Sequence[int]) -> list[int]:
-        return [
-            math.prod(sizes[n + 1 :] if self.order == "C" else sizes[:n]) for n in range(len(sizes))
-        ]
+AutoFolding: TypeAlias = Literal["auto"] | Folding | None
 
 
-def check_folding(folding: Any, shape: Sequence[int]) -> Folding | None:
+def folded_positions(folding: Folding, positions: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Index arrays of the folded tensor, broadcast no further than they must be."""
+    split, padded = folding.split, folding.padded
+    axis_strides, digit_strides = _strides(padded, folding.order), _strides(split, folding.order)
+
+    def digit_of(digit: int) -> Any:
+        low, high = digit_strides[digit], digit_strides[digit] * split[digit]
+        flat = sum(
+            position * stride
+            for position, stride, size in zip(positions, axis_strides, padded, strict=True)
+            if stride % high and low % (stride * size)  # other axes cannot change this digit
+        )
+        return flat // low % split[digit]
+
+    folded = []
+    for mode in folding.modes:
+        index: Any = 0
+        for digit in mode:
+            index = index * split[digit] + digit_of(digit)
+        folded.append(np.asarray(index))
+    return folded
+
+
+def _strides(sizes: Sequence[int], order: Order) -> list[int]:
+    return [math.prod(sizes[n + 1 :] if order == "C" else sizes[:n]) for n in range(len(sizes))]
+
+
+def check_folding(folding: AutoFolding, shape: Sequence[int]) -> Folding | None:
     """Resolve the argument ``folding=``. None in the result means: search for one."""
     if isinstance(folding, str) and folding == "auto":
         return None

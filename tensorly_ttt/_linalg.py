@@ -100,7 +100,7 @@ def gram_spectrum(stack: Tensor, count: int) -> Spectrum:
 
 
 @_backend.compiled("count", "qr_first")
-def svd_spectrum(stack: Tensor, count: int, qr_first: bool = True) -> Spectrum:
+def svd_spectrum(stack: Tensor, count: int, *, qr_first: bool = True) -> Spectrum:
     """Exact to working precision."""
 
     def kernel(part: Tensor) -> Spectrum:

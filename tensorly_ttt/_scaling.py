@@ -55,7 +55,13 @@ def norm(tensor: Tensor) -> Tensor:
     """Frobenius norm that neither overflows nor underflows, and has a gradient."""
     largest = tl.max(tl.abs(_backend.detach(tensor)))
     largest = tl.where(largest > _backend.finfo(tensor).tiny, largest, largest + 1)
-    return tl.sqrt(tl.sum(tl.abs(tensor / largest) ** 2)) * largest
+    return root(tl.sum(tl.abs(tensor / largest) ** 2)) * largest
+
+
+def root(squares: Tensor) -> Tensor:
+    """The square root, with a slope of 0 at 0, where the true one would make gradients NaN."""
+    is_zero = squares == 0
+    return tl.sqrt(squares + is_zero) * ~is_zero
 
 
 def relative_distance(reference: Tensor, estimate: Tensor) -> float:

@@ -19,6 +19,7 @@ import tensorly as tl
 from . import _backend, _linalg
 from ._backend import Tensor
 from ._threads import map_columns
+from ._types import AnyTransform
 
 Ids: TypeAlias = tuple[int, ...]
 
@@ -60,13 +61,24 @@ class Transform(ABC):
         return 0
 
     @property
-    def argument(self) -> Any:
+    def argument(self) -> Any:  # a name or a tensor
         """The value of ``transform=`` that stands for this transform."""
         return self.name
 
-    def matches(self, other: Transform) -> bool:
-        """Whether both give the same t-product."""
-        return (self.name, self.length) == (other.name, other.length)
+    def joined_with(self, other: Transform) -> tuple[Transform, Sequence[int] | None] | None:
+        """A transform that has our slices and those of `other`; None if their t-products differ.
+
+        Our slices keep their numbers. The second result is the new numbers of the other's
+        slices, or None if they keep theirs too.
+        """
+        return (self, None) if (self.name, self.length) == (other.name, other.length) else None
+
+    def completed(self) -> Transform:
+        """With all `length` slices, so that it is invertible."""
+        return self
+
+    def moved_to(self, like: Tensor) -> Transform:
+        return self
 
     def for_complex(self) -> Transform:
         return replace(self, is_complex=True)
@@ -268,11 +280,10 @@ class Unitary(Transform):
     __hash__ = Transform.__hash__
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Unitary)
-            and self.is_complex == other.is_complex
-            and self.matches(other)
-        )
+        if not isinstance(other, Unitary) or self.is_complex != other.is_complex:
+            return False
+        joined = self.joined_with(other)
+        return joined is not None and joined[1] is None
 
     @property
     def groups(self) -> tuple[Ids, ...]:
@@ -282,15 +293,24 @@ class Unitary(Transform):
     def argument(self) -> Any:
         return self.rows.copy()
 
-    def matches(self, other: Transform) -> bool:
+    def joined_with(self, other: Transform) -> tuple[Transform, Sequence[int] | None] | None:
+        """A learned basis keeps only the rows in use, so two parts of one may differ in any."""
         if not isinstance(other, Unitary) or self.length != other.length:
-            return False
+            return None
         if self.rows is other.rows:
-            return True
+            return self, None
         ours, theirs = _backend.to_host(self.rows), _backend.to_host(other.rows)
-        shared = min(len(ours), len(theirs))  # a learned basis keeps only its leading rows
         tolerance = 100 * max(np.finfo(ours.dtype).eps, np.finfo(theirs.dtype).eps)
-        return bool(np.abs(ours[:shared] - theirs[:shared]).max() <= tolerance)
+        overlaps = np.abs(theirs @ ours.conj().T)
+        numbers = overlaps.argmax(axis=1)
+        is_new = np.abs(ours[numbers] - theirs).max(axis=1) > tolerance
+        if overlaps[is_new].max(initial=0) > tolerance * math.sqrt(self.length):
+            return None
+        if not is_new.any():
+            return self, None if numbers.tolist() == list(range(len(ours))) else numbers.tolist()
+        numbers[is_new] = len(ours) + np.arange(is_new.sum())
+        rows = _backend.constant(np.concatenate([ours, theirs[is_new]]), self.rows)
+        return replace(self, rows=rows), numbers.tolist()
 
     def basis(self, ids: Sequence[int], like: Tensor) -> Tensor:
         return _backend.constant(self.rows[list(ids)].conj(), like)
@@ -318,22 +338,32 @@ class Learned(Unitary):
     @property
     def argument(self) -> Any:
         """The rows in use, completed to an orthogonal matrix."""
-        completed = tl.qr(_linalg.adjoint(self.rows), mode="complete")[0]
-        return tl.concatenate([self.rows, _linalg.adjoint(completed)[self.rows.shape[0] :]])
+        rows = _backend.as_tensor(self.rows)
+        completed = tl.qr(_linalg.adjoint(rows), mode="complete")[0]
+        return tl.concatenate([rows, _linalg.adjoint(completed)[rows.shape[0] :]])
+
+    def completed(self) -> Learned:
+        return self if self.rows.shape[0] == self.length else replace(self, rows=self.argument)
+
+    def moved_to(self, like: Tensor) -> Learned:
+        return replace(self, rows=_backend.moved_to(self.rows, like))
 
     def basis(self, ids: Sequence[int], like: Tensor) -> Tensor:
         rows = _backend.as_tensor(self.rows)
         return tl.conj(rows[_backend.indices(ids, rows)])
 
     def restricted_to(self, ids: Sequence[int]) -> Learned:
-        return replace(self, rows=self.rows[_backend.indices(ids, self.rows)])
+        rows = _backend.as_tensor(self.rows)
+        return replace(self, rows=rows[_backend.indices(ids, rows)])
 
 
 def tube_gram(tensor: Tensor) -> Tensor:
     return _linalg.gram(_linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1]))))[0]
 
 
-def resolve_transform(transform: Any, length: int, is_complex: bool) -> Transform:
+def resolve_transform(
+    transform: AnyTransform | Transform, length: int, *, is_complex: bool
+) -> Transform:
     """Turn the argument ``transform=``, other than "pca", into a `Transform`."""
     if isinstance(transform, Transform):
         return transform.for_complex() if is_complex else transform
@@ -353,11 +383,13 @@ def resolve_transform(transform: Any, length: int, is_complex: bool) -> Transfor
     )
 
 
-def fit_transform(transform: Any, tensor: Tensor) -> tuple[Transform, Tensor]:
+def fit_transform(transform: AnyTransform | Transform, tensor: Tensor) -> tuple[Transform, Tensor]:
     """Resolve ``transform=`` for this data. A complex matrix makes the data complex."""
     if isinstance(transform, str) and transform == "pca":
         return Learned.from_gram(tube_gram(tensor)), tensor
-    resolved = resolve_transform(transform, tensor.shape[-1], _backend.is_complex(tensor))
+    resolved = resolve_transform(
+        transform, tensor.shape[-1], is_complex=_backend.is_complex(tensor)
+    )
     return resolved, resolved.typed(tensor)
 
 

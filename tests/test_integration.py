@@ -122,9 +122,13 @@ def test_jit_and_pytrees(backend):
 
 
 @pytest.mark.backends("jax")
-@pytest.mark.parametrize("order", ["import jax; {}", "{}; import jax"])
+@pytest.mark.parametrize(
+    "order",
+    ["import jax; {}", "{}; import jax", "{}; reload(ttt); import jax; reload(ttt)"],
+)
 def test_pytree_in_either_import_order(backend, order):
-    making = "import tensorly_ttt as ttt; t = ttt.random_ttt((2, 3, 4), 2)"
+    making = "from importlib import reload; import tensorly_ttt as ttt"
+    making += "; t = ttt.random_ttt((2, 3, 4), 2)"
     run_python(order.format(making) + "; assert len(jax.tree_util.tree_leaves(t)) == 2")
 
 
@@ -156,7 +160,7 @@ def test_missing_extra_is_named(monkeypatch):
 
 LAYERS = [
     ["_backend", "_types"],
-    ["_checks", "_threads"],
+    ["_checks", "_threads", "_targets"],
     ["_scaling", "_chunked"],
     ["_linalg"],
     ["_transforms"],

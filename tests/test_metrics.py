@@ -127,3 +127,25 @@ def test_bad_input(name):
 def test_image_smaller_than_the_window(metric):
     with pytest.raises(ValueError, match="smaller than"):
         metric(X[:6], Y[:6])
+
+
+@pytest.mark.backends("pytorch", "jax")
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    "exact", [np.s_[2, 3], np.s_[..., 1], np.s_[:]], ids=["pixel", "band", "all"]
+)
+def test_every_metric_has_a_finite_gradient_where_parts_are_exact(backend, name, exact):
+    reference = 3 + gaussian((9, 9, 3))
+    estimate = reference + 0.1 * gaussian((9, 9, 3), seed=1)
+    reference[0, 0] = estimate[0, 0] = estimate[1, 1] = 0  # black pixels
+    estimate[exact] = reference[exact]
+
+    def loss(each):
+        return tl.sum(getattr(metrics, name)(tl.tensor(reference), each))
+
+    if backend == "jax":
+        gradient = pytest.importorskip("jax").grad(loss)(tl.tensor(estimate))
+    else:
+        loss(tensor := tl.tensor(estimate, requires_grad=True)).backward()
+        gradient = tensor.grad
+    assert np.isfinite(host(gradient)).all()

@@ -14,6 +14,7 @@ from reference import (
 
 import tensorly_ttt as ttt
 from tensorly_ttt import tatcu
+from tensorly_ttt._formats import stored_of
 
 IMAGE = ttt.Folding.quadtree((64, 64, 3)).fold(smooth_image(64, 64) + 0.02 * gaussian((64, 64, 3)))
 
@@ -54,7 +55,7 @@ def test_per_slice_result_has_the_papers_cores_and_stores_no_padding(backend):
     assert len(set(train.slice_ranks)) > 1
     assert train.rank == tuple(np.max(train.slice_ranks, axis=0))
     assert_close(contract(train.factors), host(train.to_tensor()))
-    held = [host(core) for _, cores in train._slice_trains for core in cores]
+    held = [host(core) for cores in stored_of(train).cores for core in cores]
     assert train.n_params == sum(core.nbytes for core in held) // 8
 
 

@@ -253,7 +253,7 @@ def test_ring_specialises_to_tensorlys_ring_and_to_the_train(backend, shape):
 
 
 def test_ring_clips_and_checks_its_ranks():
-    assert ttt.tubal_tensor_ring(gaussian((4, 5, 6, 2)), 9).rank == (4, 1, 5, 4)
+    assert ttt.tubal_tensor_ring(gaussian((4, 5, 6, 2)), 9).rank == (2, 2, 9, 2)
     assert_close(ttt.tubal_tensor_ring(gaussian((4, 3)), 2), gaussian((4, 3)))
     with pytest.raises(ValueError, match=r"rank=\[2, 2, 2\]"):
         ttt.tubal_tensor_ring(gaussian((4, 5, 2)), [2, 2, 3])

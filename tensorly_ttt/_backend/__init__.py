@@ -10,7 +10,7 @@ Rules for this package:
 
 from .active import Tensor, using
 from .arrays import add_at, contiguous, empty, floor, identity, roll, zeros
-from .convert import as_tensor, constant, for_planning, indices, refuse_masked, to_host
+from .convert import as_tensor, constant, for_planning, indices, moved_to, refuse_masked, to_host
 from .dtypes import (
     as_complex,
     astype,
@@ -35,7 +35,7 @@ from .kernels import (
     triangular_factor,
     wants_threads,
 )
-from .tracing import branch, compiled, detach, is_abstract
+from .tracing import branch, compiled, detach, has_changed, is_abstract, is_traced, snapshot
 
 __all__ = [
     "Tensor",
@@ -56,20 +56,24 @@ __all__ = [
     "floor",
     "for_planning",
     "fourier",
+    "has_changed",
     "identity",
     "in_precision_of",
     "indices",
     "is_abstract",
     "is_complex",
     "is_double",
+    "is_traced",
     "leading_eigenpairs",
     "make_complex",
     "matmul_into",
+    "moved_to",
     "promote",
     "real_dot",
     "refuse_masked",
     "roll",
     "singular_values",
+    "snapshot",
     "sum_of_squares",
     "times_adjoint",
     "to_host",

@@ -10,7 +10,7 @@ import numpy as np
 import tensorly as tl
 
 from .active import Tensor, is_torch, library, using
-from .dtypes import astype, dtype_name, float_name, is_double
+from .dtypes import astype, dtype_name, float_name, in_precision_of, is_double
 
 _BACKEND_OF_PACKAGE = {"torch": "pytorch", "jax": "jax", "jaxlib": "jax", "cupy": "cupy"}
 
@@ -38,6 +38,8 @@ def _float_array(data: Any) -> np.ndarray:
             )
     refuse_masked(data)
     array = np.asarray(data)
+    if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32):  # such as bfloat16
+        return array.astype(np.float32)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Expected an array of numbers, got dtype {array.dtype}.")
     if array.dtype.kind == "c":
@@ -66,8 +68,18 @@ def to_host(tensor: Tensor) -> np.ndarray:
 def constant(values: Any, like: Tensor) -> Tensor:
     """Host `values` in the precision and on the device of `like`; complex only if they are."""
     values = np.asarray(values)
-    values = values.astype(float_name(is_double(like), values.dtype.kind == "c"), order="C")
+    values = values.astype(
+        float_name(double=is_double(like), complex_=values.dtype.kind == "c"), order="C"
+    )
     return _place(values, like)
+
+
+def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
+    """A tensor of any library on the device and in the precision of `like`."""
+    if isinstance(tensor, np.ndarray) or not tl.is_tensor(tensor):
+        return constant(to_host(tensor), like)
+    tensor = in_precision_of(as_tensor(tensor), like)
+    return tensor.to(like.device) if is_torch() else tensor
 
 
 def indices(values: Any, like: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def _name_of(dtype: Any) -> str:
     return str(dtype)
 
 
-def float_name(double: bool, complex_: bool) -> str:
+def float_name(*, double: bool, complex_: bool) -> str:
     return (("float32", "complex64"), ("float64", "complex128"))[double][complex_]
 
 
@@ -48,22 +48,22 @@ def astype(tensor: Tensor, name: str) -> Tensor:
 
 
 def as_complex(tensor: Tensor) -> Tensor:
-    return astype(tensor, float_name(is_double(tensor), True))
+    return astype(tensor, float_name(double=is_double(tensor), complex_=True))
 
 
 def in_precision_of(tensor: Tensor, like: Tensor) -> Tensor:
-    return astype(tensor, float_name(is_double(like), is_complex(tensor)))
+    return astype(tensor, float_name(double=is_double(like), complex_=is_complex(tensor)))
 
 
 def promote(*tensors: Tensor) -> list[Tensor]:
     """Cast to the one dtype that holds them all. PyTorch's matmul does not."""
-    name = float_name(any(map(is_double, tensors)), any(map(is_complex, tensors)))
+    name = float_name(double=any(map(is_double, tensors)), complex_=any(map(is_complex, tensors)))
     return [astype(tensor, name) for tensor in tensors]
 
 
 def make_complex(real: Tensor, imag: Tensor) -> Tensor:
     if tl.get_backend() == "numpy":
-        joined = np.empty(real.shape, float_name(is_double(real), True))
+        joined = np.empty(real.shape, float_name(double=is_double(real), complex_=True))
         joined.real, joined.imag = real, imag
         return joined
     if is_torch():

@@ -30,6 +30,25 @@ def is_abstract(tensor: Tensor) -> bool:
     return bool(getattr(tensor, "is_meta", False))
 
 
+def is_traced(tensor: Tensor) -> bool:
+    """Whether `tensor` belongs to a JAX transformation, and must not be kept beyond it."""
+    return tl.get_backend() == "jax" and isinstance(tensor, sys.modules["jax"].core.Tracer)
+
+
+def snapshot(tensor: Tensor) -> Tensor:
+    """A record for `has_changed`. JAX arrays cannot change, and so need no copy."""
+    return tensor if tl.get_backend() == "jax" else tl.copy(tensor)
+
+
+def has_changed(tensor: Tensor, snapshot: Tensor) -> bool:
+    """Whether `tensor` was written to, or marked for gradients, since its `snapshot`."""
+    return tensor is not snapshot and (
+        getattr(tensor, "requires_grad", False) != getattr(snapshot, "requires_grad", False)
+        or tensor.shape != snapshot.shape
+        or bool((tensor != snapshot).any())
+    )
+
+
 def branch(condition: Tensor, fast: Callable[[], Result], safe: Callable[[], Result]) -> Result:
     """``fast() if condition else safe()``, also where `condition` is abstract."""
     if isinstance(condition, (bool, np.bool_)) or not is_abstract(condition):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import tensorly as tl
 from tqdm.auto import tqdm
@@ -13,9 +13,10 @@ from tqdm.auto import tqdm
 from .. import _checks, _linalg, _scaling
 from .._backend import Tensor
 from .._compression.layouts import Layout
-from .._folding import Folding, check_folding
+from .._folding import AutoFolding, Folding, check_folding
 from .._formats.ranks import as_ranks, validate_ttt_rank
 from .._threads import own_threads
+from .._types import AutoTransform, RandomState, Rank
 from .iteration import Model
 from .masks import known_entries
 from .smoothing import Smoother, ordered_axes
@@ -27,16 +28,16 @@ _QUIET_SECONDS = 5
 def complete(
     tensor: Tensor,
     mask: Tensor | None = None,
-    rank: Any = None,
+    rank: Rank | None = None,
     *,
-    model: str = "ttt",
-    folding: Any = "auto",
-    transform: Any = "auto",
-    smoothness: float | str = "auto",
+    model: Literal["ttt", "tsvd"] = "ttt",
+    folding: AutoFolding = "auto",
+    transform: AutoTransform = "auto",
+    smoothness: float | Literal["auto"] = "auto",
     n_iter_max: int = 500,
     tol: float = 1e-4,
     callback: Callable[[Tensor, float], Any] | None = None,
-    random_state: Any = None,
+    random_state: RandomState = None,
     verbose: bool = False,
 ) -> Completion:
     """Estimate the missing entries of a tensor.

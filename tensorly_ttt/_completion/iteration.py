@@ -15,9 +15,9 @@ from .._decomposition import tubal_tensor_train
 from .._folding import Folding
 from .._slices import trains
 from .._slices.dense import to_dense
-from .._slices.rules import UNLIMITED, NoiseFloor, tt_svd
 from .._slices.sources import Stacks, single_slices
 from .._slices.trains import Block
+from .._slices.truncation import UNLIMITED, NoiseFloor, tt_svd
 from .._transforms import fit_transform
 from .smoothing import Smoother
 
@@ -61,8 +61,8 @@ def _above_noise(tensor: Tensor, transform: Any, variance: float) -> tuple[Tenso
     )
     kept = np.flatnonzero(levels >= min(variance * math.prod(modes), levels.max()))
     ids, pieces = [ids[n] for n in kept], [pieces[n] for n in kept]
-    rule = NoiseFloor(resolved, ids, False, [UNLIMITED] * len(modes), variance)
-    cores = tt_svd(Stacks.of(pieces), modes, rule)
+    truncation = NoiseFloor(resolved, ids, [UNLIMITED] * len(modes), variance, common_rank=False)
+    cores = tt_svd(Stacks.of(pieces), modes, truncation)
     rank = tuple(map(max, zip(*map(trains.ranks, cores), strict=True)))
     return to_dense(list(map(Block, ids, cores)), resolved), rank
 

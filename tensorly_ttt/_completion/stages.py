@@ -78,11 +78,22 @@ class Stages:
     ) -> Completion:
         self._tell = report
         if tl.all(self._known):
-            return Completion(self._values, True, 0, None, None, None, 0.0, None)
+            return Completion(
+                self._values,
+                converged=True,
+                n_iter=0,
+                rank=None,
+                folding=None,
+                transform=None,
+                smoothness=0.0,
+                validation_error=None,
+            )
         if smoothness == math.inf:
             return self._interpolated(self._means_in(~self._known), None)
         if len(models) == 1 and models[0].rank is not None and smoothness == 0:
-            return self._polished(models[0], Iterate(self._values, self._values, 0.0), True, None)
+            return self._polished(
+                models[0], Iterate(self._values, self._values, 0.0), converged=True, error=None
+            )
 
         holdout = Holdout(
             self._values, self._known, hold_back(self._known, self._values, self._generator)
@@ -108,7 +119,7 @@ class Stages:
                 return self._interpolated(smooth, _scaling.root_ratio(error, holdout.mean_square))
         best = min(finalists, key=lambda trial: trial.best_error)
         error = _scaling.root_ratio(best.best_error, holdout.mean_square)
-        return self._polished(best.model, best.best, best.is_finished, error)
+        return self._polished(best.model, best.best, converged=best.is_finished, error=error)
 
     def _report(self, filled: Tensor, error: float) -> bool:
         self._n_iter += 1
@@ -140,10 +151,19 @@ class Stages:
         filled, _ = self._smoother.interpolate(
             tl.where(self._known, self._values, start), ~self._known
         )
-        return Completion(filled, True, self._n_iter, None, None, None, math.inf, error)
+        return Completion(
+            filled,
+            converged=True,
+            n_iter=self._n_iter,
+            rank=None,
+            folding=None,
+            transform=None,
+            smoothness=math.inf,
+            validation_error=error,
+        )
 
     def _polished(
-        self, model: Model, start: Iterate, converged: bool, error: float | None
+        self, model: Model, start: Iterate, *, converged: bool, error: float | None
     ) -> Completion:
         """Iterate with all the known entries: to convergence at a given rank, else a few times."""
         filled = tl.where(self._known, self._values, start.filled)

@@ -7,18 +7,23 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from tqdm.auto import tqdm
 
 from .. import _checks, _chunked, _scaling
 from .._backend import Tensor
-from .._folding import Folding, check_folding
+from .._folding import AutoFolding, Folding, check_folding
+from .._targets import ErrorTarget, SizeTarget, TradeOff, UnreachableTargetError
+from .._transforms import resolve_transform
+from .._types import AnyTransform, AutoTransform
 from .compress import check_transform_name, checked_array, count_numbers
-from .estimate import Aim
 from .methods import Contest
 from .search import choose
 
+Method: TypeAlias = Literal[
+    "compress", "tatcu", "ttt_svd", "tubal_ring", "t_svd", "tt_allocated", "tt", "tr", "tucker"
+]
 METHODS = {
     "compress": "compress (any folding)",
     "tatcu": "TATCU",
@@ -80,7 +85,7 @@ class Comparison:
     rows: list[ComparisonRow]
     title: str
     folding: Folding
-    transform: Any
+    transform: AnyTransform
 
     def _cells(self) -> list[tuple[str, ...]]:
         return [
@@ -133,9 +138,9 @@ def compare(
     *,
     rel_error: float | None = None,
     n_params: int | None = None,
-    methods: Sequence[str] | None = None,
-    folding: Any = "auto",
-    transform: Any = "auto",
+    methods: Sequence[Method] | Method | None = None,
+    folding: AutoFolding = "auto",
+    transform: AutoTransform = "auto",
     verbose: bool = True,
 ) -> Comparison:
     """Compare the tubal formats with TensorLy's, at equal error reached or at equal size.
@@ -172,53 +177,65 @@ def compare(
     _checks.check_one_target(
         "rel_error=0.05 or n_params=10_000", rel_error=rel_error, n_params=n_params
     )
+    target: TradeOff
     if n_params is None:
-        aim, target = Aim(_checks.check_rel_error(rel_error), None), f"relative error {rel_error:g}"
+        target = ErrorTarget(_checks.check_rel_error(rel_error))
+        limit = f"relative error {target.rel_error:g}"
     else:
-        aim, target = Aim(None, _checks.check_count("n_params", n_params)), f"{n_params:,} numbers"
+        target = SizeTarget(_checks.check_count("n_params", n_params))
+        limit = f"{n_params:,} numbers"
     given = check_folding(folding, data.shape)
     names = _checked_methods(methods, with_compress=given is None)
 
     with tqdm(total=len(names) + 1, desc="folding", disable=not verbose, leave=False) as bar:
-        choice = choose(data, aim, given, check_transform_name(transform), needs_tube=True)
-        contest, rows = Contest(data, aim, choice), []
+        choice = choose(data, target, given, check_transform_name(transform), needs_tube=True)
+        if not isinstance(choice.transform, str):  # refused here, even if no row would use it
+            resolve_transform(choice.transform, choice.folding.folded_shape[-1], is_complex=False)
+        contest, rows = Contest(data, target, choice), []
         for name in names:
             bar.update()
             bar.set_description(name)
-            rows.append(_row(contest, name, aim, count_numbers(data)))
+            rows.append(_row(contest, name, target, count_numbers(data)))
     name = choice.transform if isinstance(choice.transform, str) else "given"
     title = (
-        f"{' x '.join(map(str, data.shape))} within {target}; "
+        f"{' x '.join(map(str, data.shape))} within {limit}; "
         f"folded to {choice.folding.folded_shape}, {name} transform"
     )
     return Comparison(rows, title, choice.folding, choice.transform)
 
 
-def _checked_methods(methods: Any, with_compress: bool) -> list[str]:
+def _checked_methods(methods: Any, *, with_compress: bool) -> list[str]:
     if methods is None:
         return [name for name in METHODS if with_compress or name != "compress"]
     names = [methods] if isinstance(methods, str) else list(methods)
     return [_checks.check_choice("Each of methods", name, METHODS) for name in names or [""]]
 
 
-def _row(contest: Contest, name: str, aim: Aim, numbers: int) -> ComparisonRow:
+def _row(contest: Contest, name: str, target: TradeOff, numbers: int) -> ComparisonRow:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a miss is reported in the row
-            trial, seconds, rank, note = getattr(contest, name)()
-    except ValueError as error:  # such as a budget below the format's minimum
+            attempt, seconds, rank, note = getattr(contest, name)()
+    except UnreachableTargetError as error:
         return ComparisonRow(
-            name, math.nan, 0, math.nan, 0.0, (), False, f"cannot reach the target: {error}"
+            name,
+            math.nan,
+            0,
+            math.nan,
+            0.0,
+            (),
+            reached=False,
+            note=f"cannot reach the target: {error}",
         )
-    if not trial.meets(aim):
+    if not attempt.meets(target):
         note = f"cannot reach the target; nearest at {note}"
     return ComparisonRow(
         name,
-        trial.rel_error,
-        trial.n_params,
-        numbers / trial.n_params,
+        attempt.rel_error,
+        attempt.n_params,
+        numbers / attempt.n_params,
         seconds,
         rank,
-        trial.meets(aim),
+        attempt.meets(target),
         note,
     )

@@ -11,11 +11,12 @@ from .. import _backend, _checks, _chunked, _scaling
 from .._backend import Tensor
 from .._decomposition.data import data_of
 from .._decomposition.out_of_core import chunked_error
-from .._decomposition.tatcu_run import Request, Run
-from .._folding import check_folding
+from .._decomposition.tatcu_run import Run, Settings
+from .._folding import AutoFolding, check_folding
 from .._formats.train import TTTensor
+from .._targets import ErrorTarget, SizeTarget, TradeOff
+from .._types import AutoTransform
 from .compressed import CompressedArray
-from .estimate import Aim
 from .search import Choice, choose
 
 
@@ -24,8 +25,8 @@ def compress(
     *,
     rel_error: float | None = None,
     ratio: float | None = None,
-    folding: Any = "auto",
-    transform: Any = "auto",
+    folding: AutoFolding = "auto",
+    transform: AutoTransform = "auto",
     verbose: bool = True,
 ) -> CompressedArray:
     """Compress an image, a video, a cube or any other array.
@@ -61,15 +62,15 @@ def compress(
     """
     data = checked_array(array)
     _checks.check_one_target("rel_error=0.05 or ratio=20", rel_error=rel_error, ratio=ratio)
+    target: TradeOff
     if ratio is None:
-        aim = Aim(_checks.check_rel_error(rel_error), None)
+        target = ErrorTarget(_checks.check_rel_error(rel_error))
     else:
-        aim = Aim(
-            None, int(count_numbers(data) / _checks.check_number("ratio", ratio, positive=True))
-        )
+        ratio = _checks.check_number("ratio", ratio, positive=True)
+        target = SizeTarget(int(count_numbers(data) / ratio))
     given = check_folding(folding, data.shape)
-    choice = choose(data, aim, given, check_transform_name(transform))
-    compressed = compress_as(data, choice, aim, _source_dtype(array, data))
+    choice = choose(data, target, given, check_transform_name(transform))
+    compressed = compress_as(data, choice, target, _source_dtype(array, data))
     if verbose and (given is None or choice.transform is not transform):
         print(compressed)
     return compressed
@@ -98,7 +99,7 @@ def _source_dtype(array: Any, data: Any) -> str:
     return dtype.name if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
 
 
-def compress_as(array: Any, choice: Choice, aim: Aim, source_dtype: str) -> CompressedArray:
+def compress_as(array: Any, choice: Choice, target: TradeOff, source_dtype: str) -> CompressedArray:
     folding = choice.folding
     data = data_of(folding.fold(array), choice.transform)
 
@@ -109,8 +110,7 @@ def compress_as(array: Any, choice: Choice, aim: Aim, source_dtype: str) -> Comp
         return _scaling.relative_distance(array, candidate.to_tensor())
 
     visible = math.prod(folding.shape) / math.prod(folding.padded)
-    request = Request(rel_error=aim.rel_error, max_params=aim.n_params, visible_share=visible)
-    train, error = Run(data, request, error_of).solve()
+    train, error = Run(data, target, Settings(visible_share=visible), error_of).solve()
     return CompressedArray(
         train, folding, error_of(train) if error is None else error, source_dtype
     )

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _chunked
+from .. import _checks, _chunked
 from .._backend import Tensor
-from .._folding import Folding
-from .._formats.train import TTTensor
+from .._folding import Folding, folded_positions
+from .._formats import TTTensor, sliced_of, transform_of
 from .._slices.entries import Indexer
+from .._types import AnyTransform
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,9 +43,9 @@ class CompressedArray:
         return self.folding.shape
 
     @property
-    def transform(self) -> Any:
+    def transform(self) -> AnyTransform:
         """The ``transform=`` that was used: "fft", "dct", "pca" or the given matrix."""
-        is_learned = self.decomposition._transform.name == "pca"
+        is_learned = transform_of(self.decomposition).name == "pca"
         return "pca" if is_learned else self.decomposition.transform
 
     @property
@@ -61,9 +62,12 @@ class CompressedArray:
         """Decode the whole array."""
         return self.folding.unfold(self.decomposition.to_tensor())
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return _checks.dense_for_numpy(self.to_tensor, dtype, copy=copy)
+
     def to_dask(self, chunks: Any = "auto") -> Any:
         """Return the array as a lazy Dask array; each chunk is decoded on its own."""
-        return _chunked.lazy_array(self, self.decomposition._sliced().like, chunks)
+        return _chunked.lazy_array(self, sliced_of(self.decomposition).like, chunks)
 
     @property
     def at(self) -> Indexer:
@@ -71,7 +75,7 @@ class CompressedArray:
         return Indexer(self.shape, self._read)
 
     def _read(self, positions: list[np.ndarray]) -> Tensor:
-        return self.decomposition._read(self.folding._folded_positions(positions))
+        return sliced_of(self.decomposition).entries(folded_positions(self.folding, positions))
 
     def __repr__(self) -> str:
         return (
@@ -81,7 +85,7 @@ class CompressedArray:
 
     def __str__(self) -> str:
         *modes, tube = self.folding.folded_shape
-        name = self.decomposition._transform.name
+        name = transform_of(self.decomposition).name
         kind = "a plain TT" if tube == 1 else f"a TTT with {name} tubes of length {tube}"
         return (
             f"{' x '.join(map(str, self.shape))} {self.source_dtype} in {self.n_params:,} numbers "

@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _backend, _scaling
 from .._backend import Tensor
-from .._decomposition.allocation import Costs, ErrorGoal, Goal, Plan, SizeGoal
+from .._decomposition.allocation import Costs, Plan, plan_for
 from .._decomposition.optimiser import Optimiser
 from .._folding import Folding
-from .._slices.rules import UNLIMITED
 from .._slices.sources import source_of
+from .._slices.truncation import UNLIMITED
+from .._targets import SizeTarget, TradeOff
 from .._transforms import fit_transform
+from .._types import AnyTransform
 from .layouts import merged
 
 _ERROR_PER_SIZE = 0.3  # near a typical target, the error falls like this power of the size
-
-
-class Aim(NamedTuple):
-    """A relative error or a number of stored values; the other is None."""
-
-    rel_error: float | None
-    n_params: int | None
 
 
 class Estimate(NamedTuple):
@@ -32,36 +27,38 @@ class Estimate(NamedTuple):
     folding: Folding  # with the bonds removed that cost more than they save
 
 
-def estimate(array: Tensor, folding: Folding, transform: Any, aim: Aim) -> Estimate:
+def estimate(
+    array: Tensor, folding: Folding, transform: AnyTransform, target: TradeOff
+) -> Estimate:
     resolved, tensor = fit_transform(transform, _backend.contiguous(folding.fold(array)))
     modes = folding.folded_shape[:-1]
     pieces = [{0: stack[..., None]} for stack in source_of(tensor, resolved).in_memory().stacks]
-    optimiser = Optimiser(pieces, modes, resolved, False, [UNLIMITED] * (len(modes) - 1))
+    caps = [UNLIMITED] * (len(modes) - 1)
+    optimiser = Optimiser(pieces, modes, resolved, caps, common_rank=False)
     energy = _backend.sum_of_squares(array)
-    goal: Goal
-    if aim.n_params is None:
-        goal = ErrorGoal((aim.rel_error or 0.0) ** 2 * energy)
-    elif aim.n_params < optimiser.least_params:
+    if isinstance(target, SizeTarget) and target.n_params < optimiser.least_params:
         return Estimate(2.0 + optimiser.least_params, folding)  # worse than any error
-    else:
-        goal = SizeGoal(aim.n_params)
 
-    now = optimiser.first_look(optimiser.svd_start(goal), goal)
-    visible = 1.0  # the share of the squared error that does not fall on padding
+    def with_padding(visible: float) -> TradeOff:
+        """The target for the folded tensor, if this share of its squared error is not padding."""
+        if isinstance(target, SizeTarget):
+            return target
+        return target.with_share(target.share * energy / (optimiser.energy or 1.0) / visible)
+
+    visible = 1.0
+    now = optimiser.first_look(optimiser.svd_start(with_padding(visible)), with_padding(visible))
     if folding.padded != folding.shape and now.outcome.squared_error > 0:
         decoded = folding.unfold(optimiser.train(now, 0).to_tensor())
         visible = max(_backend.sum_of_squares(array - decoded) / now.outcome.squared_error, 0.1)
-        if isinstance(goal, ErrorGoal):
-            goal = ErrorGoal(goal.squared_error / visible)
-    forecast = optimiser.forecast(optimiser.step(now, goal).states)
-    plan = goal.plan(forecast)
+    forecast = optimiser.forecast(optimiser.step(now, with_padding(visible)).states)
+    plan = plan_for(with_padding(visible), forecast)
     size = optimiser.costs.total_size(plan)
     least, kept_bonds = _best_merge(optimiser.costs, plan)
     error = _scaling.root_ratio(visible * float(forecast.errors(plan).sum()), energy)
-    if aim.n_params is not None:
+    if isinstance(target, SizeTarget):
         cost = (error + 1e-7) * (least / size) ** _ERROR_PER_SIZE
     else:
-        cost = least * max(1.0, error / max(aim.rel_error or 0.0, 1e-6)) ** (1 / _ERROR_PER_SIZE)
+        cost = least * max(1.0, error / max(target.rel_error, 1e-6)) ** (1 / _ERROR_PER_SIZE)
     return Estimate(cost, merged(folding, kept_bonds))
 
 

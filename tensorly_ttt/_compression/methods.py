@@ -20,34 +20,35 @@ from .._backend import Tensor
 from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
 from .._folding import Folding
 from .._formats.ranks import validate_ttt_rank
-from .._slices.rules import UNLIMITED
+from .._slices.truncation import UNLIMITED
+from .._targets import ErrorTarget, TradeOff
 from .compress import compress_as
-from .estimate import Aim
-from .rank_search import Ranks, RankSearch, Trial
+from .rank_search import Attempt, Ranks, RankSearch
 from .search import Choice, choose
 
 _CLOSING_RANK = 2  # with 1, a ring is the train of another row
 _TUCKER_SWEEPS = 10
+_TYPICAL_ERROR = 0.05  # where a search for a given size starts
 
 
 class Fit(NamedTuple):
-    trial: Trial
+    attempt: Attempt
     seconds: float
     rank: tuple[int, ...]
     note: str
 
 
 class Contest:
-    """One array, one aim and one folding. Each public method is a row of the table."""
+    """One array, one target and one folding. Each public method is a row of the table."""
 
-    def __init__(self, array: Tensor, aim: Aim, choice: Choice) -> None:
-        self._array, self._aim, self._choice = array, aim, choice
+    def __init__(self, array: Tensor, target: TradeOff, choice: Choice) -> None:
+        self._array, self._target, self._choice = array, target, choice
         self._folded = _backend.contiguous(choice.folding.fold(array))
         self._numbers_per_entry = 2 if _backend.is_complex(array) else 1
 
     def compress(self) -> Fit:
         started = time.perf_counter()
-        return self._by_tatcu(choose(self._array, self._aim, None, "auto"), started)
+        return self._by_tatcu(choose(self._array, self._target, None, "auto"), started)
 
     def tatcu(self) -> Fit:
         return self._by_tatcu(self._choice, time.perf_counter())
@@ -110,7 +111,8 @@ class Contest:
                 array, list(ranks), n_iter_max=_TUCKER_SWEEPS, random_state=0
             )
 
-        profile = _tucker_profile(array, self._aim.rel_error or 0.05)
+        bound = self._target.rel_error if isinstance(self._target, ErrorTarget) else 0.0
+        profile = _tucker_profile(array, bound or _TYPICAL_ERROR)
         return self._by_ranks(
             functools.partial(_quick_tucker, array), run, profile, limits, folded=False
         )
@@ -125,23 +127,25 @@ class Contest:
 
     def _profile(self, tensor: Tensor, transform: Any) -> Sequence[float]:
         """The search starts from the ranks of our own allocation, so the rivals have it too."""
-        least = tubal_tensor_train(tensor, 1, transform=transform).n_params
-        target: dict[str, Any] = {"max_params": max(self._aim.n_params or 0, least)}
-        if self._aim.rel_error is not None:
-            target = {"rel_error": max(self._aim.rel_error, 1000 * _backend.eps(tensor))}
-        return tatcu(tensor, common_rank=True, transform=transform, n_iter_max=3, **target).rank[
-            1:-1
-        ]
+        quick = functools.partial(
+            tatcu, tensor, common_rank=True, transform=transform, n_iter_max=3
+        )
+        if isinstance(self._target, ErrorTarget):
+            train = quick(rel_error=max(self._target.rel_error, 1000 * _backend.eps(tensor)))
+        else:
+            least = tubal_tensor_train(tensor, 1, transform=transform).n_params
+            train = quick(max_params=max(self._target.n_params, least))
+        return train.rank[1:-1]
 
     def _by_tatcu(self, choice: Choice, started: float) -> Fit:
-        result = compress_as(self._array, choice, self._aim, _backend.dtype_name(self._array))
+        result = compress_as(self._array, choice, self._target, _backend.dtype_name(self._array))
         seconds, train = time.perf_counter() - started, result.decomposition
         note = f"ranks up to {train.rank}"
         if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
             note = f"own folding {train.shape}"
-        return Fit(Trial(result.rel_error, result.n_params), seconds, train.rank, note)
+        return Fit(Attempt(result.rel_error, result.n_params), seconds, train.rank, note)
 
-    def _trial(self, result: Any, folded: bool) -> Trial:
+    def _judged(self, result: Any, *, folded: bool) -> Attempt:
         shape = self._folded.shape if folded else self._array.shape
         dense = tl.reshape(result.to_tensor(), shape)
         dense = self._choice.folding.unfold(dense) if folded else dense
@@ -150,7 +154,7 @@ class Contest:
         else:
             parts = [*result.factors, *([result.core] if hasattr(result, "core") else [])]
             size = self._numbers_per_entry * sum(map(_linalg.size, parts))
-        return Trial(_scaling.relative_distance(self._array, dense), size)
+        return Attempt(_scaling.relative_distance(self._array, dense), size)
 
     def _by_ranks(
         self,
@@ -158,15 +162,18 @@ class Contest:
         run: Callable[[Ranks], Any],
         profile: Sequence[float],
         limits: Sequence[int],
+        *,
         folded: bool = True,
     ) -> Fit:
-        search = RankSearch(lambda ranks: self._trial(stand_in(ranks), folded), limits, self._aim)
+        search = RankSearch(
+            lambda ranks: self._judged(stand_in(ranks), folded=folded), limits, self._target
+        )
         ranks = search.best(profile)
         started = time.perf_counter()
         result = run(ranks)
         seconds = time.perf_counter() - started
         rank = tuple(map(int, result.rank))
-        return Fit(self._trial(result, folded), seconds, rank, f"ranks {rank}")
+        return Fit(self._judged(result, folded=folded), seconds, rank, f"ranks {rank}")
 
 
 def _train_limits(tensor: Tensor) -> Sequence[int]:

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._threads import parallel_map
-from .estimate import Aim
 
 Ranks: TypeAlias = tuple[int, ...]
 
@@ -17,27 +17,29 @@ _FINE_ENOUGH = 1.02  # ratio of two scales at which the bisection stops
 _NUDGE = 1.25
 
 
-class Trial(NamedTuple):
+class Attempt(NamedTuple):
     rel_error: float
     n_params: int
 
-    def meets(self, aim: Aim) -> bool:
-        if aim.n_params is not None:
-            return self.n_params <= aim.n_params
-        return self.rel_error <= (aim.rel_error or 0.0)
+    def meets(self, target: TradeOff) -> bool:
+        if isinstance(target, SizeTarget):
+            return self.n_params <= target.n_params
+        return self.rel_error <= target.rel_error
 
-    def score(self, aim: Aim) -> tuple[float, ...]:
-        """Lower is better. Of the trials that miss, the nearest is best."""
-        limited, minimised = self if aim.n_params is None else self[::-1]
-        return (0, minimised, limited) if self.meets(aim) else (1, limited, minimised)
+    def score(self, target: TradeOff) -> tuple[float, ...]:
+        """Lower is better. Of the attempts that miss, the nearest is best."""
+        limited, minimised = self if isinstance(target, ErrorTarget) else self[::-1]
+        return (0, minimised, limited) if self.meets(target) else (1, limited, minimised)
 
 
 class RankSearch:
-    """Scales a profile of ranks until it just meets the aim, rebalances it, and scales again."""
+    """Scales a profile of ranks until it just meets the target, rebalances it, and scales again."""
 
-    def __init__(self, attempt: Callable[[Ranks], Trial], limits: Sequence[int], aim: Aim) -> None:
-        self._attempt, self._limits, self._aim = attempt, np.array(limits, float), aim
-        self._trials: dict[Ranks, Trial] = {}
+    def __init__(
+        self, run: Callable[[Ranks], Attempt], limits: Sequence[int], target: TradeOff
+    ) -> None:
+        self._run, self._limits, self._target = run, np.array(limits, float), target
+        self._attempts: dict[Ranks, Attempt] = {}
 
     def best(self, profile: Sequence[float]) -> Ranks:
         self._scale(np.array(profile, float), step=1.5)
@@ -46,21 +48,21 @@ class RankSearch:
         return self._leader()
 
     def _leader(self) -> Ranks:
-        return min(self._trials, key=lambda ranks: self._trials[ranks].score(self._aim))
+        return min(self._attempts, key=lambda ranks: self._attempts[ranks].score(self._target))
 
     def _rounded(self, ranks: np.ndarray) -> Ranks:
         return tuple(int(rank) for rank in np.clip(np.round(ranks), 1, self._limits))
 
-    def _try(self, ranks: Ranks) -> Trial:
-        if ranks not in self._trials:
-            self._trials[ranks] = self._attempt(ranks)
-        return self._trials[ranks]
+    def _try(self, ranks: Ranks) -> Attempt:
+        if ranks not in self._attempts:
+            self._attempts[ranks] = self._run(ranks)
+        return self._attempts[ranks]
 
     def _scale(self, profile: np.ndarray, step: float) -> None:
         low, high, scale = 0.0, math.inf, 1.0
         while high > low * _FINE_ENOUGH:
             ranks = self._rounded(scale * profile)
-            if self._try(ranks).meets(self._aim) == (self._aim.n_params is None):
+            if self._try(ranks).meets(self._target) == isinstance(self._target, ErrorTarget):
                 high, at_end = scale, max(ranks, default=1) == 1
             else:
                 low, at_end = scale, ranks == self._rounded(self._limits)

@@ -12,15 +12,15 @@ import tensorly as tl
 
 from .. import _backend, _chunked, _linalg, _scaling
 from .._backend import Tensor
+from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._threads import own_threads
-from .estimate import Aim
 
 WINDOW_ENTRIES = 2**23  # the most that are read from the array
 
 
 class Sample(NamedTuple):
     array: Tensor
-    aim: Aim
+    target: TradeOff
     share: float = 1.0  # of the whole array, that it stands for
 
     def cropped(self, entries: int, keep: Sequence[int] = ()) -> Sample:
@@ -34,10 +34,10 @@ class Sample(NamedTuple):
         pairs = zip(self.array.shape, shape, strict=True)
         starts = [(full // size - 1) // 2 * size for full, size in pairs]
         window = tuple(slice(n, n + size) for n, size in zip(starts, shape, strict=True))
-        share, aim = math.prod(shape) / math.prod(self.array.shape), self.aim
-        if aim.n_params is not None:
-            aim = Aim(None, math.ceil(aim.n_params * share))
-        return Sample(self.array[window], aim, self.share * share)
+        share, target = math.prod(shape) / math.prod(self.array.shape), self.target
+        if isinstance(target, SizeTarget):
+            target = SizeTarget(math.ceil(target.n_params * share))
+        return Sample(self.array[window], target, self.share * share)
 
     def principal(self, axis: int) -> tuple[Tensor, float]:
         """A generous principal subspace of an axis, and the share of the energy outside it."""
@@ -46,25 +46,25 @@ class Sample(NamedTuple):
         squares, vectors, _ = _linalg.spectrum_of_gram(gram, size)
         tails = np.append(np.cumsum(_backend.to_host(squares)[0, ::-1])[::-1], 0)
         tails = tails / (tails[0] or 1.0)
-        negligible = 1e-4 if self.aim.rel_error is None else 0.4 * self.aim.rel_error**2
+        negligible = 0.4 * self.target.share if isinstance(self.target, ErrorTarget) else 1e-4
         rank = min(size, math.ceil(1.25 * np.count_nonzero(tails > negligible)) + 2)
         return vectors[0, :, :rank], float(tails[rank])
 
     def shortened(self, axis: int) -> Sample:
         """With one axis in its principal basis, which changes no layout that keeps it whole."""
-        (basis, lost), aim = self.principal(axis), self.aim
-        if aim.rel_error is not None:
-            aim = Aim(math.sqrt(max(aim.rel_error**2 - lost, 0.0) / (1 - lost)), None)
+        (basis, lost), target = self.principal(axis), self.target
+        if isinstance(target, ErrorTarget):
+            target = target.with_share((target.share - lost) / (1 - lost))
         array = tl.tenalg.mode_dot(self.array, _linalg.adjoint(basis), axis)
-        return Sample(_backend.contiguous(array), aim, self.share)
+        return Sample(_backend.contiguous(array), target, self.share)
 
 
 @contextmanager
-def sampled(array: Any, aim: Aim, keep: Sequence[int] = ()) -> Iterator[Sample]:
+def sampled(array: Any, target: TradeOff, keep: Sequence[int] = ()) -> Iterator[Sample]:
     """The array, or a window of it if it is on Dask, ready for many quick trials."""
     if _chunked.is_chunked(array):
-        window, aim, _ = Sample(array, aim).cropped(WINDOW_ENTRIES, keep)
+        window, target, _ = Sample(array, target).cropped(WINDOW_ENTRIES, keep)
         array = _backend.as_tensor(_chunked.gather(window))
     scaled = _scaling.normalise(array)[0]
     with _backend.for_planning(scaled) as lent, own_threads(_linalg.size(array)):
-        yield Sample(lent, aim)
+        yield Sample(lent, target)

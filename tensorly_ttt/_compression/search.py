@@ -15,8 +15,9 @@ import numpy as np
 
 from .. import _chunked, _linalg
 from .._folding import Folding
+from .._targets import ErrorTarget, TradeOff
 from .._threads import parallel_map
-from .estimate import Aim, Estimate, estimate
+from .estimate import Estimate, estimate
 from .layouts import Layout
 from .samples import WINDOW_ENTRIES, Sample, sampled
 
@@ -33,7 +34,12 @@ class Choice(NamedTuple):
 
 
 def choose(
-    array: Any, aim: Aim, folding: Folding | None, transform: Any, needs_tube: bool = False
+    array: Any,
+    target: TradeOff,
+    folding: Folding | None,
+    transform: Any,
+    *,
+    needs_tube: bool = False,
 ) -> Choice:
     """Fill in whichever of `folding` (None) and `transform` ("auto") is left open."""
     is_open = isinstance(transform, str) and transform == "auto"
@@ -44,9 +50,9 @@ def choose(
             "A transform matrix fits one tube only. Pass its folding too, or folding=None."
         )
     if folding is not None:
-        return Choice(folding, _best_transform(array, folding, aim))
-    with sampled(array, aim) as whole:
-        search = _Search(whole, None if is_open else transform, needs_tube)
+        return Choice(folding, _best_transform(array, folding, target))
+    with sampled(array, target) as whole:
+        search = _Search(whole, None if is_open else transform, needs_tube=needs_tube)
         if not _chunked.is_chunked(array):
             return search.best_for_whole()
         layout = search.ranking()[0]
@@ -57,15 +63,15 @@ def choose(
 def _estimates(sample: Sample, choices: Sequence[Choice]) -> list[Estimate]:
     entries = len(choices) * _linalg.size(sample.array)
     return parallel_map(
-        lambda choice: estimate(sample.array, *choice, sample.aim), choices, entries
+        lambda choice: estimate(sample.array, *choice, sample.target), choices, entries
     )
 
 
-def _best_transform(array: Any, folding: Folding, aim: Aim) -> str:
+def _best_transform(array: Any, folding: Folding, target: TradeOff) -> str:
     names = ["fft", "dct", "pca"][: 3 if folding.folded_shape[-1] <= _LONGEST_CHANNEL else 2]
     if is_chunked := _chunked.is_chunked(array):
         array = folding.fold(array)
-    with sampled(array, aim, keep=[array.ndim - 1]) as sample:
+    with sampled(array, target, keep=[array.ndim - 1]) as sample:
         used = Folding(sample.array.shape) if is_chunked else folding
         results = _estimates(sample, [Choice(used, name) for name in names])
     return names[int(np.argmin([result.cost for result in results]))]
@@ -76,7 +82,7 @@ def _choice_for(layout: Layout, sample: Sample) -> Choice:
 
 
 class _Search:
-    def __init__(self, whole: Sample, transform: str | None, needs_tube: bool) -> None:
+    def __init__(self, whole: Sample, transform: str | None, *, needs_tube: bool) -> None:
         self._whole, self._transform, self._needs_tube = whole, transform, needs_tube
         self._window = whole.cropped(WINDOW_ENTRIES)
         self._shape = tuple(self._window.array.shape)
@@ -171,5 +177,7 @@ class _Search:
         for layout in known:
             fresh.pop(_choice_for(layout, sample), None)
         for layout, result in zip(fresh.values(), _estimates(sample, list(fresh)), strict=True):
-            known[layout] = result.cost / (sample.share if sample.aim.n_params is None else 1)
+            known[layout] = result.cost / (
+                sample.share if isinstance(sample.target, ErrorTarget) else 1
+            )
         return known

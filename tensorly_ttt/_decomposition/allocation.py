@@ -1,19 +1,20 @@
 """Choose the ranks of the next sweep, by minimising ``error^2 + price * n_params``.
 
-A *unit* is a set of slices that share their ranks. One price serves all units and bonds: a
-singular value is kept while its energy exceeds the price of the numbers it takes, and a unit
-is dropped if it does not pay for itself. The price is searched for the bound or the budget.
+One price serves all units and bonds (`_slices` defines these words). A singular value is kept
+while its energy exceeds the price of the numbers it takes, and a unit is dropped if it does not
+pay for itself. The price is searched until the target is met.
 All of this runs on the host, on the spectra that the last sweep saw.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from .._targets import ErrorTarget, RankTarget, SizeTarget, Target
 
 _BISECTIONS = 16
 _MAX_ADJUSTMENTS = 200
@@ -125,7 +126,7 @@ class Forecast:
                 return ranks
             ranks = clipped
 
-    def search(self, holds: Callable[[Plan], np.ndarray | bool], rising: bool) -> Plan:
+    def search(self, holds: Callable[[Plan], np.ndarray | bool], *, rising: bool) -> Plan:
         """The plan at the price where `holds` flips, on its true side.
 
         `holds` may answer for each unit apart. `rising` says that it is true at high prices.
@@ -139,85 +140,74 @@ class Forecast:
         return self.at_price(np.exp(good))
 
 
-class Goal(ABC):
-    """What the sweeps aim for."""
+class Score(NamedTuple):
+    """How well a train serves a target. Lower is better, and earlier fields count first."""
 
-    @abstractmethod
-    def plan(self, forecast: Forecast) -> Plan:
-        """The ranks for the next sweep."""
+    excess: float  # by how much the target's limit is broken; 0 if it is kept
+    cost: float  # what the target minimises: the numbers stored, or the error
+    tie_break: float = 0.0
 
-    @abstractmethod
-    def score(self, outcome: Outcome) -> tuple[float, ...]:
-        """Lower is better: by how much the limit is missed, then what is minimised."""
+    @property
+    def misses(self) -> bool:
+        return self.excess > 0
 
-
-@dataclass
-class RankGoal(Goal):
-    inner_ranks: Sequence[int]
-
-    def plan(self, forecast: Forecast) -> Plan:
-        return Plan(np.array([self.inner_ranks], np.int64), np.ones(1, bool))
-
-    def score(self, outcome: Outcome) -> tuple[float, ...]:
-        return 0.0, outcome.squared_error**0.5
+    def is_clearly_below(self, other: Score, tol: float) -> bool:
+        """Whether it is better by more than the fraction `tol`."""
+        is_nearer = self.excess < other.excess * (1 - tol)
+        return is_nearer or (not self.misses and self.cost < other.cost * (1 - tol))
 
 
-@dataclass
-class ErrorGoal(Goal):
-    """The fewest numbers within a squared error, which `by_energy` splits among the units."""
-
-    squared_error: float
-    by_energy: bool = False
-
-    def _slack(self, forecast: Forecast, plan: Plan) -> np.ndarray:
-        return self._unspent(forecast.errors(plan), forecast.costs.energies)
-
-    def _unspent(self, errors: np.ndarray, energies: np.ndarray) -> np.ndarray:
-        if self.by_energy:
-            return np.asarray(self.squared_error * energies / (energies.sum() or 1.0) - errors)
-        return np.full(len(errors), self.squared_error - errors.sum())
-
-    def plan(self, forecast: Forecast) -> Plan:
-        plan = forecast.search(lambda plan: self._slack(forecast, plan) >= 0, rising=False)
-        for _ in range(_MAX_ADJUSTMENTS):  # spend what the steps of the price left over
-            losses = forecast.gain_of(plan.ranks - 1)
-            fits = (
-                (losses <= self._slack(forecast, plan)[:, None])
-                & (plan.ranks > 1)
-                & plan.live[:, None]
-            )
-            if not fits.any():
-                break
-            value = np.where(fits, losses / forecast.costs.marginal(plan.ranks), np.inf)
-            plan.ranks.flat[value.argmin()] -= 1
-        return plan
-
-    def score(self, outcome: Outcome) -> tuple[float, ...]:
-        missed = max(-float(self._unspent(outcome.unit_errors, outcome.unit_energies).min()), 0.0)
-        return missed, outcome.n_params, outcome.squared_error
+def score_for(target: Target, outcome: Outcome) -> Score:
+    if isinstance(target, ErrorTarget):
+        least_slack = float(_slack(target, outcome.unit_errors, outcome.unit_energies).min())
+        return Score(max(-least_slack, 0.0), outcome.n_params, outcome.squared_error)
+    excess = max(outcome.n_params - target.n_params, 0) if isinstance(target, SizeTarget) else 0
+    return Score(excess, outcome.squared_error**0.5)
 
 
-@dataclass
-class SizeGoal(Goal):
-    """The least error within a number of stored values."""
+def plan_for(target: Target, forecast: Forecast) -> Plan:
+    """The ranks for the next sweep."""
+    if isinstance(target, RankTarget):
+        return Plan(np.array([target.inner_ranks], np.int64), np.ones(1, bool))
+    if isinstance(target, ErrorTarget):
+        return _plan_within_error(target, forecast)
+    return _plan_within_size(target, forecast)
 
-    n_params: int
 
-    def _room(self, forecast: Forecast, plan: Plan) -> int:
-        return self.n_params - forecast.costs.total_size(plan)
+def _slack(target: ErrorTarget, errors: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """The squared error that each unit could still add."""
+    if target.each_slice:
+        return np.asarray(target.share * energies - errors)
+    return np.full(len(errors), target.share * energies.sum() - errors.sum())
 
-    def plan(self, forecast: Forecast) -> Plan:
-        costs = forecast.costs
-        plan = forecast.search(lambda plan: self._room(forecast, plan) >= 0, rising=True)
-        for _ in range(_MAX_ADJUSTMENTS):
-            gains, marginal = forecast.gain_of(plan.ranks), costs.marginal(plan.ranks)
-            limits = np.minimum(forecast.limits, np.minimum(*costs.sides(plan.ranks)))
-            fits = (marginal <= self._room(forecast, plan)) & (plan.ranks < limits) & (gains > 0)
-            fits &= plan.live[:, None]
-            if not fits.any():
-                break
-            plan.ranks.flat[np.where(fits, gains / marginal, -1).argmax()] += 1
-        return plan
 
-    def score(self, outcome: Outcome) -> tuple[float, ...]:
-        return max(outcome.n_params - self.n_params, 0), outcome.squared_error**0.5
+def _plan_within_error(target: ErrorTarget, forecast: Forecast) -> Plan:
+    def slack(plan: Plan) -> np.ndarray:
+        return _slack(target, forecast.errors(plan), forecast.costs.energies)
+
+    plan = forecast.search(lambda plan: slack(plan) >= 0, rising=False)
+    for _ in range(_MAX_ADJUSTMENTS):  # spend what the steps of the price left over
+        losses = forecast.gain_of(plan.ranks - 1)
+        fits = (losses <= slack(plan)[:, None]) & (plan.ranks > 1) & plan.live[:, None]
+        if not fits.any():
+            break
+        value = np.where(fits, losses / forecast.costs.marginal(plan.ranks), np.inf)
+        plan.ranks.flat[value.argmin()] -= 1
+    return plan
+
+
+def _plan_within_size(target: SizeTarget, forecast: Forecast) -> Plan:
+    costs = forecast.costs
+
+    def room(plan: Plan) -> int:
+        return target.n_params - costs.total_size(plan)
+
+    plan = forecast.search(lambda plan: room(plan) >= 0, rising=True)
+    for _ in range(_MAX_ADJUSTMENTS):  # fill what the steps of the price left over
+        gains, marginal = forecast.gain_of(plan.ranks), costs.marginal(plan.ranks)
+        limits = np.minimum(forecast.limits, np.minimum(*costs.sides(plan.ranks)))
+        fits = (marginal <= room(plan)) & (plan.ranks < limits) & (gains > 0) & plan.live[:, None]
+        if not fits.any():
+            break
+        plan.ranks.flat[np.where(fits, gains / marginal, -1).argmax()] += 1
+    return plan

@@ -8,27 +8,28 @@ from typing import Any, TypeAlias
 from .. import _chunked, _scaling
 from .._backend import Tensor
 from .._formats.train import TTTensor
-from .._slices.rules import Rule
 from .._slices.sources import Source, source_of
 from .._slices.trains import Cores
-from .._transforms import fit_transform
+from .._slices.truncation import Truncation
+from .._transforms import Transform, fit_transform
+from .._types import AnyTransform
 from .out_of_core import ChunkedData
 
 
 class DenseData:
     """A tensor in memory, scaled by ``2**-exponent`` for the work."""
 
-    def __init__(self, tensor: Tensor, transform: Any) -> None:
+    def __init__(self, tensor: Tensor, transform: AnyTransform | Transform) -> None:
         self._tensor = self.like = tensor
         self.energy = 0.0  # needed, and so measured, only where `reduce` loses some of it
         self.shape = tuple(tensor.shape)
         scaled, self.exponent = _scaling.normalise(tensor)
         self.transform, self.scaled = fit_transform(transform, scaled)
 
-    def reduce(self, rules: Sequence[Rule]) -> tuple[list[Cores], Source, Rule]:
+    def reduce(self, truncations: Sequence[Truncation]) -> tuple[list[Cores], Source, Truncation]:
         """The leading cores that bring the data into memory: here, none."""
         source = source_of(self.scaled, self.transform)
-        return [[] for _ in self.transform.groups], source, rules[0]
+        return [[] for _ in self.transform.groups], source, truncations[0]
 
     def error_of(self, train: TTTensor) -> float:
         return _scaling.relative_distance(self._tensor, train.to_tensor())
@@ -37,5 +38,5 @@ class DenseData:
 Data: TypeAlias = DenseData | ChunkedData
 
 
-def data_of(tensor: Any, transform: Any) -> Data:
+def data_of(tensor: Any, transform: AnyTransform | Transform) -> Data:
     return (ChunkedData if _chunked.is_chunked(tensor) else DenseData)(tensor, transform)

@@ -4,33 +4,50 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from .._backend import Tensor
-from .._formats.train import TTTensor
+from .._formats import TTTensor, TubalTRTensor
+from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank, Svd
 from .ring import tubal_tensor_ring
 from .tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 
+Result = TypeVar("Result")
+
 
 @dataclass(eq=False)
-class _Estimator:
+class _Estimator(Generic[Result]):
     _decompose: ClassVar[Any]
 
-    def fit_transform(self, tensor: Tensor) -> Any:
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments by name, as scikit-learn expects. None of them is an estimator."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments, and return the estimator."""
+        known = self.get_params()
+        if unknown := sorted(params.keys() - known.keys()):
+            raise ValueError(
+                f"{type(self).__name__} has no parameter {unknown[0]!r}. "
+                f"Choose from {', '.join(known)}."
+            )
+        vars(self).update(params)
+        return self
+
+    def fit_transform(self, tensor: Tensor) -> Result:
         """Decompose `tensor`, keep the result in ``decomposition_``, and return it."""
-        arguments = {field.name: getattr(self, field.name) for field in fields(self)}
-        self.decomposition_ = type(self)._decompose(tensor, **arguments)
+        self.decomposition_: Result = self._decompose(tensor, **self.get_params())
         return self.decomposition_
 
-    def fit(self, tensor: Tensor) -> Any:
+    def fit(self, tensor: Tensor) -> Self:
         """Decompose `tensor`, keep the result in ``decomposition_``, and return the estimator."""
         self.fit_transform(tensor)
         return self
 
 
 @dataclass(eq=False)
-class TubalTensorTrain(_Estimator):
+class TubalTensorTrain(_Estimator[TTTensor]):
     """TTT-SVD as an estimator. The arguments are those of `tubal_tensor_train`.
 
     Examples
@@ -39,49 +56,49 @@ class TubalTensorTrain(_Estimator):
     (1, 2, 1)
     """
 
-    _decompose = tubal_tensor_train
+    _decompose = staticmethod(tubal_tensor_train)
 
-    rank: Any = None
+    rank: Rank | None = None
     _: KW_ONLY
     rel_error: float | None = None
-    max_rank: Any = None
-    transform: Any = "fft"
-    svd: str = "auto"
-    random_state: Any = None
+    max_rank: IntRank | None = None
+    transform: AnyTransform = "fft"
+    svd: Svd = "auto"
+    random_state: RandomState = None
     verbose: bool = False
 
 
 @dataclass(eq=False)
-class TATCU(_Estimator):
+class TATCU(_Estimator[TTTensor]):
     """Alternating two-core updates as an estimator. The arguments are those of `tatcu`."""
 
-    _decompose = tatcu
+    _decompose = staticmethod(tatcu)
 
-    rank: Any = None
+    rank: Rank | None = None
     _: KW_ONLY
     rel_error: float | None = None
     max_params: int | None = None
-    max_rank: Any = None
+    max_rank: IntRank | None = None
     common_rank: bool = False
-    allocation: str = "optimal"
-    transform: Any = "fft"
-    init: str | TTTensor = "svd"
+    allocation: Allocation = "optimal"
+    transform: AnyTransform = "fft"
+    init: Literal["svd"] | TTTensor = "svd"
     n_iter_max: int = 30
     tol: float = 1e-4
-    callback: Callable[[TTTensor, float], Any] | None = None
-    random_state: Any = None
+    callback: Callable[[TTTensor, float], object] | None = None
+    random_state: RandomState = None
     verbose: bool = False
 
 
 @dataclass(eq=False)
-class TubalTensorRing(_Estimator):
+class TubalTensorRing(_Estimator[TubalTRTensor]):
     """The tubal ring as an estimator. The arguments are those of `tubal_tensor_ring`."""
 
-    _decompose = tubal_tensor_ring
+    _decompose = staticmethod(tubal_tensor_ring)
 
-    rank: Any
+    rank: IntRank
     _: KW_ONLY
-    transform: Any = "fft"
-    svd: str = "auto"
-    random_state: Any = None
+    transform: AnyTransform = "fft"
+    svd: Svd = "auto"
+    random_state: RandomState = None
     verbose: bool = False

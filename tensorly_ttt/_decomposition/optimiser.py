@@ -10,19 +10,23 @@ import numpy as np
 import tensorly as tl
 
 from .. import _backend, _linalg, _scaling
-from .._formats.arithmetic import Sliced
-from .._formats.train import TTTensor, train_of
+from .._formats import Sliced, TTTensor, train_of
 from .._slices import trains
-from .._slices.rules import ErrorBudget, FixedRanks, Rule, SizeBudget, tt_svd
 from .._slices.sources import Pieces, Stacks, single_slices
 from .._slices.trains import Block, Cores
+from .._slices.truncation import truncation_for, tt_svd
+from .._targets import ErrorTarget, Target
 from .._threads import own_threads, parallel_map
-from .._transforms import Ids, Learned, Transform
-from .allocation import Costs, ErrorGoal, Forecast, Goal, Outcome, Plan, RankGoal, SizeGoal
-from .sweeps import State, Target
+from .._transforms import Transform
+from .allocation import Costs, Forecast, Outcome, Plan, plan_for, score_for
+from .sweeps import BlockData, State
 
-_PATIENCE = 3  # sweeps in a row without progress; ranks often change again after a quiet one
+# Sweeps in a row without progress that end a run. Ranks often change again after one or two.
+_PATIENCE = 3
+# A plan that breaks the limit counted some gain twice, so the next trusts its forecast less.
 _TRUST_AFTER_MISS = 0.75
+# From this side on, a two-core problem outweighs the interpreter's share, and threads pay.
+_THREADED_SIDE = 48
 
 
 class Snapshot(NamedTuple):
@@ -39,14 +43,15 @@ class Optimiser:
         pieces: Sequence[Pieces],
         modes: Sequence[int],
         transform: Transform,
-        common_rank: bool,
         max_ranks: Sequence[int],
+        *,
+        common_rank: bool,
     ) -> None:
         self.modes, self.transform, self.common_rank = tuple(modes), transform, common_rank
         self._ids = list(transform.groups)
         if not common_rank:
             self._ids, pieces = single_slices(self._ids, pieces)
-        self._targets = [Target(block, modes) for block in pieces]
+        self._data = [BlockData(block, modes) for block in pieces]
         self._weights = np.array([transform.energy_weight(ids[0]) for ids in self._ids])
         self.like = pieces[0][0]
         self.costs = Costs(
@@ -54,7 +59,7 @@ class Optimiser:
             np.array(max_ranks, np.int64),
             self._per_unit([len(ids) * transform.numbers_per_entry(ids[0]) for ids in self._ids]),
             self._per_unit([len(ids) * transform.numbers_per_basis_tube for ids in self._ids]),
-            self._per_unit(self._weights * [target.energy for target in self._targets]),
+            self._per_unit(self._weights * [data.energy for data in self._data]),
         )
         self.energy = float(self.costs.energies.sum())
 
@@ -70,37 +75,35 @@ class Optimiser:
 
     # Starting points
 
-    def svd_start(self, goal: Goal) -> Snapshot:
-        everyone = range(len(self._ids))
-        by_energy = isinstance(goal, ErrorGoal) and goal.by_energy
-        starts = []
-        for blocks in [[n] for n in everyone] if by_energy else [list(everyone)]:
-            source = Stacks.of([self._targets[n].pieces for n in blocks])
-            starts += tt_svd(
-                source, self.modes, self._svd_rule(goal, [self._ids[n] for n in blocks])
-            )
-        return self._start(starts)
-
-    def _svd_rule(self, goal: Goal, ids: Sequence[Ids]) -> Rule:
-        if isinstance(goal, RankGoal):
-            return FixedRanks(goal.inner_ranks)
-        shared = (self.transform, ids, self.common_rank, self.costs.max_ranks.tolist())
-        if isinstance(goal, SizeGoal):
-            return SizeBudget(*shared, goal.n_params)
-        assert isinstance(goal, ErrorGoal)
-        # Spend the budget where ranks can grow largest, for that is where they cost most.
+    def svd_start(self, target: Target) -> Snapshot:
+        everyone = list(range(len(self._ids)))
+        each_slice = isinstance(target, ErrorTarget) and target.each_slice
+        # Spend an error where ranks can grow largest, for that is where they cost most.
         widths = [
             float(min(math.prod(self.modes[:n]), math.prod(self.modes[n:])))
             for n in range(1, len(self.modes))
         ]
-        return ErrorBudget(*shared, goal.squared_error / (self.energy or 1.0), widths)
+        starts = []
+        for blocks in [[n] for n in everyone] if each_slice else [everyone]:
+            truncation = truncation_for(
+                target,
+                self.transform,
+                self.costs.max_ranks.tolist(),
+                ids=[self._ids[n] for n in blocks],
+                common_rank=self.common_rank,
+                bond_weights=widths,
+            )
+            starts += tt_svd(
+                Stacks.of([self._data[n].pieces for n in blocks]), self.modes, truncation
+            )
+        return self._start(starts)
 
     def given_start(self, sliced: Sliced) -> Snapshot:
         """Start from a train of this transform; slices that it lacks start from ones."""
         given = dict((sliced if self.common_rank else sliced.per_slice()).blocks)
         starts = []
-        for ids, target in zip(self._ids, self._targets, strict=True):
-            like = target.pieces[0]
+        for ids, data in zip(self._ids, self._data, strict=True):
+            like = data.pieces[0]
             ones = [_backend.zeros((len(ids), 1, size, 1), like) + 1 for size in self.modes]
             cores = [
                 _backend.in_precision_of(_backend.detach(c), like) for c in given.get(ids, ones)
@@ -110,7 +113,7 @@ class Optimiser:
         return self._start(starts)
 
     def _start(self, starts: Sequence[Cores]) -> Snapshot:
-        states = [t.start_from(cores) for t, cores in zip(self._targets, starts, strict=True)]
+        states = [t.start_from(cores) for t, cores in zip(self._data, starts, strict=True)]
         return self._snapshot(states, np.ones(len(self.costs.energies), bool))
 
     # Sweeping
@@ -135,8 +138,10 @@ class Optimiser:
             gains = [[np.sum(bond, axis=0) for bond in zip(*gains, strict=True)]]
         return Forecast(self.costs, self._ranks(states), self._errors(states), gains, trust)
 
-    def _sweep(self, now: Snapshot, plan: Plan, goal: Goal) -> Snapshot:
-        error = min(now.outcome.squared_error, getattr(goal, "squared_error", math.inf))
+    def _sweep(self, now: Snapshot, plan: Plan, target: Target) -> Snapshot:
+        error = now.outcome.squared_error
+        if isinstance(target, ErrorTarget):
+            error = min(error, target.share * self.energy)
         side = int(np.max(self.costs.sides(plan.ranks), initial=1))
         precise = error < _linalg.gram_resolution(side, self.like) * self.energy
 
@@ -145,49 +150,61 @@ class Optimiser:
             ranks = tuple(plan.ranks[unit].tolist())
             if not plan.live[unit] and ranks == state.inner_ranks:
                 return state
-            return self._targets[block].sweep(state, ranks, precise)
+            return self._data[block].sweep(state, ranks, precise=precise)
 
-        # Threads pay only once the matrices outweigh the interpreter's share of an update.
         work = np.minimum(*self.costs.sides(plan.ranks)) ** 2
-        entries = 8 * int(work[plan.live].sum()) if work.max(initial=0) >= 48**2 else 0
+        entries = 8 * int(work[plan.live].sum()) if work.max(initial=0) >= _THREADED_SIDE**2 else 0
         with own_threads(
-            sum(_linalg.size(t.pieces[0]) for t in self._targets), math.isqrt(work.max(initial=0))
+            sum(_linalg.size(t.pieces[0]) for t in self._data), math.isqrt(work.max(initial=0))
         ):
             states = parallel_map(update, range(len(now.states)), entries)
         return self._snapshot(states, plan.live)
 
-    def first_look(self, start: Snapshot, goal: Goal) -> Snapshot:
+    def first_look(self, start: Snapshot, target: Target) -> Snapshot:
         """Planning needs spectra, and a start has none until it is swept."""
         if len(self.modes) == 1 or start.states[0].squares:
             return start
         ranks = np.minimum(self._ranks(start.states), self.costs.max_ranks)
-        return self._sweep(start, Plan(ranks, start.live), goal)
+        return self._sweep(start, Plan(ranks, start.live), target)
 
-    def step(self, now: Snapshot, goal: Goal) -> Snapshot:
+    def step(self, now: Snapshot, target: Target) -> Snapshot:
         """One cautious sweep, for a caller that does not wait for convergence."""
-        return self._sweep(now, goal.plan(self.forecast(now.states)), goal)
+        return self._sweep(now, plan_for(target, self.forecast(now.states)), target)
 
     def run(
         self,
         start: Snapshot,
-        goal: Goal,
+        target: Target,
         n_iter_max: int,
         tol: float,
         report: Callable[[Snapshot], bool] = lambda _: False,
     ) -> Snapshot:
-        """Return the best train seen. `report` gets it after each sweep, and may stop the run."""
-        now = self.first_look(start, goal)
-        best, quiet, misses, tried = now, 0, 0, set()
+        """Return the best train seen. `report` gets it after each sweep.
+
+        The run stops when `report` returns True, after `n_iter_max` sweeps, or after `_PATIENCE`
+        idle ones. A sweep is idle unless it beats the best by `tol`, or is still looking for
+        ranks that keep the limit.
+        """
+        now = best = self.first_look(start, target)
+        best_score = score_for(target, best.outcome)
+        idle_sweeps = misses_in_a_row = 0
+        tried_ranks = set()
         for _ in range(n_iter_max):
-            plan = goal.plan(self.forecast(now.states, _TRUST_AFTER_MISS**misses))
-            now = self._sweep(now, plan, goal)
-            new, old = goal.score(now.outcome), goal.score(best.outcome)
-            misses = misses + 1 if new[0] > 0 else 0
-            is_better = new[0] < old[0] * (1 - tol) or (new[0] == 0 and new[1] < old[1] * (1 - tol))
-            is_searching = misses > 0 and plan.ranks.tobytes() not in tried
-            tried.add(plan.ranks.tobytes())
-            best, quiet = now if new < old else best, 0 if is_better else quiet + (not is_searching)
-            if report(best) or quiet >= _PATIENCE:
+            trust = _TRUST_AFTER_MISS**misses_in_a_row
+            plan = plan_for(target, self.forecast(now.states, trust))
+            now = self._sweep(now, plan, target)
+            score = score_for(target, now.outcome)
+
+            misses_in_a_row = misses_in_a_row + 1 if score.misses else 0
+            is_still_looking = score.misses and plan.ranks.tobytes() not in tried_ranks
+            tried_ranks.add(plan.ranks.tobytes())
+            if score.is_clearly_below(best_score, tol):
+                idle_sweeps = 0
+            elif not is_still_looking:
+                idle_sweeps += 1
+            if score < best_score:
+                best, best_score = now, score
+            if report(best) or idle_sweeps >= _PATIENCE:
                 break
         return best
 
@@ -198,8 +215,4 @@ class Optimiser:
             for n, (ids, state) in enumerate(zip(self._ids, snapshot.states, strict=True))
             if snapshot.live[self._unit_of(n)]
         ]
-        transform = self.transform
-        if isinstance(transform, Learned) and not self.common_rank:
-            transform = transform.restricted_to([block.ids[0] for block in blocks])
-            blocks = [Block((n,), block.cores) for n, block in enumerate(blocks)]
-        return train_of(Sliced(blocks, transform, self.common_rank))
+        return train_of(Sliced(blocks, self.transform, self.common_rank))

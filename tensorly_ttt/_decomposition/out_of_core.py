@@ -21,10 +21,11 @@ from .._backend import Tensor
 from .._checks import import_extra
 from .._formats.train import TTTensor
 from .._slices import trains
-from .._slices.rules import Rule, peel
 from .._slices.sources import Source, Stacks, Tubes, source_of
 from .._slices.trains import Cores
+from .._slices.truncation import Truncation, peel
 from .._transforms import Learned, Transform, resolve_transform, tube_gram
+from .._types import AnyTransform
 
 _MAX_ROWS = 512  # merging more modes shrinks the remainder further, but the Gram pass grows
 _FAN_IN = 4
@@ -41,7 +42,7 @@ class _Summary(NamedTuple):
 class ChunkedData:
     """A Dask array, scaled by ``2**-exponent`` for the work. Only `reduce` sets the exponent."""
 
-    def __init__(self, array: Any, transform: Any) -> None:
+    def __init__(self, array: Any, transform: AnyTransform | Transform) -> None:
         self._array, self.like = array, _chunked.scalar_like(array)
         self._itemsize = np.dtype(_backend.dtype_name(self.like)).itemsize
         self.shape: tuple[int, ...] = tuple(array.shape)
@@ -53,31 +54,31 @@ class ChunkedData:
             self.transform = Learned.from_gram(_backend.as_tensor(gram))
         else:
             is_complex = _backend.is_complex(self.like)
-            self.transform = resolve_transform(transform, self.shape[-1], is_complex)
+            self.transform = resolve_transform(transform, self.shape[-1], is_complex=is_complex)
 
-    def reduce(self, rules: Sequence[Rule]) -> tuple[list[Cores], Source, Rule]:
+    def reduce(self, truncations: Sequence[Truncation]) -> tuple[list[Cores], Source, Truncation]:
         """Leading cores and the remainder, by the first rule that makes it fit, else the last."""
         leading: list[Cores] = [[] for _ in self.transform.groups]
         array, modes = self._array[None], self.shape[:-1]  # the new axis is the rank so far
-        done, rule = 0, rules[0]
+        done, truncation = 0, truncations[0]
         while done < len(modes) - 1 and (
             done == 0 or self._bytes(array.shape) > _chunked.memory_limit()
         ):
             rows, columns = math.prod(array.shape[:2]), math.prod(array.shape[2:-1])
             self._check_side(min(rows, columns))
             if rows > max(columns, _MAX_ROWS):
-                cores, source, rule = self._tall_round(array, done, rules)
-                return [a + b for a, b in zip(leading, cores, strict=True)], source, rule
-            cores, array, rule = self._round(array, done, rules)
+                cores, source, truncation = self._tall_round(array, done, truncations)
+                return [a + b for a, b in zip(leading, cores, strict=True)], source, truncation
+            cores, array, truncation = self._round(array, done, truncations)
             leading = [a + b for a, b in zip(leading, cores, strict=True)]
-            done, rules = len(leading[0]), [rule]
+            done, truncations = len(leading[0]), [truncation]
         remainder = _backend.as_tensor(_chunked.gather(array))
         if done == 0:
             remainder, self.exponent = _scaling.normalise(remainder)
         return (
             leading,
             source_of(self.transform.typed(remainder), self.transform, array.shape[0]),
-            rule,
+            truncation,
         )
 
     def _bytes(self, shape: Sequence[int]) -> int:
@@ -98,7 +99,9 @@ class ChunkedData:
         chunks = [-1] * whole_axes + ["auto"] * (array.ndim - whole_axes - 1) + [-1]
         return array.rechunk(tuple(chunks), block_size_limit=limit)
 
-    def _round(self, array: Any, bond: int, rules: Sequence[Rule]) -> tuple[list[Cores], Any, Rule]:
+    def _round(
+        self, array: Any, bond: int, truncations: Sequence[Truncation]
+    ) -> tuple[list[Cores], Any, Truncation]:
         sizes = array.shape[:-1]
         merged = 2
         while merged < len(sizes) - 1 and math.prod(sizes[: merged + 1]) <= min(
@@ -106,17 +109,21 @@ class ChunkedData:
         ):
             merged += 1
         array = self._in_columns(array, merged)
-        cores, rule = self._leading_cores(array, sizes[:merged], sizes[1:merged], bond, rules)
-        return cores, self._projected(array, merged, cores, bond), rule
+        cores, truncation = self._leading_cores(
+            array, sizes[:merged], sizes[1:merged], bond, truncations
+        )
+        return cores, self._projected(array, merged, cores, bond), truncation
 
     def _tall_round(
-        self, array: Any, bond: int, rules: Sequence[Rule]
-    ) -> tuple[list[Cores], Source, Rule]:
+        self, array: Any, bond: int, truncations: Sequence[Truncation]
+    ) -> tuple[list[Cores], Source, Truncation]:
         """Reduce the transpose. With ``X^T ~ B C`` and ``C^T = Q R``, ``X ~ Q (R B^T)``."""
         trailing = array.shape[2:-1]
         flipped = array.transpose(*range(2, array.ndim - 1), 0, 1, -1)
         flipped = self._in_columns(flipped, len(trailing))
-        bases, rule = self._leading_cores(flipped, trailing, [math.prod(trailing)], bond, rules)
+        bases, truncation = self._leading_cores(
+            flipped, trailing, [math.prod(trailing)], bond, truncations
+        )
         projected = _backend.as_tensor(
             _chunked.gather(self._projected(flipped, len(trailing), bases, bond))
         )
@@ -125,7 +132,7 @@ class ChunkedData:
             core, carry = tl.qr(_linalg.transpose(trains.wide(stack)))
             cores.append([tl.reshape(core, (core.shape[0], *array.shape[:2], -1))])
             remainders.append(tl.matmul(carry, _linalg.transpose(trains.tall(basis))))
-        return cores, Stacks.holding(remainders), rule
+        return cores, Stacks.holding(remainders), truncation
 
     def _leading_cores(
         self,
@@ -133,23 +140,23 @@ class ChunkedData:
         row_axes: Sequence[int],
         modes: Sequence[int],
         bond: int,
-        rules: Sequence[Rule],
-    ) -> tuple[list[Cores], Rule]:
+        truncations: Sequence[Truncation],
+    ) -> tuple[list[Cores], Truncation]:
         rows = math.prod(row_axes)
         resolution = _linalg.gram_resolution(rows, self.like)
-        precise = rules[0].is_finer_than(resolution, discarded=1.0)
+        precise = truncations[0].is_finer_than(resolution, discarded=1.0)
         while True:
-            factors = self._factors(array, rows, precise, is_first=bond == 0)
+            factors = self._factors(array, rows, precise=precise, is_first=bond == 0)
             source = Stacks.holding(
                 [tl.reshape(f, (f.shape[0], rows // math.prod(modes), -1)) for f in factors]
             )
-            for rule in map(copy.copy, rules):
-                cores, rest = peel(source, modes, rule, bond)
+            for truncation in map(copy.copy, truncations):
+                cores, rest = peel(source, modes, truncation, bond)
                 if self._bytes(array.shape) * rest.shapes[0][1] // rows <= _chunked.memory_limit():
                     break
             kept = self._energy_of(rest.in_memory().stacks)
-            if precise or not rule.is_finer_than(resolution, 1 - kept / (self.energy or 1)):
-                return cores, rule
+            if precise or not truncation.is_finer_than(resolution, 1 - kept / (self.energy or 1)):
+                return cores, truncation
             precise = True
 
     def _energy_of(self, stacks: Sequence[Tensor]) -> float:
@@ -158,9 +165,9 @@ class ChunkedData:
             for ids, stack in zip(self.transform.groups, stacks, strict=True)
         )
 
-    def _factors(self, array: Any, rows: int, precise: bool, is_first: bool) -> list[Tensor]:
+    def _factors(self, array: Any, rows: int, *, precise: bool, is_first: bool) -> list[Tensor]:
         kernel = functools.partial(_triangles if precise else _grams, self.transform, rows)
-        exponent, matrices = _summarise(array, kernel, precise)
+        exponent, matrices = _summarise(array, kernel, precise=precise)
         factors = [_backend.as_tensor(matrix) for matrix in matrices]
         if not precise:
             spectra = [_linalg.spectrum_of_gram(gram, rows) for gram in factors]
@@ -215,13 +222,13 @@ def _triangles(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
     return list(map(_linalg.triangle, source.in_memory().stacks))
 
 
-def _summarise(array: Any, kernel: Callable[[Tensor], list[Tensor]], precise: bool) -> _Summary:
+def _summarise(array: Any, kernel: Callable[[Tensor], list[Tensor]], *, precise: bool) -> _Summary:
     delayed = import_extra("dask", "dask").delayed
     summarise = delayed(functools.partial(_summary_of, tl.get_backend(), kernel))
     level = [summarise(chunk) for chunk in array.to_delayed().ravel()]
     while len(level) > 1:
         level = [
-            delayed(_combined)(precise, *level[n : n + _FAN_IN])
+            delayed(_combined)(*level[n : n + _FAN_IN], precise=precise)
             for n in range(0, len(level), _FAN_IN)
         ]
     exponent, matrices = level[0].compute()
@@ -235,7 +242,7 @@ def _summary_of(backend: str, kernel: Callable[[Tensor], list[Tensor]], chunk: A
     return _Summary(exponent if any(map(np.any, matrices)) else _ZERO_EXPONENT, matrices)
 
 
-def _combined(precise: bool, *summaries: _Summary) -> _Summary:
+def _combined(*summaries: _Summary, precise: bool) -> _Summary:
     top = max(summary.exponent for summary in summaries)
     power = 1 if precise else 2
     scaled = [[m * 2.0 ** (power * (exponent - top)) for m in each] for exponent, each in summaries]

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import tensorly as tl
 
 from .. import _backend, _checks, _scaling
 from .._backend import Tensor
+from .._formats import Sliced, TubalTRTensor, ring_of
 from .._formats.ranks import as_ranks
-from .._formats.ring import TubalTRTensor
-from .._slices.rules import FixedRanks, Solver, tt_svd
 from .._slices.sources import Source, Stacks, source_of
 from .._slices.trains import Block, Cores
+from .._slices.truncation import FixedRanks, Solver, tt_svd
+from .._types import AnyTransform, IntRank, RandomState, Svd
 from .data import DenseData
 
 
 def tubal_tensor_ring(
     tensor: Tensor,
-    rank: Any,
+    rank: IntRank,
     *,
-    transform: Any = "fft",
-    svd: str = "auto",
-    random_state: Any = None,
+    transform: AnyTransform = "fft",
+    svd: Svd = "auto",
+    random_state: RandomState = None,
     verbose: bool = False,
 ) -> TubalTRTensor:
     """Decompose a tensor into a tubal tensor ring by sequential T-SVDs.
@@ -39,7 +39,7 @@ def tubal_tensor_ring(
     rank : int or sequence of int
         One rank for all bonds, or ``N + 1`` ranks whose first and last, the closing rank, are
         equal. Ranks that cannot be reached are clipped; ``rank[0] * rank[1]`` cannot exceed
-        either side of the first unfolding.
+        either side of the first unfolding, and a single rank shares that limit evenly.
     transform, svd, random_state, verbose
         See `tubal_tensor_train`.
 
@@ -62,26 +62,35 @@ def tubal_tensor_ring(
             f"(rank={[2] * (len(modes) + 1)})."
         )
     side = min(modes[0], math.prod(modes[1:]))
-    closing = min(ranks[0], side)
-    rule = FixedRanks([min(ranks[1], side // closing), *ranks[2:-1]], Solver.of(svd, random_state))
+    # One rank for all is clipped evenly. Else the closing bond would starve the first.
+    closing = min(ranks[0], side if as_ranks(rank, 0) else math.isqrt(side))
+    truncation = FixedRanks(
+        [min(ranks[1], side // closing), *ranks[2:-1]], Solver.of(svd, random_state)
+    )
     data = DenseData(tensor, transform)
     source = source_of(data.scaled, data.transform)
     rings = (
-        tt_svd(source, modes, rule) if len(modes) == 1 else _ring_svd(source, modes, closing, rule)
+        tt_svd(source, modes, truncation)
+        if len(modes) == 1
+        else _ring_svd(source, modes, closing, truncation)
     )
     blocks = [
         Block(ids, _scaling.spread(cores, data.exponent))
         for ids, cores in zip(data.transform.groups, rings, strict=True)
     ]
-    ring = TubalTRTensor._of_blocks(blocks, data.transform)
+    ring = ring_of(Sliced(blocks, data.transform, common_rank=True))
     if verbose:
         print(ring)
     return ring
 
 
-def _ring_svd(source: Source, modes: Sequence[int], closing: int, rule: FixedRanks) -> list[Cores]:
+def _ring_svd(
+    source: Source, modes: Sequence[int], closing: int, truncation: FixedRanks
+) -> list[Cores]:
     """Split the first bond in two. One half travels to the far end, as part of the columns."""
-    bases, remainder = rule.singular_vectors(source.unfold(modes[0]), closing * rule.inner_ranks[0])
+    bases, remainder = truncation.singular_vectors(
+        source.unfold(modes[0]), closing * truncation.inner_ranks[0]
+    )
     firsts, turned = [], []
     for basis, stack in zip(bases, remainder.in_memory().stacks, strict=True):
         count, phases = basis.shape[0], _pivot_phases(basis)
@@ -90,7 +99,7 @@ def _ring_svd(source: Source, modes: Sequence[int], closing: int, rule: FixedRan
         )
         halves = tl.reshape(stack * phases.swapaxes(1, 2), (count, closing, -1, stack.shape[2]))
         turned.append(tl.reshape(tl.moveaxis(halves, 1, 3), (count, halves.shape[2], -1)))
-    rests = tt_svd(Stacks.holding(turned), modes[1:], rule, first_bond=1)
+    rests = tt_svd(Stacks.holding(turned), modes[1:], truncation, first_bond=1)
     return [[first, *rest] for first, rest in zip(firsts, rests, strict=True)]
 
 

@@ -38,7 +38,7 @@ class State(NamedTuple):
         return trains.ranks(self.stored)[1:-1][:: -1 if self.is_mirrored else 1]
 
 
-class Target:
+class BlockData:
     """The data of one block, which the sweeps approximate."""
 
     def __init__(self, pieces: Pieces, modes: Sequence[int]) -> None:
@@ -51,7 +51,7 @@ class Target:
         return _backend.sum_of_squares(self.pieces[0])  # the rest is right-orthonormal
 
     @functools.cached_property
-    def _mirrored(self) -> Target:
+    def _mirrored(self) -> BlockData:
         pieces = {}
         for start, stop in self._spans:
             piece = self.pieces[start]
@@ -60,7 +60,7 @@ class Target:
             axes = tl.reshape(piece, (count, before, *sizes, after))
             turned = _backend.contiguous(tl.transpose(axes, (0, *range(axes.ndim - 1, 0, -1))))
             pieces[len(self.modes) - stop] = tl.reshape(turned, (count, after, -1, before))
-        return Target(pieces, self.modes[::-1])
+        return BlockData(pieces, self.modes[::-1])
 
     def squared_error(self, cores: Cores) -> float:
         ours = [trains.merge(cores[start:stop]) for start, stop in self._spans]
@@ -71,18 +71,18 @@ class Target:
         return _backend.sum_of_squares(trains.condense(difference))
 
     def start_from(self, cores: Cores) -> State:
-        return State(cores, False, self.squared_error(cores), [])
+        return State(cores, is_mirrored=False, squared_error=self.squared_error(cores), squares=[])
 
-    def sweep(self, state: State, inner_ranks: Sequence[int], precise: bool) -> State:
+    def sweep(self, state: State, inner_ranks: Sequence[int], *, precise: bool) -> State:
         """Update every pair of cores once, against the direction of the last sweep."""
         is_mirrored = not state.is_mirrored
-        target, order = (self._mirrored, -1) if is_mirrored else (self, 1)
-        cores, squares, kept = target._pass(
-            trains.mirror(state.stored), inner_ranks[::order], precise
+        data, order = (self._mirrored, -1) if is_mirrored else (self, 1)
+        cores, squares, kept = data.one_pass(
+            trains.mirror(state.stored), inner_ranks[::order], precise=precise
         )
         error = self.energy - kept
         if error < math.sqrt(_backend.eps(cores[0])) * 100 * self.energy:  # too much cancellation
-            error = target.squared_error(cores)
+            error = data.squared_error(cores)
         return State(cores, is_mirrored, error, squares[::order])
 
     def _right_contractions(self, cores: Cores) -> dict[int, Tensor]:
@@ -95,8 +95,8 @@ class Target:
             )
         return contractions
 
-    def _pass(
-        self, cores: Cores, inner_ranks: Sequence[int], precise: bool
+    def one_pass(
+        self, cores: Cores, inner_ranks: Sequence[int], *, precise: bool
     ) -> tuple[Cores, list[np.ndarray], float]:
         route = _linalg.svd_spectrum if precise else _linalg.gram_spectrum
         rights = self._right_contractions(cores)

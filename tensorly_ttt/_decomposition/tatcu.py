@@ -3,35 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from tqdm.auto import tqdm
 
 from .. import _backend, _checks, _chunked
 from .._backend import Tensor
+from .._formats import TTTensor, transform_of
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
-from .._formats.train import TTTensor
-from .._transforms import Learned
+from .._targets import ErrorTarget, RankTarget, SizeTarget, Target
+from .._transforms import Transform
+from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank
 from .data import data_of
-from .tatcu_run import Request, Run
+from .tatcu_run import Run, Settings
 from .ttt_svd import rank_example
 
 
 def tatcu(
     tensor: Tensor,
-    rank: Any = None,
+    rank: Rank | None = None,
     *,
     rel_error: float | None = None,
     max_params: int | None = None,
-    max_rank: Any = None,
+    max_rank: IntRank | None = None,
     common_rank: bool = False,
-    allocation: str = "optimal",
-    transform: Any = "fft",
-    init: str | TTTensor = "svd",
+    allocation: Allocation = "optimal",
+    transform: AnyTransform = "fft",
+    init: Literal["svd"] | TTTensor = "svd",
     n_iter_max: int = 30,
     tol: float = 1e-4,
-    callback: Callable[[TTTensor, float], Any] | None = None,
-    random_state: Any = None,
+    callback: Callable[[TTTensor, float], object] | None = None,
+    random_state: RandomState = None,
     verbose: bool = False,
 ) -> TTTensor:
     """Decompose a tensor into a tubal tensor train by alternating two-core updates.
@@ -98,12 +100,14 @@ def tatcu(
     _checks.check_callback(callback)
     by_energy = _checks.check_choice("allocation", allocation, ("optimal", "energy")) == "energy"
     caps = validate_max_rank(shape, max_rank)
-    request = Request(
-        inner_ranks=None
-        if rank is None
-        else list(map(min, validate_ttt_rank(shape, rank)[1:-1], caps)),
-        rel_error=None if rel_error is None else _checks.check_rel_error(rel_error),
-        max_params=None if max_params is None else _checks.check_count("max_params", max_params),
+    target: Target
+    if rank is not None:
+        target = RankTarget(list(map(min, validate_ttt_rank(shape, rank)[1:-1], caps)))
+    elif rel_error is not None:
+        target = ErrorTarget(_checks.check_rel_error(rel_error))
+    else:
+        target = SizeTarget(_checks.check_count("max_params", max_params))
+    settings = Settings(
         max_rank=max_rank,
         common_rank=bool(common_rank) or rank is not None,
         by_energy=by_energy and rank is None,
@@ -111,16 +115,13 @@ def tatcu(
         tol=_checks.check_number("tol", tol),
     )
     start = _checked_init(init, shape)
-    if (
-        start is not None
-        and isinstance(transform, str)
-        and transform == start._transform.name == "pca"
-    ):
-        rows = _backend.in_precision_of(start.transform, _chunked.scalar_like(tensor))
-        transform = Learned(shape[-1], start._transform.is_complex, rows)
-    data = data_of(tensor if _chunked.is_chunked(tensor) else _backend.detach(tensor), transform)
+    used: AnyTransform | Transform = transform
+    is_learned = isinstance(transform, str) and transform == "pca"
+    if is_learned and start is not None and transform_of(start).name == "pca":
+        used = transform_of(start).moved_to(_chunked.scalar_like(tensor)).completed()
+    data = data_of(tensor if _chunked.is_chunked(tensor) else _backend.detach(tensor), used)
     with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
-        return Run(data, request, callback=callback, bar=bar).solve(start)[0]
+        return Run(data, target, settings, callback=callback, bar=bar).solve(start)[0]
 
 
 def _checked_init(init: Any, shape: tuple[int, ...]) -> TTTensor | None:

@@ -3,42 +3,53 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from .. import _backend, _checks, _scaling
 from .._backend import Tensor
-from .._formats.arithmetic import Sliced
+from .._formats import Sliced, Stored, TTTensor, chain_of, sliced_of, transform_of
 from .._formats.ranks import validate_max_rank
-from .._formats.train import TTTensor
 from .._slices import trains
-from .._slices.rules import ErrorBudget, FixedRanks, Rule, allowed_share
 from .._slices.sources import Pieces
 from .._slices.trains import Cores
-from .allocation import ErrorGoal, Goal, RankGoal, SizeGoal
+from .._slices.truncation import ErrorBudget, Truncation, truncation_for
+from .._targets import ErrorTarget, RankTarget, SizeTarget, Target, UnreachableTargetError
+from .._types import IntRank
+from .allocation import score_for
 from .data import Data
 from .optimiser import Optimiser, Snapshot
 
-_REFINEMENTS = 6
+# The measured error can differ from the one that the sweeps see. It is smaller if some of it
+# falls on padding, and larger through rounding. So the target is corrected, and swept for again.
+_MAX_ATTEMPTS = 6
+_MAX_ATTEMPTS_TO_USE_SLACK = 3  # these only save numbers, whereas the others keep the promise
+_CLOSE_ENOUGH = 0.995  # of the bound; nearer than this, another attempt saves next to nothing
+_FIRST_MARGIN = 0.002  # of the squared error: a correction aims this far below the bound,
+_MARGIN_GROWTH = 8  # and this many times further after each new overshoot
+
 _CROSS_TERM = 1.05  # the sweeps' error is not quite orthogonal to what the reduction lost
 _ENERGY_BISECTIONS = 10
 _REDUCTION_SHARES = (0.02, 0.3, 0.9)  # of the budget, that bringing Dask data into memory may take
+_REDUCTION_RANKS = (512, 256, 128, 64, 32, 16, 8)  # the same for a size, which names no error
 
 
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments of `tatcu`."""
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The checked arguments of `tatcu`, other than its target."""
 
-    inner_ranks: list[int] | None = None
-    rel_error: float | None = None
-    max_params: int | None = None
-    max_rank: Any = None
+    max_rank: IntRank | None = None
     common_rank: bool = False
     by_energy: bool = False
     n_iter_max: int = 30
     tol: float = 1e-4
-    visible_share: float = 1.0  # of the entries; the others are padding
+    visible_share: float = 1.0  # of the entries; the others are padding, or hold no data
+
+
+class Measured(NamedTuple):
+    train: TTTensor
+    rel_error: float
 
 
 class Run:
@@ -47,54 +58,58 @@ class Run:
     def __init__(
         self,
         data: Data,
-        request: Request,
+        target: Target,
+        settings: Settings,
         measure: Callable[[TTTensor], float] | None = None,
-        callback: Callable[[TTTensor, float], Any] | None = None,
+        callback: Callable[[TTTensor, float], object] | None = None,
         bar: Any = None,
     ) -> None:
-        self._data, self._request, self._callback, self._bar = data, request, callback, bar
-        self._measure = measure or data.error_of
+        self._data, self._target, self._settings = data, target, settings
+        self._measure, self._callback, self._bar = measure or data.error_of, callback, bar
         self._stopped = False
-        caps = request.inner_ranks or validate_max_rank(data.shape, request.max_rank)
-        shares_ranks = request.common_rank and not request.by_energy
-        leading, source, rule = data.reduce(self._reduction_rules(caps))
-        pieces = list(map(_as_pieces, leading, source.in_memory().stacks))
-        self._optimiser = Optimiser(pieces, data.shape[:-1], data.transform, shares_ranks, caps)
-        # What bringing the data into memory discarded. Only the rule's own sum is accurate.
+        caps: Sequence[int] = validate_max_rank(data.shape, settings.max_rank)
+        if isinstance(target, RankTarget):
+            caps = target.inner_ranks
+        leading, source, reduction = data.reduce(self._reductions(caps))
+        self._optimiser = Optimiser(
+            list(map(_as_pieces, leading, source.in_memory().stacks)),
+            data.shape[:-1],
+            data.transform,
+            caps,
+            common_rank=settings.common_rank and not settings.by_energy,
+        )
+        # What bringing the data into memory discarded. Only the budget's own sum is accurate.
         self._lost = max(data.energy - self._optimiser.energy, 0.0)
-        if isinstance(rule, ErrorBudget):
-            self._lost = rule.spent
+        if isinstance(reduction, ErrorBudget):
+            self._lost = reduction.spent
         self._energy = self._optimiser.energy + self._lost
 
-    def _reduction_rules(self, caps: list[int]) -> list[Rule]:
-        request, transform = self._request, self._data.transform
-        if request.inner_ranks is not None:
-            return [FixedRanks(request.inner_ranks)]
-        if request.rel_error is None:
-            return [FixedRanks([min(2**n, cap) for cap in caps]) for n in range(9, 2, -1)]
-        share = allowed_share(request.rel_error, self._data.like)
-        return [
-            ErrorBudget(transform, transform.groups, True, caps, part * share, [1.0] * len(caps))
-            for part in _REDUCTION_SHARES
-        ]
+    def _reductions(self, caps: Sequence[int]) -> list[Truncation]:
+        """Ways to make Dask data fit in memory, the gentlest first."""
+        targets = [self._target]
+        if isinstance(self._target, ErrorTarget):
+            whole = self._target.with_margin(self._data.like)
+            targets = [whole.with_share(part * whole.share) for part in _REDUCTION_SHARES]
+        elif isinstance(self._target, SizeTarget):
+            targets = [RankTarget([rank] * len(caps)) for rank in _REDUCTION_RANKS]
+        return [truncation_for(each, self._data.transform, caps) for each in targets]
 
     def solve(self, init: TTTensor | None = None) -> tuple[TTTensor, float | None]:
         """Return the train, and its error if that was measured."""
-        request = self._request
-        if request.rel_error is not None:
-            return self._within_error(request.rel_error, init)
-        if request.inner_ranks is not None:
-            return self._train(self._optimise(RankGoal(request.inner_ranks), init)), None
-        assert request.max_params is not None
-        if request.by_energy:
-            return self._within_size_by_energy(request.max_params), None
-        _check_budget(request.max_params, self._optimiser.least_params)
-        return self._train(self._optimise(SizeGoal(request.max_params), init)), None
+        target = self._target
+        if isinstance(target, ErrorTarget):
+            return self._within_error(target, init)
+        if isinstance(target, SizeTarget):
+            if self._settings.by_energy:
+                return self._within_size_by_energy(target.n_params, init), None
+            _check_budget(target.n_params, self._optimiser.least_params)
+        return self._train(self._optimise(target, init)), None
 
     def _train(self, snapshot: Snapshot) -> TTTensor:
         train = self._optimiser.train(snapshot, self._data.exponent)
-        padded = self._request.by_energy and self._request.common_rank
-        return TTTensor(train.factors) if padded else train
+        if self._settings.by_energy and self._settings.common_rank:
+            return chain_of(TTTensor, Stored(transform_of(train), sliced_of(train).tubal_cores()))
+        return train
 
     def _error(self, snapshot: Snapshot) -> float:
         return _scaling.root_ratio(snapshot.outcome.squared_error + self._lost, self._energy)
@@ -111,70 +126,85 @@ class Run:
             )
         return self._stopped
 
-    def _sweep_from(self, start: Snapshot, goal: Goal) -> Snapshot:
+    def _sweep_from(self, start: Snapshot, target: Target) -> Snapshot:
         return self._optimiser.run(
-            start, goal, self._request.n_iter_max, self._request.tol, self._report
+            start, target, self._settings.n_iter_max, self._settings.tol, self._report
         )
 
-    def _optimise(self, goal: Goal, init: TTTensor | None) -> Snapshot:
-        fallback = self._optimiser.svd_start(goal)
+    def _optimise(self, target: Target, init: TTTensor | None) -> Snapshot:
+        fallback = self._optimiser.svd_start(target)
         if init is None:
-            return self._sweep_from(fallback, goal)
-        best = self._sweep_from(self._optimiser.given_start(self._sliced(init)), goal)
-        if goal.score(best.outcome) <= goal.score(fallback.outcome):
+            return self._sweep_from(fallback, target)
+        best = self._sweep_from(self._optimiser.given_start(self._as_start(init)), target)
+        if score_for(target, best.outcome) <= score_for(target, fallback.outcome):
             return best
         # Sweeps cannot leave every poor start, and the promises must hold all the same.
-        return fallback if self._stopped else self._sweep_from(fallback, goal)
+        return fallback if self._stopped else self._sweep_from(fallback, target)
 
-    def _sliced(self, init: TTTensor) -> Sliced:
+    def _as_start(self, init: TTTensor) -> Sliced:
         """`init` in the transformed and scaled domain of the data."""
-        transform = self._data.transform
-        if not init._transform.matches(transform):
+        transform, like = self._data.transform, self._data.like
+        joined = transform.joined_with(transform_of(init))
+        if joined is None:
             raise ValueError(
-                f"init has the transform {init._transform.name!r}, not that of this call. "
+                f"init has the transform {transform_of(init).name!r}, not that of this call. "
                 "Pass transform=init.transform."
             )
-        if init._transform.is_complex and not transform.is_complex:
+        if transform_of(init).is_complex and not transform.is_complex:
             raise ValueError("init is complex and the tensor is real. Start from a real train.")
+        sliced = sliced_of(init.to(like))
+        if joined[1] is not None:
+            sliced = sliced.renumbered(transform, joined[1])
         if self._optimiser.common_rank:
-            init = TTTensor(list(init.factors), transform)
-        sliced = init._sliced().matching(transform.typed(self._data.like))
+            cores = list(map(transform.typed, sliced.tubal_cores()))
+            sliced = sliced_of(chain_of(TTTensor, Stored(transform, cores)))
+        sliced = sliced.matching(transform.typed(like))
         return sliced.holding(
             [_scaling.spread(cores, -self._data.exponent) for _, cores in sliced.blocks]
         )
 
-    def _within_error(self, bound: float, init: TTTensor | None) -> tuple[TTTensor, float]:
-        allowed = allowed_share(bound, self._data.like) * self._energy * self._request.visible_share
-        goal = ErrorGoal(max(allowed - _CROSS_TERM * self._lost, 0.0), self._request.by_energy)
-        snapshot = self._optimise(goal, init)
-        attempts: list[tuple[TTTensor, float]] = []
+    def _allowing(self, squared_error: float) -> ErrorTarget:
+        share = max(squared_error, 0.0) / (self._optimiser.energy or 1.0)
+        return ErrorTarget(math.sqrt(share), each_slice=self._settings.by_energy)
+
+    def _within_error(self, asked: ErrorTarget, init: TTTensor | None) -> Measured:
+        """Sweep, measure, and correct the sweeps' target until the measured error fits."""
+        bound, visible = asked.rel_error, self._settings.visible_share
+        allowed = asked.with_margin(self._data.like).share * self._energy * visible
+        target = self._allowing(allowed - _CROSS_TERM * self._lost)
+        snapshot = self._optimise(target, init)
+        attempts: list[Measured] = []
         while True:
             train = self._train(snapshot)
             reached = self._measure(train)
-            attempts.append((train, reached))
-            # The measure may see less error than the sweeps do (padding), or more (rounding).
-            is_loose = self._request.visible_share < 1 and 0 < reached < 0.995 * bound
-            has_slack = is_loose and len(attempts) < 3
-            overshoots = sum(error > bound for _, error in attempts)
-            missed = goal.score(snapshot.outcome)[0] > 0
-            if len(attempts) == _REFINEMENTS or (missed if reached > bound else not has_slack):
-                break
-            margin = 0.002 * 8 ** max(overshoots - 1, 0)
-            correction = (bound / reached) ** 2 * (1 - margin)
-            goal = replace(goal, squared_error=correction * snapshot.outcome.squared_error)
-            snapshot = self._sweep_from(snapshot, goal)
-            if goal.score(snapshot.outcome)[0] > 0:
-                snapshot = self._optimise(goal, None)
-        train, reached = min(attempts, key=lambda each: (max(each[1], bound), each[0].n_params))
-        _checks.warn_if_missed(reached, bound, self._request.max_rank)
-        return train, reached
+            attempts.append(Measured(train, reached))
 
-    def _within_size_by_energy(self, max_params: int) -> TTTensor:
+            if reached > bound:  # a tighter target helps only if the sweeps could meet this one
+                can_improve = not score_for(target, snapshot.outcome).misses
+            else:
+                has_slack = visible < 1 and 0 < reached < _CLOSE_ENOUGH * bound
+                can_improve = has_slack and len(attempts) < _MAX_ATTEMPTS_TO_USE_SLACK
+            if not can_improve or len(attempts) == _MAX_ATTEMPTS:
+                break
+
+            overshoots = sum(attempt.rel_error > bound for attempt in attempts)
+            margin = _FIRST_MARGIN * _MARGIN_GROWTH ** max(overshoots - 1, 0)
+            correction = (bound / reached) ** 2 * (1 - margin)
+            target = self._allowing(correction * snapshot.outcome.squared_error)
+            snapshot = self._sweep_from(snapshot, target)
+            if score_for(target, snapshot.outcome).misses:
+                snapshot = self._optimise(target, None)
+        # The smallest of those within the bound, or else the nearest.
+        best = min(attempts, key=lambda each: (max(each.rel_error, bound), each.train.n_params))
+        _checks.warn_if_missed(best.rel_error, bound, self._settings.max_rank)
+        return best
+
+    def _within_size_by_energy(self, max_params: int, init: TTTensor | None) -> TTTensor:
         """The energy rule splits an error bound, so search for the bound that fits."""
 
         def at(log_error: float) -> TTTensor:
-            goal = ErrorGoal(math.exp(2 * log_error) * self._energy, by_energy=True)
-            return self._train(self._optimise(goal, None))
+            target = self._allowing(math.exp(2 * log_error) * self._energy)
+            return self._train(self._optimise(target, init))
 
         fitting, too_large = -1e-6, math.log(100 * _backend.eps(self._data.like))
         best = at(fitting)
@@ -198,7 +228,7 @@ def _as_pieces(leading: Cores, remainder: Tensor) -> Pieces:
 
 def _check_budget(max_params: int, least: int) -> None:
     if max_params < least:
-        raise ValueError(
+        raise UnreachableTargetError(
             f"A budget of {max_params} numbers is too small: the minimum for a train of this "
             f"shape and these options is {least}. Raise max_params, or lower the ratio."
         )

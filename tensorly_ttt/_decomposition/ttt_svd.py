@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from .. import _checks, _chunked, _scaling
 from .._backend import Tensor
+from .._formats import Sliced, TTTensor, train_of
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
-from .._formats.train import TTTensor
-from .._slices.rules import ErrorBudget, FixedRanks, Rule, Solver, allowed_share, tt_svd
 from .._slices.trains import Block
+from .._slices.truncation import ErrorBudget, Solver, truncation_for, tt_svd
+from .._targets import ErrorTarget, RankTarget, Target
 from .._threads import own_threads
-from .._transforms import Transform
+from .._types import AnyTransform, IntRank, RandomState, Rank, Svd
 from .data import data_of
 
 
 def tubal_tensor_train(
     tensor: Tensor,
-    rank: Any = None,
+    rank: Rank | None = None,
     *,
     rel_error: float | None = None,
-    max_rank: Any = None,
-    transform: Any = "fft",
-    svd: str = "auto",
-    random_state: Any = None,
+    max_rank: IntRank | None = None,
+    transform: AnyTransform = "fft",
+    svd: Svd = "auto",
+    random_state: RandomState = None,
     verbose: bool = False,
 ) -> TTTensor:
     """Decompose a tensor into a tubal tensor train by TTT-SVD.
@@ -69,30 +69,31 @@ def tubal_tensor_train(
     shape, like = tuple(tensor.shape), _chunked.scalar_like(tensor)
     _checks.check_one_target(rank_example(shape), rank=rank, rel_error=rel_error)
     solver, caps = Solver.of(svd, random_state), validate_max_rank(shape, max_rank)
-    if rel_error is None:
-        ranks = list(map(min, validate_ttt_rank(shape, rank)[1:-1], caps))
+    target: Target
+    if rank is not None:
+        target = RankTarget(validate_ttt_rank(shape, rank)[1:-1])
     else:
         _checks.check_concrete(like, "rel_error")
         rel_error = _checks.check_rel_error(rel_error)
-
-    def rule_for(resolved: Transform) -> Rule:
-        if rel_error is None:
-            return FixedRanks(ranks, solver)
-        share = allowed_share(rel_error, like)
-        return ErrorBudget(resolved, resolved.groups, True, caps, share, [1.0] * len(caps), solver)
+        target = ErrorTarget(rel_error).with_margin(like)
 
     data = data_of(tensor, transform)
-    leading, source, rule = data.reduce([rule_for(data.transform)])
+    leading, source, truncation = data.reduce(
+        [truncation_for(target, data.transform, caps, solver)]
+    )
     done = len(leading[0])
     blocks = [
         Block(ids, _scaling.spread(first + rest, data.exponent))
         for ids, first, rest in zip(
-            data.transform.groups, leading, tt_svd(source, shape[done:-1], rule, done), strict=True
+            data.transform.groups,
+            leading,
+            tt_svd(source, shape[done:-1], truncation, done),
+            strict=True,
         )
     ]
     with own_threads(math.prod(shape)):
-        train = TTTensor._of_blocks(blocks, data.transform)
-    overspent = isinstance(rule, ErrorBudget) and rule.overspent
+        train = train_of(Sliced(blocks, data.transform, common_rank=True))
+    overspent = isinstance(truncation, ErrorBudget) and truncation.overspent
     if rel_error is not None and (overspent or _checks.is_near_precision(rel_error, like)):
         _checks.warn_if_missed(data.error_of(train), rel_error, max_rank)
     if verbose:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -12,68 +11,37 @@ import tensorly as tl
 from .. import _backend, _scaling
 from .._backend import Tensor
 from .._slices import trains
-from .._slices.rules import ErrorBudget, allowed_share, tt_svd
 from .._slices.sources import Stacks
 from .._slices.trains import Block, Cores
+from .._slices.truncation import ErrorBudget, tt_svd
+from .._targets import ErrorTarget
 from .._transforms import Transform
+from . import magnitude
+from .sliced import Sliced
 
 
-class Sliced(NamedTuple):
-    """A tubal train as the trains of its slices. Slices in no block are zero."""
-
-    blocks: list[Block]
-    transform: Transform
-    common_rank: bool  # one block for each group of the transform; otherwise one for each slice
-
-    def holding(self, cores: Sequence[Cores]) -> Sliced:
-        blocks = [Block(old.ids, new) for old, new in zip(self.blocks, cores, strict=True)]
-        return self._replace(blocks=blocks)
-
-    def per_slice(self) -> Sliced:
-        singles = [single for block in self.blocks for single in block.singles()]
-        return Sliced(singles, self.transform, common_rank=False)
-
-    def matching(self, like: Tensor) -> Sliced:
-        """Promoted so that it can meet `like`. Complex data has no paired slices."""
-        if _backend.is_double(like):
-            double = _backend.zeros((), like.real)
-            self = self.holding([_backend.promote(double, *cores)[1:] for _, cores in self.blocks])
-        if self.transform.is_complex or not _backend.is_complex(like):
-            return self
-        singles = {}
-        for (index,), cores in self.per_slice().blocks:
-            singles[index] = [_backend.as_complex(core) for core in cores]
-            if self.transform.multiplicity(index) == 2:
-                singles[self.transform.length - index] = [tl.conj(core) for core in cores]
-        ids = sorted(singles)
-        if self.common_rank:
-            columns = zip(*(singles[index] for index in ids), strict=True)
-            blocks = [Block(tuple(ids), [tl.concatenate(column) for column in columns])]
-        else:
-            blocks = [Block((index,), singles[index]) for index in ids]
-        return Sliced(blocks, self.transform.for_complex(), self.common_rank)
-
-    @property
-    def like(self) -> Tensor:
-        """A tensor with the dtype and device of the dense one."""
-        core = self.blocks[0].cores[0]
-        return core if self.transform.is_complex else core.real
-
-
-def _aligned(first: Sliced, second: Sliced) -> tuple[Sliced, Sliced]:
+def aligned(first: Sliced, second: Sliced) -> tuple[Sliced, Sliced]:
+    """Both in one dtype, under one transform, and cut into blocks alike."""
     first, second = first.matching(second.like), second.matching(first.like)
-    if (
-        first.common_rank
-        and second.common_rank
-        and first.transform.groups == second.transform.groups
-    ):
+    if len(first.transform.groups[0]) < len(second.transform.groups[0]):
+        return aligned(second, first)[::-1]  # the transform with more slices serves both
+    joined = first.transform.joined_with(second.transform)
+    if joined is None:
+        raise ValueError(
+            f"The trains have different transforms ({first.transform.name} and "
+            f"{second.transform.name}). Decompose both with the same one; a learned transform "
+            "can be reused as transform=t.transform."
+        )
+    transform, numbers = joined
+    if numbers is not None:
+        second = second.renumbered(transform, numbers)
+    if first.common_rank and second.common_rank:
         return first, second
-    wider = max(first.transform, second.transform, key=lambda each: len(each.groups[0]))
-    return first.per_slice()._replace(transform=wider), second.per_slice()
+    return first.per_slice()._replace(transform=transform), second.per_slice()
 
 
 def add(first: Sliced, second: Sliced) -> Sliced:
-    first, second = _aligned(first, second)
+    """The sum of two `aligned` trains."""
     terms: dict[tuple[int, ...], list[Cores]] = {}
     for ids, cores in first.blocks + second.blocks:
         terms.setdefault(ids, []).append(cores)
@@ -81,7 +49,16 @@ def add(first: Sliced, second: Sliced) -> Sliced:
 
 
 def inner(first: Sliced, second: Sliced) -> Tensor:
-    first, second = _aligned(first, second)
+    """The inner product of two `aligned` trains."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = _unscaled_inner(first, second)
+    if _backend.is_abstract(total) or 0 < abs(complex(_backend.detach(total))) < math.inf:
+        return total
+    (first, ours), (second, theirs) = map(magnitude.in_range, (first, second))
+    return magnitude.restored(_unscaled_inner(first, second), ours + theirs, "The inner product")
+
+
+def _unscaled_inner(first: Sliced, second: Sliced) -> Tensor:
     partners = dict(second.blocks)
     total = _backend.zeros((), first.like)
     for ids, cores in first.blocks:
@@ -90,16 +67,6 @@ def inner(first: Sliced, second: Sliced) -> Tensor:
                 cores, partners[ids]
             )
     return total if first.transform.is_complex else total.real
-
-
-def norm(train: Sliced) -> Tensor:
-    parts = []
-    for ids, cores in train.blocks:
-        condensed = train.transform.planar(ids, trains.condense(cores))
-        parts.append(
-            math.sqrt(train.transform.energy_weight(ids[0])) * tl.reshape(condensed, (-1,))
-        )
-    return _scaling.norm(tl.concatenate(parts))
 
 
 def mode_dot(train: Sliced, matrix: Tensor, mode: int) -> Sliced:
@@ -123,48 +90,50 @@ def drop_mode(train: Sliced, mode: int) -> Sliced:
 
 
 def orthogonalise(train: Sliced, centre: int) -> Sliced:
-    return train.holding([trains.orthogonalise(cores, centre) for _, cores in train.blocks])
+    train, exponent = magnitude.in_range(train)
+    result = [trains.orthogonalise(cores, centre) for _, cores in train.blocks]
+    for cores in result:
+        cores[centre] = magnitude.restored(cores[centre], exponent, "The centre core")
+    return train.holding(result)
 
 
-def round_to(
-    train: Sliced, rel_error: float | None, max_ranks: Sequence[int]
-) -> tuple[Sliced, float]:
+def round_to(train: Sliced, target: ErrorTarget, max_ranks: Sequence[int]) -> tuple[Sliced, float]:
     """TT-SVD of the train itself (Oseledets, 2011). Returns it, and the relative error."""
-    train = orthogonalise(train, 0)
-    total = float(_backend.detach(norm(train)))
-    exponent = _scaling.exponent_of(total, train.like)
-    train = train.holding(
-        [[_scaling.rescale(cores[0], -exponent), *cores[1:]] for _, cores in train.blocks]
-    )
+    train, exponent = magnitude.in_range(train)
+    train = train.holding([trains.orthogonalise(cores, 0) for _, cores in train.blocks])
     modes = trains.modes(train.blocks[0].cores)
-    share = allowed_share(rel_error or 0.0, train.like)
-    energy, spent = math.ldexp(total, -exponent) ** 2, 0.0
+    share = target.with_margin(train.like).share
+    energy, spent = float(_slice_energies(train).sum()), 0.0
     if not train.common_rank:
         train, spent = _without_weak_slices(train, share * energy / len(modes))
     ids = [block.ids for block in train.blocks]
-    rule = ErrorBudget(
+    truncation = ErrorBudget(
         train.transform,
         ids,
-        train.common_rank,
         max_ranks,
         share,
-        [1.0] * len(max_ranks),
+        common_rank=train.common_rank,
         energy=energy,
         spent=spent,
     )
     source = Stacks.of([dict(enumerate(cores)) for _, cores in train.blocks])
-    rounded = [_scaling.spread(cores, exponent) for cores in tt_svd(source, modes, rule)]
-    return train.holding(rounded), _scaling.root_ratio(rule.spent, energy)
+    rounded = [_scaling.spread(cores, exponent) for cores in tt_svd(source, modes, truncation)]
+    return train.holding(rounded), _scaling.root_ratio(truncation.spent, energy)
 
 
-def _without_weak_slices(train: Sliced, allowance: float) -> tuple[Sliced, float]:
-    """Drop the weakest slices but one, within `allowance`. The first cores hold the energy."""
-    energies = np.array(
+def _slice_energies(train: Sliced) -> np.ndarray:
+    """Of each block of a train whose first core holds all its energy."""
+    return np.array(
         [
             train.transform.energy_weight(ids[0]) * _backend.sum_of_squares(cores[0])
             for ids, cores in train.blocks
         ]
     )
+
+
+def _without_weak_slices(train: Sliced, allowance: float) -> tuple[Sliced, float]:
+    """Drop the weakest slices but one, within `allowance`."""
+    energies = _slice_energies(train)
     weakest = np.argsort(energies)[:-1]
     dropped = weakest[np.cumsum(energies[weakest]) <= allowance]
     blocks = [block for n, block in enumerate(train.blocks) if n not in dropped]

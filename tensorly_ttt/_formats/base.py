@@ -5,28 +5,30 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
+import numpy as np
 import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_axis, check_tensor
+from .._checks import check_axis, check_tensor, dense_for_numpy
 from .._slices import trains
 from .._slices.trains import Block
-from .._transforms import Transform, resolve_transform
+from .._transforms import Ids, Transform, resolve_transform
+from .._types import FixedTransform
+from .factors import Factors, as_factors
+from .sliced import Sliced
+
+Chain = TypeVar("Chain", bound="TubalCores")
 
 
-class Factors(list[Tensor]):
-    """A list of cores that remembers their transform, so that it cannot be left behind."""
+class Stored(NamedTuple):
+    """The tensors that a train or ring holds, and how to read them."""
 
-    def __init__(self, cores: Iterable[Tensor], transform: Transform) -> None:
-        super().__init__(cores)
-        self._transform = transform
-
-
-def as_factors(cores: Sequence[Tensor], transform: Transform) -> list[Tensor]:
-    return list(cores) if transform.name == "fft" else Factors(cores, transform)
+    transform: Transform
+    cores: list[Any]  # the tubal cores; with `ids`, a list of cores ``(1, r, I, r')`` for each
+    ids: tuple[Ids, ...] | None = None  # the slices that are kept, if they have their own ranks
 
 
 class TubalCores(ABC):
@@ -34,59 +36,79 @@ class TubalCores(ABC):
 
     __array_ufunc__ = None  # makes a NumPy scalar leave `scalar * self` to us
 
-    def __init__(self, factors: Sequence[Tensor], transform: Any = "fft") -> None:
-        if isinstance(factors, (TubalCores, Factors)):
-            transform = _carried_transform(factors._transform, transform)
-        cores = _checked_cores(factors)
+    _cores: list[Tensor]
+    _transform: Transform
+
+    def __init__(self, factors: Iterable[Tensor], transform: FixedTransform = "fft") -> None:
+        given = factors.factors if isinstance(factors, TubalCores) else factors
+        cores = _checked_cores(given)
         self._check_ends(cores[0].shape[0], cores[-1].shape[2])
-        resolved = resolve_transform(transform, cores[0].shape[3], _backend.is_complex(cores[0]))
-        self._transform: Transform = resolved
-        self._cores = as_factors(list(map(resolved.typed, cores)), resolved)
+        resolved = resolve_transform(
+            _carried_transform(given, transform),
+            cores[0].shape[3],
+            is_complex=_backend.is_complex(cores[0]),
+        )
+        self._hold(Stored(resolved, list(map(resolved.typed, cores))))
 
     @abstractmethod
     def _check_ends(self, first: int, last: int) -> None:
         """Refuse end ranks that this format does not have."""
 
-    @classmethod
-    def _of_cores(cls, cores: Sequence[Tensor], transform: Transform) -> Self:
-        """Without checks: JAX rebuilds trees from placeholders."""
-        chain = cls.__new__(cls)
-        chain._cores, chain._transform = as_factors(cores, transform), transform
-        return chain
+    def _hold(self, stored: Stored) -> None:
+        self._cores, self._transform = as_factors(stored.cores, stored.transform), stored.transform
 
-    @classmethod
-    def _of_blocks(cls, blocks: Sequence[Block], transform: Transform) -> Self:
-        """From one block for each group of the transform."""
-        columns = zip(*(block.cores for block in blocks), strict=True)
-        return cls._of_cores([transform.inverse(stacks) for stacks in columns], transform)
+    def _stored(self) -> Stored:
+        return Stored(self._transform, list(self._cores))
 
-    def _blocks(self) -> list[Block]:
-        """The transformed cores. Not cached, since optimisers update the cores in place."""
-        stacks = [self._transform.forward(_backend.as_tensor(core)) for core in self._cores]
-        return [
-            Block(ids, [groups[n] for groups in stacks])
-            for n, ids in enumerate(self._transform.groups)
+    def _sliced(self) -> Sliced:
+        """Not cached, since optimisers update the cores in place."""
+        transform, cores, ids = self._stored()
+        if ids is not None:
+            blocks = [
+                Block(one, list(map(_backend.as_tensor, train)))
+                for one, train in zip(ids, cores, strict=True)
+            ]
+            return Sliced(blocks, transform, common_rank=False)
+        stacks = [transform.forward(_backend.as_tensor(core)) for core in cores]
+        blocks = [
+            Block(group, [groups[n] for groups in stacks])
+            for n, group in enumerate(transform.groups)
         ]
+        return Sliced(blocks, transform, common_rank=True)
+
+    def _kept_ranks(self) -> dict[int, tuple[int, ...]]:
+        transform, cores, ids = self._stored()
+        if ids is not None:
+            return {one[0]: trains.ranks(train) for one, train in zip(ids, cores, strict=True)}
+        rank = (cores[0].shape[0], *(core.shape[2] for core in cores))
+        return {index: rank for group in transform.groups for index in group}
 
     @property
     def factors(self) -> list[Tensor]:
-        """The cores, each of shape ``(R_{n-1}, I_n, R_n, T)``."""
+        """The cores, each of shape ``(R_{n-1}, I_n, R_n, T)``. Editing them edits the tensor.
+
+        Where slices have ranks of their own, these are padded to the largest. An edit then
+        turns the train into its `~TTTensor.to_common_rank`, which stores more numbers.
+        """
         return self._cores
 
     @property
-    def transform(self) -> Any:
+    def transform(self) -> FixedTransform:
         """``"fft"``, ``"dct"``, or the given or learned ``T x T`` matrix."""
-        return self._transform.argument
+        argument: FixedTransform = self._transform.argument
+        return argument
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the dense tensor, with the tube last."""
-        return (*(core.shape[1] for core in self._cores), self.tube_length)
+        _, cores, ids = self._stored()
+        modes = [core.shape[1] for core in cores] if ids is None else trains.modes(cores[0])
+        return (*modes, self.tube_length)
 
     @property
     def rank(self) -> tuple[int, ...]:
         """The ``N + 1`` ranks of `factors`."""
-        return (self._cores[0].shape[0], *(core.shape[2] for core in self._cores))
+        return tuple(map(max, zip(*self._kept_ranks().values(), strict=True)))
 
     @property
     def tube_length(self) -> int:
@@ -99,12 +121,8 @@ class TubalCores(ABC):
 
         Real data has ``T // 2 + 1`` Fourier slices; otherwise there are ``T``.
         """
-        kept = self._kept_ranks()
-        return tuple(kept.get(n, (0,) * len(self.shape)) for n in range(self._transform.n_slices))
-
-    def _kept_ranks(self) -> dict[int, tuple[int, ...]]:
-        rank = self.rank
-        return {index: rank for ids in self._transform.groups for index in ids}
+        kept, dropped = self._kept_ranks(), (0,) * len(self.shape)
+        return tuple(kept.get(n, dropped) for n in range(self._transform.n_slices))
 
     @property
     def n_params(self) -> int:
@@ -124,6 +142,20 @@ class TubalCores(ABC):
     @abstractmethod
     def to_tensor(self) -> Tensor:
         """Return the dense tensor."""
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return dense_for_numpy(self.to_tensor, dtype, copy=copy)
+
+    def to(self, like: Tensor) -> Self:
+        """Return the same tensor on the device and in the precision of the tensor `like`."""
+        like = _backend.as_tensor(like)
+        transform, cores, ids = self._stored()
+
+        def moved(tensors: Sequence[Tensor]) -> list[Tensor]:
+            return [_backend.moved_to(tensor, like) for tensor in tensors]
+
+        cores = moved(cores) if ids is None else list(map(moved, cores))
+        return chain_of(type(self), Stored(transform.moved_to(like), cores, ids))
 
     def to_vec(self) -> Tensor:
         """Return the dense tensor as a vector."""
@@ -150,19 +182,46 @@ class TubalCores(ABC):
 
     def __repr__(self) -> str:
         kind = next(each for each in type(self).__mro__ if TubalCores in each.__bases__)
+        rank = f"rank={self.rank}"
+        if (ids := self._stored().ids) is not None:
+            rank = f"{len(ids)} of {self._transform.n_slices} slices with own ranks, {rank} at most"
         return (
-            f"{kind.__name__}(shape={self.shape}, rank={self.rank}, "
+            f"{kind.__name__}(shape={self.shape}, {rank}, "
             f"transform={self._transform.name!r}, n_params={self.n_params})"
         )
 
 
-def _carried_transform(carried: Transform, argument: Any) -> Any:
+def transform_of(chain: TubalCores) -> Transform:
+    return chain._stored().transform
+
+
+def sliced_of(chain: TubalCores) -> Sliced:
+    return chain._sliced()
+
+
+def stored_of(chain: TubalCores) -> Stored:
+    return chain._stored()
+
+
+def chain_of(kind: type[Chain], stored: Stored) -> Chain:
+    """Without checks, since JAX rebuilds trees from placeholders."""
+    chain = kind.__new__(kind)
+    chain._hold(stored)
+    return chain
+
+
+def _carried_transform(factors: object, argument: FixedTransform) -> FixedTransform | Transform:
     """The cores' own transform, unless the caller names another one than the default."""
-    return carried if isinstance(argument, str) and argument in ("fft", carried.name) else argument
+    if isinstance(factors, Factors) and isinstance(argument, str):
+        carried = factors.tube_transform
+        return carried if argument in ("fft", carried.name) else argument
+    return argument
 
 
-def _checked_cores(factors: Any) -> list[Tensor]:
-    if not isinstance(factors, (Sequence, TubalCores)) or len(factors) == 0:
+def _checked_cores(factors: Iterable[Tensor]) -> list[Tensor]:
+    is_collection = isinstance(factors, Iterable) and not hasattr(factors, "ndim")
+    factors = list(factors) if is_collection else []
+    if not factors:
         raise ValueError("factors must be a list of cores of shape (R_{n-1}, I_n, R_n, T).")
     cores = _backend.promote(*(check_tensor(core, min_ndim=0) for core in factors))
     shapes = [tuple(core.shape) for core in cores]

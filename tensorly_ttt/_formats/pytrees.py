@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import importlib.util
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from .._slices.trains import Block
 from .._transforms import Learned, Transform
-from .base import Factors
+from .base import Stored, chain_of, stored_of
+from .factors import Factors
 from .ring import TubalTRTensor
 from .train import SlicewiseTTTensor, TTTensor
 
@@ -27,28 +29,24 @@ def _joined(rows: Any, static: Any) -> Transform:
     return static if isinstance(static, Transform) else Learned(static[0], static[1], rows)
 
 
-def _flatten(chain: Any) -> tuple[Any, Any]:
-    rows, static = _split(chain._transform)
-    if isinstance(chain, SlicewiseTTTensor):
-        ids, cores = zip(*chain._slice_trains, strict=True)
-        return (cores, rows), (ids, static)
-    return (list(chain if isinstance(chain, Factors) else chain.factors), rows), (None, static)
+def _flatten(node: Any) -> tuple[Any, Any]:
+    stored = (
+        Stored(node.tube_transform, list(node)) if isinstance(node, Factors) else stored_of(node)
+    )
+    rows, static = _split(stored.transform)
+    return (stored.cores, rows), (stored.ids, static)
+
+
+def _unflatten(kind: type, static: Any, children: Any) -> Any:
+    (ids, transform), (cores, rows) = static, children
+    stored = Stored(_joined(rows, transform), cores, ids)
+    return Factors(cores, stored.transform) if kind is Factors else chain_of(kind, stored)
 
 
 def _register(jax: ModuleType) -> None:
-    def register(kind: type, build: Any) -> None:
-        def unflatten(static: Any, children: Any) -> Any:
-            (ids, transform), (cores, rows) = static, children
-            return build(
-                cores if ids is None else list(map(Block, ids, cores)), _joined(rows, transform)
-            )
-
-        jax.tree_util.register_pytree_node(kind, _flatten, unflatten)
-
-    register(Factors, Factors)
-    register(TTTensor, TTTensor._of_cores)
-    register(TubalTRTensor, TubalTRTensor._of_cores)
-    register(SlicewiseTTTensor, SlicewiseTTTensor._of_blocks)
+    for kind in (Factors, TTTensor, TubalTRTensor, SlicewiseTTTensor):
+        with suppress(ValueError):  # it is registered already if this module was reloaded
+            jax.tree_util.register_pytree_node(kind, _flatten, functools.partial(_unflatten, kind))
 
 
 class _AfterJaxImport:
@@ -80,6 +78,7 @@ class _AfterJaxImport:
         return spec
 
 
+@functools.cache
 def register_with_jax() -> None:
     if sys.modules.get("jax") is None:
         sys.meta_path.insert(0, _AfterJaxImport())

@@ -10,10 +10,11 @@ from typing import Any
 
 from .._checks import check_shape, is_integer
 from .._slices import trains
-from .._slices.rules import UNLIMITED
+from .._slices.truncation import UNLIMITED
+from .._types import IntRank, Rank
 
 
-def validate_ttt_rank(shape: Sequence[int], rank: Any) -> tuple[int, ...]:
+def validate_ttt_rank(shape: Sequence[int], rank: Rank) -> tuple[int, ...]:
     """Return the ``N + 1`` ranks that `tubal_tensor_train` gives a tensor of this shape.
 
     Parameters
@@ -45,7 +46,7 @@ def validate_ttt_rank(shape: Sequence[int], rank: Any) -> tuple[int, ...]:
     return _clipped(modes, _inner_ranks("rank", rank, shape))
 
 
-def validate_max_rank(shape: Sequence[int], max_rank: Any) -> list[int]:
+def validate_max_rank(shape: Sequence[int], max_rank: IntRank | None) -> list[int]:
     """The caps on the inner ranks."""
     if max_rank is None:
         return [UNLIMITED] * (len(shape) - 2)

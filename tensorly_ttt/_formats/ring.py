@@ -9,7 +9,8 @@ from .._checks import check_fits_in_memory
 from .._slices import trains
 from .._slices.dense import to_dense
 from .._slices.trains import Block, Cores
-from .base import TubalCores
+from .base import Stored, TubalCores, chain_of
+from .sliced import Sliced
 
 
 class TubalTRTensor(TubalCores):
@@ -30,8 +31,12 @@ class TubalTRTensor(TubalCores):
     def to_tensor(self) -> Tensor:
         """Return the dense tensor. Raises MemoryError at once if it cannot fit."""
         check_fits_in_memory(self.shape, self._cores[0], "Keep it as a ring.")
-        opened = [Block(ids, _opened(cores)) for ids, cores in self._blocks()]
+        opened = [Block(ids, _opened(cores)) for ids, cores in self._sliced().blocks]
         return tl.reshape(to_dense(opened, self._transform), self.shape)
+
+
+def ring_of(sliced: Sliced) -> TubalTRTensor:
+    return chain_of(TubalTRTensor, Stored(sliced.transform, sliced.tubal_cores()))
 
 
 def _opened(cores: Cores) -> Cores:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import tensorly as tl
@@ -12,15 +12,19 @@ from tensorly.tt_tensor import TTTensor as TensorLyTT
 
 from .. import _backend, _checks, _chunked
 from .._backend import Tensor
-from .._slices import trains
-from .._slices.dense import to_dense, tubes_from
-from .._slices.entries import Indexer, read_entries
-from .._slices.trains import Block
-from .._transforms import Transform, resolve_transform
-from . import arithmetic
-from .arithmetic import Sliced
-from .base import TubalCores, as_factors
+from .._slices.dense import to_dense
+from .._slices.entries import Indexer
+from .._targets import ErrorTarget
+from .._transforms import resolve_transform
+from .._types import FixedTransform, IntRank, RandomState, Rank
+from . import arithmetic, magnitude
+from .base import Stored, TubalCores, chain_of, sliced_of
+from .factors import Factors, WatchedFactors, as_factors
 from .ranks import validate_max_rank, validate_ttt_rank
+from .sliced import Sliced
+
+if TYPE_CHECKING:
+    import dask.array
 
 
 class TTTensor(TubalCores):
@@ -35,7 +39,7 @@ class TTTensor(TubalCores):
         Cores of shape ``(R_{n-1}, I_n, R_n, T)``, with ``R_0 = R_N = 1``.
     transform : "fft", "dct" or matrix
         The transform that defines the t-product. The `factors` of another `TTTensor` bring
-        their own; a list that you build from them does not.
+        their own, as do their copies and slices. A list that you fill core by core does not.
 
     Examples
     --------
@@ -53,28 +57,33 @@ class TTTensor(TubalCores):
                 "For a ring, use TubalTRTensor."
             )
 
-    def _sliced(self) -> Sliced:
-        return Sliced(self._blocks(), self._transform, common_rank=True)
-
     def to_tensor(self) -> Tensor:
         """Return the dense tensor. Raises MemoryError at once if it cannot fit."""
-        return to_dense(self._blocks(), self._transform)
+        blocks, transform, _ = self._sliced()
+        return to_dense(blocks, transform)
 
-    def to_dask(self, chunks: Any = "auto") -> Any:
+    def to_common_rank(self) -> TTTensor:
+        """Return a copy in the paper's format, in which all slices share their ranks.
+
+        Slices of lower rank are padded with zeros, and a learned basis gets all its rows, so it
+        can store many more numbers. Its cores are the ones to edit or to train.
+        """
+        transform, cores, ids = self._stored()
+        cores = list(map(tl.copy, cores)) if ids is None else self._sliced().tubal_cores()
+        return chain_of(TTTensor, Stored(transform.completed(), cores))
+
+    def to_dask(self, chunks: Any = "auto") -> dask.array.Array:
         """Return the dense tensor as a lazy Dask array; each chunk is rebuilt on its own."""
         return _chunked.lazy_array(self, self._sliced().like, chunks)
 
     @property
     def at(self) -> Indexer:
         """Entries by NumPy's indexing rules, without building the whole: ``t.at[3, :, 0]``."""
-        return Indexer(self.shape, self._read)
-
-    def _read(self, positions: list[np.ndarray]) -> Tensor:
-        return read_entries(self._blocks(), self._transform, positions)
+        return Indexer(self.shape, lambda positions: self._sliced().entries(positions))
 
     def norm(self) -> Tensor:
         """Return the Frobenius norm. It stays accurate for a difference of two close trains."""
-        return arithmetic.norm(self._sliced())
+        return magnitude.norm(self._sliced())
 
     def orthogonalize(self, center: int = -1) -> TTTensor:
         """Return the same tensor with every core but `center` orthonormal under the t-product.
@@ -84,7 +93,7 @@ class TTTensor(TubalCores):
         center = _checks.check_axis("center", center, len(self))
         return train_of(arithmetic.orthogonalise(self._sliced(), center))
 
-    def round(self, rel_error: float | None = None, max_rank: Any = None) -> TTTensor:
+    def round(self, rel_error: float | None = None, max_rank: IntRank | None = None) -> TTTensor:
         """Return a train of lower ranks, for example after a sum.
 
         Parameters
@@ -99,7 +108,8 @@ class TTTensor(TubalCores):
         bound = None if rel_error is None else _checks.check_rel_error(rel_error)
         sliced = self._sliced()
         _checks.check_concrete(sliced.like, "round")
-        rounded, error = arithmetic.round_to(sliced, bound, validate_max_rank(self.shape, max_rank))
+        caps = validate_max_rank(self.shape, max_rank)
+        rounded, error = arithmetic.round_to(sliced, ErrorTarget(bound or 0.0), caps)
         if bound is not None:
             _checks.warn_if_missed(max(error, _backend.eps(sliced.like)), bound, max_rank)
         return train_of(rounded)
@@ -124,7 +134,7 @@ class TTTensor(TubalCores):
         contracted = arithmetic.mode_dot(self._sliced(), matrix[None], mode)
         return train_of(arithmetic.drop_mode(contracted, mode))
 
-    def to_tt(self) -> Any:
+    def to_tt(self) -> TensorLyTT:
         """Return the same tensor, exactly, as TensorLy's TT, with the tube as its last mode.
 
         Its ranks are the sums of the slices' ranks, so it is larger unless ``T = 1``.
@@ -132,7 +142,9 @@ class TTTensor(TubalCores):
         return TensorLyTT(arithmetic.to_tt_cores(self._sliced()))
 
     @staticmethod
-    def from_tt(tt: Any, *, add_tube: bool = False, transform: Any = "fft") -> TTTensor:
+    def from_tt(
+        tt: Iterable[Tensor], *, add_tube: bool = False, transform: FixedTransform = "fft"
+    ) -> TTTensor:
         """Convert TensorLy's TT exactly.
 
         Parameters
@@ -155,8 +167,9 @@ class TTTensor(TubalCores):
         if len(cores) == 1:
             raise ValueError("A TT of one core has no mode besides the tube. Pass add_tube=True.")
         cores = [core[..., 0] for core in plain]
-        resolved = resolve_transform(transform, cores[-1].shape[1], _backend.is_complex(cores[0]))
-        return TTTensor(arithmetic.from_tt_cores(cores, resolved), resolved)
+        is_complex = _backend.is_complex(cores[0])
+        resolved = resolve_transform(transform, cores[-1].shape[1], is_complex=is_complex)
+        return TTTensor(Factors(arithmetic.from_tt_cores(cores, resolved), resolved))
 
     def __add__(self, other: TTTensor) -> TTTensor:
         if not isinstance(other, TTTensor):
@@ -191,55 +204,47 @@ class TTTensor(TubalCores):
 
 
 class SlicewiseTTTensor(TTTensor):
-    """A `TTTensor` whose slices have ranks of their own. It stores no padding."""
+    """A `TTTensor` whose slices have ranks of their own. It stores no padding.
 
-    _slice_trains: list[Block]
+    Its `factors` are built when asked for. Once they are edited, they are the train.
+    """
 
-    @classmethod
-    def _of_blocks(cls, blocks: Sequence[Block], transform: Transform) -> SlicewiseTTTensor:
-        """From one block for each slice that is kept."""
-        train = cls.__new__(cls)
-        train._slice_trains, train._transform = sorted(blocks, key=lambda b: b.ids), transform
-        return train
+    _own_ranks: Stored | None = None
+    _padded: WatchedFactors | None = None
 
-    def _blocks(self) -> list[Block]:
-        return [
-            Block(ids, [_backend.as_tensor(core) for core in cores])
-            for ids, cores in self._slice_trains
-        ]
+    def _hold(self, stored: Stored) -> None:
+        self._transform, self._padded = stored.transform, None
+        self._own_ranks = None if stored.ids is None else stored
+        if stored.ids is None:
+            super()._hold(stored)
 
-    def _sliced(self) -> Sliced:
-        return Sliced(self._blocks(), self._transform, common_rank=False)
-
-    def _kept_ranks(self) -> dict[int, tuple[int, ...]]:
-        return {ids[0]: trains.ranks(cores) for ids, cores in self._slice_trains}
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*trains.modes(self._slice_trains[0].cores), self.tube_length)
-
-    @property
-    def rank(self) -> tuple[int, ...]:
-        return tuple(map(max, zip(*self._kept_ranks().values(), strict=True)))
+    def _stored(self) -> Stored:
+        if self._padded is not None and self._padded.are_edited:
+            self._cores, self._transform = self._padded.cores, self._transform.completed()
+            self._own_ranks = self._padded = None
+            if isinstance(self._cores, Factors):
+                self._cores.tube_transform = self._transform
+        return self._own_ranks or super()._stored()
 
     @property
     def factors(self) -> list[Tensor]:
-        rank, blocks = self.rank, self._blocks()
-
-        def padded(core: Tensor, n: int) -> Tensor:
-            core = trains.pad(core, 1, 0, rank[n] - core.shape[1])
-            return trains.pad(core, 3, 0, rank[n + 1] - core.shape[3])
-
-        cores = [
-            tubes_from([(ids, padded(train[n], n)) for ids, train in blocks], self._transform)
-            for n in range(len(self))
-        ]
-        return as_factors(cores, self._transform)
+        if self._stored().ids is None:
+            return self._cores
+        if self._padded is None or self._padded.backend != tl.get_backend():
+            sliced = self._sliced()
+            cores = as_factors(sliced.tubal_cores(), sliced.transform)
+            if _backend.is_traced(cores[0]) and not _backend.is_traced(sliced.blocks[0].cores[0]):
+                return cores  # made within jit from a train outside it, and void after it
+            self._padded = WatchedFactors(cores)
+        return self._padded.cores
 
 
 def train_of(sliced: Sliced) -> TTTensor:
-    kind = TTTensor if sliced.common_rank else SlicewiseTTTensor
-    return kind._of_blocks(sliced.blocks, sliced.transform)
+    if sliced.common_rank:
+        return chain_of(TTTensor, Stored(sliced.transform, sliced.tubal_cores()))
+    blocks, transform, _ = sliced.without_unused_rows()
+    ids, cores = zip(*sorted(blocks, key=lambda block: block.ids), strict=True)
+    return chain_of(SlicewiseTTTensor, Stored(transform, list(cores), ids))
 
 
 def _is_scalar(value: Any) -> bool:
@@ -251,13 +256,7 @@ def _is_scalar(value: Any) -> bool:
 def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:
     if first.shape != second.shape:
         raise ValueError(f"The trains must have one shape; got {first.shape} and {second.shape}.")
-    if not first._transform.matches(second._transform):
-        raise ValueError(
-            f"The trains have different transforms ({first._transform.name} and "
-            f"{second._transform.name}). Decompose both with the same one; a learned transform "
-            "can be reused as transform=t.transform."
-        )
-    return first._sliced(), second._sliced()
+    return arithmetic.aligned(sliced_of(first), sliced_of(second))
 
 
 def inner(first: TTTensor, second: TTTensor) -> Tensor:
@@ -274,7 +273,7 @@ def inner(first: TTTensor, second: TTTensor) -> Tensor:
     return arithmetic.inner(*_operands(first, second))
 
 
-def ttt_to_tensor(factors: Any, transform: Any = "fft") -> Tensor:
+def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = "fft") -> Tensor:
     """Return the dense tensor of a train, given as a `TTTensor` or as its cores.
 
     Parameters
@@ -289,15 +288,39 @@ def ttt_to_tensor(factors: Any, transform: Any = "fft") -> Tensor:
     return TTTensor(factors, transform).to_tensor()
 
 
+@overload
 def random_ttt(
     shape: Sequence[int],
-    rank: Any,
+    rank: Rank,
+    *,
+    full: Literal[False] = False,
+    transform: FixedTransform = "fft",
+    random_state: RandomState = None,
+    **context: Any,
+) -> TTTensor: ...
+
+
+@overload
+def random_ttt(
+    shape: Sequence[int],
+    rank: Rank,
+    *,
+    full: bool,
+    transform: FixedTransform = "fft",
+    random_state: RandomState = None,
+    **context: Any,
+) -> Tensor: ...
+
+
+def random_ttt(
+    shape: Sequence[int],
+    rank: Rank,
     *,
     full: bool = False,
-    transform: Any = "fft",
-    random_state: Any = None,
+    transform: FixedTransform = "fft",
+    random_state: RandomState = None,
     **context: Any,
-) -> Any:
+) -> TTTensor | Tensor:
     """Draw a train with Gaussian cores, scaled so that the tensor's entries are of order 1.
 
     Parameters
@@ -319,7 +342,7 @@ def random_ttt(
     generator = _checks.random_generator(random_state)
     like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
     *modes, length = map(int, shape)
-    resolved = resolve_transform(transform, length, _backend.is_complex(like))
+    resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(like))
     cores = []
     for n, size in enumerate(modes):
         core_shape = (ranks[n], size, ranks[n + 1], length)
@@ -328,5 +351,5 @@ def random_ttt(
             core = (core + 1j * generator.standard_normal(core_shape)) / np.sqrt(2)
         terms = ranks[n] / resolved.energy_weight(0) if n else 1  # summed in each t-product
         cores.append(tl.tensor(core / np.sqrt(terms), **tl.context(like)))
-    train = TTTensor(cores, resolved)
+    train = TTTensor(Factors(cores, resolved))
     return train.to_tensor() if full else train

@@ -102,7 +102,7 @@ def add(terms: Sequence[Cores]) -> Cores:
     return [tl.concatenate(columns[0], axis=3), *middle, tl.concatenate(columns[-1], axis=1)]
 
 
-def _carry_into(carry: Tensor, core: Tensor) -> Tensor:
+def carry_into(carry: Tensor, core: Tensor) -> Tensor:
     return tl.reshape(tl.matmul(carry, wide(core)), (*carry.shape[:2], *core.shape[2:]))
 
 
@@ -115,7 +115,7 @@ def orthogonalise(cores: Cores, centre: int) -> Cores:
         for n in range(steps):
             basis, carry = tl.qr(tall(train[n]))
             train[n] = tl.reshape(basis, (*train[n].shape[:3], -1))
-            train[n + 1] = _carry_into(carry, train[n + 1])
+            train[n + 1] = carry_into(carry, train[n + 1])
         return train
 
     return mirror(push_right(mirror(push_right(cores, centre)), len(cores) - 1 - centre))
@@ -131,7 +131,7 @@ def condense(cores: Cores) -> Tensor:
     core = cores[0]
     for following in cores[1:]:
         basis = tl.qr(_backend.detach(tall(core)))[0]
-        core = _carry_into(tl.matmul(_linalg.adjoint(basis), tall(core)), following)
+        core = carry_into(tl.matmul(_linalg.adjoint(basis), tall(core)), following)
     return core
 
 
@@ -142,6 +142,6 @@ def inner(left: Cores, right: Cores) -> Tensor:
     for pair in zip(left, right, strict=True):
         ours, theirs = _backend.promote(*pair)
         if carry is not None:
-            theirs = _carry_into(carry, theirs)
+            theirs = carry_into(carry, theirs)
         carry = tl.matmul(_linalg.adjoint(tall(ours)), tall(theirs))
     return tl.sum(carry)

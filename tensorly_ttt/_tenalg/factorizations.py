@@ -10,14 +10,16 @@ import tensorly as tl
 
 from .. import _backend, _checks, _linalg, _scaling
 from .._backend import Tensor
-from .._slices.rules import UNLIMITED, ErrorBudget, FixedRanks, Rule, Solver, allowed_share
 from .._slices.sources import source_of
+from .._slices.truncation import UNLIMITED, Solver, truncation_for
+from .._targets import ErrorTarget, RankTarget, Target
 from .._threads import parallel_map
 from .._transforms import Transform
+from .._types import FixedTransform, RandomState, Svd
 from .products import prepare, t_product, t_transpose
 
 
-def _prepare_matrix(tensor: Any, transform: Any, name: str) -> tuple[Tensor, Transform]:
+def _prepare_matrix(tensor: Any, transform: FixedTransform, name: str) -> tuple[Tensor, Transform]:
     (tensor,), resolved = prepare([tensor], transform)
     if tensor.ndim != 3:
         raise ValueError(
@@ -41,9 +43,9 @@ def t_svd(
     rank: int | None = None,
     *,
     rel_error: float | None = None,
-    transform: Any = "fft",
-    svd: str = "auto",
-    random_state: Any = None,
+    transform: FixedTransform = "fft",
+    svd: Svd = "auto",
+    random_state: RandomState = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the thin T-SVD ``tensor ~ u * s * t_transpose(v)``.
 
@@ -82,20 +84,20 @@ def t_svd(
     tensor, resolved = _prepare_matrix(tensor, transform, "t_svd")
     solver = Solver.of(svd, random_state)
     scaled, exponent = _scaling.normalise(tensor)
-    rule: Rule = FixedRanks([UNLIMITED], solver)
+    target: Target = RankTarget([UNLIMITED])
     if rel_error is not None:
         _checks.check_one_target("t_svd(x, rank=2)", rank=rank, rel_error=rel_error)
         _checks.check_concrete(tensor, "rel_error")
         rel_error = _checks.check_rel_error(rel_error)
-        share = allowed_share(rel_error, tensor)
-        rule = ErrorBudget(resolved, resolved.groups, True, [UNLIMITED], share, [1.0], solver)
+        target = ErrorTarget(rel_error).with_margin(tensor)
     elif rank is not None:
-        rule = FixedRanks([_checks.check_count("rank", rank)], solver)
+        target = RankTarget([_checks.check_count("rank", rank)])
 
     if rel_error is None and (rank or UNLIMITED) >= min(tensor.shape[:2]):
         factors = [_thin_svd(stack) for stack in resolved.forward(scaled)]
     else:
-        bases, remainder = rule.split(source_of(scaled, resolved, rows=tensor.shape[0]), 0)
+        truncation = truncation_for(target, resolved, [UNLIMITED], solver)
+        bases, remainder = truncation.split(source_of(scaled, resolved, rows=tensor.shape[0]), 0)
         factors = [_thin_svd(stack) for stack in remainder.in_memory().stacks]
         for basis, factor in zip(bases, factors, strict=True):
             factor[0] = tl.matmul(basis, factor[0])
@@ -105,12 +107,12 @@ def t_svd(
     diagonal = resolved.inverse([_backend.promote(values, left)[0] for left, values, _ in factors])
     s = _scaling.rescale(_backend.identity(u.shape[1], diagonal)[..., None] * diagonal, exponent)
     if rel_error is not None and _checks.is_near_precision(rel_error, tensor):
-        rebuilt = t_product(u, s, t_transpose(v, transform=resolved), transform=resolved)
+        rebuilt = t_product(u, s, t_transpose(v, transform=transform), transform=transform)
         _checks.warn_if_missed(_scaling.relative_distance(tensor, rebuilt), rel_error, None)
     return u, s, v
 
 
-def t_qr(tensor: Tensor, *, transform: Any = "fft") -> tuple[Tensor, Tensor]:
+def t_qr(tensor: Tensor, *, transform: FixedTransform = "fft") -> tuple[Tensor, Tensor]:
     """Return the thin T-QR ``tensor = q * r``.
 
     `tensor` has shape ``(..., I, J, T)``.
@@ -127,7 +129,9 @@ def _singular_values(tensor: Tensor, transform: Transform) -> tuple[Sequence[Ten
     return [_backend.singular_values(stack) for stack in transform.forward(tensor)], exponent
 
 
-def tubal_rank(tensor: Tensor, *, tol: float | None = None, transform: Any = "fft") -> int:
+def tubal_rank(
+    tensor: Tensor, *, tol: float | None = None, transform: FixedTransform = "fft"
+) -> int:
     """Return the largest rank among the transformed slices of ``(I, J, T)``.
 
     A singular value counts if it exceeds `tol` times the largest one of all slices. The default
@@ -144,7 +148,7 @@ def tubal_rank(tensor: Tensor, *, tol: float | None = None, transform: Any = "ff
     return int((values > tol * values.max()).sum(axis=1).max())
 
 
-def t_nuclear_norm(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
+def t_nuclear_norm(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Return the tubal nuclear norm of ``(I, J, T)``.
 
     With "fft" it is the sum of the singular values of all ``T`` slices, divided by ``T``: the
@@ -160,7 +164,7 @@ def t_nuclear_norm(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
     return _scaling.rescale(total, exponent)
 
 
-def t_svt(tensor: Tensor, threshold: float, *, transform: Any = "fft") -> Tensor:
+def t_svt(tensor: Tensor, threshold: float, *, transform: FixedTransform = "fft") -> Tensor:
     """Shrink the singular values of each transformed slice of ``(I, J, T)`` by `threshold`.
 
     The result minimises ``threshold * t_nuclear_norm(y) + ||y - tensor||^2 / 2``.

@@ -15,10 +15,11 @@ from .._backend import Tensor
 from .._checks import check_count, check_tensor
 from .._threads import own_threads
 from .._transforms import Transform, resolve_transform
+from .._types import FixedTransform
 
 
 def prepare(
-    operands: Sequence[Any], transform: Any, min_ndim: int = 3
+    operands: Sequence[Any], transform: FixedTransform, min_ndim: int = 3
 ) -> tuple[list[Tensor], Transform]:
     """Check the operands, and give them one dtype and one number of axes."""
     tensors = _backend.promote(*(check_tensor(operand, min_ndim) for operand in operands))
@@ -29,7 +30,9 @@ def prepare(
         np.broadcast_shapes(*(shape[:-3] for shape in shapes))
     except ValueError:
         raise ValueError(f"The leading axes do not broadcast; got shapes {shapes}.") from None
-    resolved = resolve_transform(transform, shapes[0][-1], _backend.is_complex(tensors[0]))
+    resolved = resolve_transform(
+        transform, shapes[0][-1], is_complex=_backend.is_complex(tensors[0])
+    )
     ndim = max(map(len, shapes))
     return [resolved.typed(tensor)[(None,) * (ndim - tensor.ndim)] for tensor in tensors], resolved
 
@@ -39,7 +42,7 @@ def check_square(tensor: Tensor, name: str, remedy: str = "") -> None:
         raise ValueError(f"{name} needs shape (..., I, I, T); got {tuple(tensor.shape)}.{remedy}")
 
 
-def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Tensor:
+def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "fft") -> Tensor:
     """Multiply matrices of tubes.
 
     The shapes are ``(..., I, J, T) * (..., J, K, T) -> (..., I, K, T)``.
@@ -74,7 +77,7 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Te
         return resolved.inverse([functools.reduce(multiply, stacks) for stacks in groups])
 
 
-def t_transpose(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
+def t_transpose(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Return the conjugate transpose under the t-product.
 
     The shapes are ``(..., I, J, T) -> (..., J, I, T)``.
@@ -84,7 +87,9 @@ def t_transpose(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
     return tl.copy(resolved.conjugate(tensor.swapaxes(-3, -2)))
 
 
-def t_identity(size: int, tube_length: int, *, transform: Any = "fft", **context: Any) -> Tensor:
+def t_identity(
+    size: int, tube_length: int, *, transform: FixedTransform = "fft", **context: Any
+) -> Tensor:
     """Return the identity of the t-product, of shape ``(size, size, tube_length)``.
 
     With "fft", its first frontal slice is the identity matrix and the others are zero.
@@ -92,7 +97,7 @@ def t_identity(size: int, tube_length: int, *, transform: Any = "fft", **context
     """
     size, length = check_count("size", size), check_count("tube_length", tube_length)
     like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
-    unit = resolve_transform(transform, length, _backend.is_complex(like)).unit(like)
+    unit = resolve_transform(transform, length, is_complex=_backend.is_complex(like)).unit(like)
     return _backend.identity(size, unit)[..., None] * unit
 
 
@@ -106,7 +111,7 @@ def t_trace(tensor: Tensor) -> Tensor:
     return tl.einsum("...iit->...t", tensor)
 
 
-def t_outer(a: Tensor, b: Tensor, *more: Tensor, transform: Any = "fft") -> Tensor:
+def t_outer(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "fft") -> Tensor:
     """Return the tubal outer product.
 
     The shapes are ``(I, T), (J, T), ... -> (I, J, ..., T)``.

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import tensorly as tl
 
 from .. import _backend, _linalg, _scaling
 from .._backend import Tensor
+from .._types import FixedTransform
 from .products import check_square, prepare
 
 
@@ -39,7 +39,7 @@ def _solve(matrices: Tensor, sides: Tensor) -> Tensor:
     return tl.matmul(basis, tl.solve(_linalg.adjoint(triangle), sides))
 
 
-def t_solve(a: Tensor, b: Tensor, *, transform: Any = "fft") -> Tensor:
+def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Solve ``a * x = b``: least squares if `a` is tall, least norm if it is wide.
 
     Parameters
@@ -77,7 +77,7 @@ def t_solve(a: Tensor, b: Tensor, *, transform: Any = "fft") -> Tensor:
     return _scaling.rescale(resolved.inverse(solutions), -exponent)
 
 
-def t_inverse(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
+def t_inverse(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Return the inverse under the t-product. To apply it, `t_solve` is more accurate.
 
     Raises
@@ -88,4 +88,4 @@ def t_inverse(tensor: Tensor, *, transform: Any = "fft") -> Tensor:
     (tensor,), resolved = prepare([tensor], transform)
     check_square(tensor, "t_inverse", " For least squares, use t_solve.")
     identity = _backend.identity(tensor.shape[-2], tensor)[..., None] * resolved.unit(tensor)
-    return t_solve(tensor, identity, transform=resolved)
+    return t_solve(tensor, identity, transform=transform)

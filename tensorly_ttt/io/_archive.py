@@ -8,7 +8,7 @@ import math
 import os
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,25 +16,25 @@ from .. import _backend
 from .._checks import check_choice, check_number, check_shape
 from .._compression.compressed import CompressedArray
 from .._folding import Folding
-from .._formats.base import TubalCores
-from .._formats.ring import TubalTRTensor
-from .._formats.train import SlicewiseTTTensor, TTTensor
+from .._formats import Sliced, TTTensor, TubalCores, TubalTRTensor, stored_of, train_of
+from .._formats.factors import Factors
 from .._slices import trains
 from .._slices.trains import Block
 from .._transforms import Learned, Transform, Unitary, resolve_transform
+from .._types import PathLike
 from ._atomic import replacing
 
 FORMAT = "tensorly_ttt"
 VERSION = 1
 
-_KINDS: dict[str, Any] = {"slices": SlicewiseTTTensor, "train": TTTensor, "ring": TubalTRTensor}
+Saved: TypeAlias = TTTensor | TubalTRTensor | CompressedArray
 
 
 class _NotOursError(ValueError):
     """Says more than "damaged"."""
 
 
-def save(path: str | os.PathLike[str], obj: Any) -> None:
+def save(path: PathLike, obj: Saved) -> None:
     """Write a `TTTensor`, `TubalTRTensor` or `CompressedArray` to exactly `path`.
 
     The file is an ``.npz`` that takes ``n_params`` floats and about a kilobyte. It is written
@@ -46,11 +46,12 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
             f"save(path, obj) takes a TTTensor, TubalTRTensor or CompressedArray; "
             f"got {type(obj).__name__}."
         )
-    transform = chain._transform
+    transform, cores, ids = stored_of(chain)
+    kind = "ring" if isinstance(chain, TubalTRTensor) else "train" if ids is None else "slices"
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "kind": next(name for name, kind in _KINDS.items() if isinstance(chain, kind)),
+        "kind": kind,
         "shape": [int(size) for size in chain.shape],
         "complex": bool(transform.is_complex),
         "transform": transform.name,
@@ -62,11 +63,10 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
             "rel_error": obj.rel_error,
             "dtype": obj.source_dtype,
         }
-    if isinstance(chain, SlicewiseTTTensor):
-        ranks = [[*ids, *trains.ranks(cores)] for ids, cores in chain._slice_trains]
-        cores = [core for _, train in chain._slice_trains for core in train]
-    else:
-        ranks, cores = [list(chain.rank)], chain.factors
+    ranks = [list(chain.rank)]
+    if ids is not None:
+        ranks = [[*one, *trains.ranks(train)] for one, train in zip(ids, cores, strict=True)]
+        cores = [core for train in cores for core in train]
     hosted = [np.ascontiguousarray(_backend.to_host(core)).ravel() for core in cores]
     members = {
         "header": np.frombuffer(json.dumps(header, separators=(",", ":")).encode(), np.uint8),
@@ -79,7 +79,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
         np.savez(file, **members)  # type: ignore[arg-type]
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: PathLike) -> Saved:
     """Read what `save` wrote, onto the active backend.
 
     Raises
@@ -155,23 +155,27 @@ def _read_header(members: _Members) -> dict[str, Any]:
     return header
 
 
-def _decode(members: _Members) -> Any:
+def _decode(members: _Members) -> Saved:
     header = _read_header(members)
     *modes, length = check_shape(header["shape"])
-    kind = check_choice("kind", header["kind"], _KINDS)
+    kind = check_choice("kind", header["kind"], ("slices", "train", "ring"))
     transform = _transform_of(header, members, length)
     ranks, values = members.read("ranks", "u", 2).tolist(), members.read("values", "f", 1)
+    chain: TTTensor | TubalTRTensor
     if kind == "slices":
-        chain = SlicewiseTTTensor._of_blocks(_blocks_of(ranks, modes, values, transform), transform)
+        blocks = _blocks_of(ranks, modes, values, transform)
+        chain = train_of(Sliced(blocks, transform, common_rank=False))
     else:
         (rank,) = ranks
         layout = [((*shape, length), transform.is_complex) for shape in _core_shapes(rank, modes)]
-        chain = _KINDS[kind](_cut(values, layout), transform)
+        chain = (TubalTRTensor if kind == "ring" else TTTensor)(
+            Factors(_cut(values, layout), transform)
+        )
     if "array" not in header:
         return chain
     details = header["array"]
     folding = Folding(**details["folding"])
-    if folding.folded_shape != chain.shape or kind == "ring":
+    if folding.folded_shape != chain.shape or isinstance(chain, TubalTRTensor):
         raise ValueError("its folding does not match its train")
     return CompressedArray(
         chain, folding, check_number("rel_error", details["rel_error"]), str(details["dtype"])
@@ -182,7 +186,7 @@ def _transform_of(header: dict[str, Any], members: _Members, length: int) -> Tra
     name = check_choice("transform", header["transform"], ("fft", "dct", "pca", "matrix"))
     is_complex = bool(header["complex"])
     if name in ("fft", "dct"):
-        return resolve_transform(name, length, is_complex)
+        return resolve_transform(name, length, is_complex=is_complex)
     rows = members.read("basis", "fc" if is_complex else "f", 2)
     least = 1 if name == "pca" else length
     if rows.shape[1] != length or not least <= len(rows) <= length:

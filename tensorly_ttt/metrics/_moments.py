@@ -80,7 +80,7 @@ def _bell_mean(field: Tensor, window: int) -> Tensor:
 
 
 @_backend.compiled("window", "gaussian")
-def quick_moments(x: Tensor, d: Tensor, window: int, gaussian: bool) -> Moments:
+def quick_moments(x: Tensor, d: Tensor, window: int, *, gaussian: bool) -> Moments:
     """As ``mean(x^2) - mean(x)^2``: for an index whose constants cover the rounding errors."""
     mean = functools.partial(_bell_mean if gaussian else _box_mean, window=window)
     mean_x, mean_d = mean(x), mean(d)

@@ -30,7 +30,7 @@ def _decibels(peak: Any, squared_error: Tensor) -> Tensor:
     return (
         20
         / math.log(10)
-        * tl.log(ratio_or(peak + 0 * squared_error, tl.sqrt(squared_error), math.inf))
+        * tl.log(ratio_or(peak + 0 * squared_error, _scaling.root(squared_error), math.inf))
     )
 
 
@@ -124,7 +124,7 @@ def ergas(
     pair = checked_pair(reference, estimate, real_for="ergas")
     means = _mean_over_pixels(pair.spectra(band_axis)[0])
     shares = ratio_or(_band_mse(pair, band_axis), means**2, 0.0)
-    return 100 * check_number("ratio", ratio, positive=True) * tl.sqrt(tl.mean(shares))
+    return 100 * check_number("ratio", ratio, positive=True) * _scaling.root(tl.mean(shares))
 
 
 def _directions(spectra: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ def _directions(spectra: Tensor) -> Tensor:
 
 
 def _lengths(spectra: Tensor) -> Tensor:
-    return tl.sqrt(tl.sum(spectra**2, axis=spectra.ndim - 1))
+    return _scaling.root(tl.sum(spectra**2, axis=spectra.ndim - 1))
 
 
 def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:

@@ -1,4 +1,4 @@
-"""TT-SVD on a source, and the rules by which it picks the rank of each bond."""
+"""TT-SVD on a source, and the truncations that pick the rank of each bond for a target."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,8 +17,10 @@ from .. import _backend, _linalg
 from .._backend import Tensor
 from .._checks import check_choice, random_generator
 from .._linalg import Spectrum
+from .._targets import ErrorTarget, RankTarget, Target
 from .._threads import own_threads
 from .._transforms import Ids, Transform
+from .._types import RandomState, Svd
 from .sources import Source
 from .trains import Cores
 
@@ -38,7 +40,7 @@ class Solver:
     generator: Any = None
 
     @classmethod
-    def of(cls, svd: Any, random_state: Any) -> Solver:
+    def of(cls, svd: Svd, random_state: RandomState) -> Solver:
         method = check_choice("svd", svd, ("auto", "truncated_svd", "randomized_svd"))
         return cls(method, random_generator(random_state))
 
@@ -46,7 +48,7 @@ class Solver:
     def is_randomized(self) -> bool:
         return self.method == "randomized_svd"
 
-    def route(self, precise: bool) -> Route:
+    def route(self, *, precise: bool) -> Route:
         if self.method == "truncated_svd":
             return functools.partial(_linalg.svd_spectrum, qr_first=False)
         if precise:
@@ -57,7 +59,10 @@ class Solver:
         return _linalg.gram_spectrum
 
 
-class Rule(ABC):
+_EXACT = Solver()
+
+
+class Truncation(ABC):
     """Splits a source at one bond into orthonormal columns and a remainder."""
 
     @abstractmethod
@@ -83,7 +88,7 @@ def _resolution(source: Source) -> float:
 
 
 @dataclass
-class FixedRanks(Rule):
+class FixedRanks(Truncation):
     """The given rank at each bond, or the most that the unfolding has."""
 
     inner_ranks: Sequence[int]
@@ -115,20 +120,15 @@ def _gram_suffices(spectra: Sequence[Spectrum], resolution: float) -> Tensor:
     )
 
 
-def allowed_share(rel_error: float, like: Tensor) -> float:
-    """The share of the energy that truncation may take, leaving room for rounding errors."""
-    eps = _backend.eps(like)
-    return float(max(rel_error - 8 * eps, 0.0) ** 2 * (1 - eps ** (1 / 3)))
-
-
 @dataclass
-class _Budget(Rule):
+class _Budget(Truncation):
     """Keeps the singular values that buy the most energy for the numbers they take."""
 
     transform: Transform
     ids: Sequence[Ids]
-    common_rank: bool
     max_ranks: Sequence[int]
+    _: KW_ONLY
+    common_rank: bool = True
 
     def _gains(self, spectra: Sequence[Spectrum]) -> list[np.ndarray]:
         """The energy of each rank, for each set of blocks that shares its ranks."""
@@ -174,7 +174,8 @@ class ErrorBudget(_Budget):
     """
 
     share: float
-    bond_weights: Sequence[float]
+    _: KW_ONLY
+    bond_weights: Sequence[float] = ()  # their parts of the share; by default, equal ones
     solver: Solver = Solver()
     energy: float = math.nan  # of the data; the first step measures it if it is not given
     spent: float = 0.0
@@ -184,16 +185,17 @@ class ErrorBudget(_Budget):
         return self.spent > self.share * self.energy
 
     def is_finer_than(self, resolution: float, discarded: float) -> bool:
-        return self.share / len(self.bond_weights) < resolution
+        return self.share / len(self.max_ranks) < resolution
 
     def split(self, source: Source, bond: int) -> Split:
-        portion = self.bond_weights[bond] / sum(self.bond_weights[bond:])
+        weights = self.bond_weights or [1.0] * len(self.max_ranks)
+        portion = weights[bond] / sum(weights[bond:])
         unspent = self.share - (self.spent / self.energy if self.spent else 0.0)
         share = max(unspent, 0.0) * portion
         precise = share < _resolution(source)
         count = _FIRST_SKETCH if self.solver.is_randomized and not precise else UNLIMITED
         while True:
-            spectra = source.spectra(self.solver.route(precise), count)
+            spectra = source.spectra(self.solver.route(precise=precise), count)
             gains, unseen = self._gains(spectra), self._unseen(spectra)
             if math.isnan(self.energy):
                 self.energy = unseen + sum(float(gain.sum()) for gain in gains)
@@ -243,8 +245,35 @@ class NoiseFloor(_Budget):
         return self._cut(source, spectra, np.repeat(np.arange(len(counts)), counts))
 
 
+def truncation_for(
+    target: Target,
+    transform: Transform,
+    max_ranks: Sequence[int],
+    solver: Solver = _EXACT,
+    *,
+    ids: Sequence[Ids] | None = None,
+    common_rank: bool = True,
+    bond_weights: Sequence[float] = (),
+) -> Truncation:
+    """The truncation that meets `target` on the blocks `ids`; by default, on the whole tensor."""
+    if isinstance(target, RankTarget):
+        return FixedRanks(list(map(min, target.inner_ranks, max_ranks)), solver)
+    ids = ids or transform.groups
+    if isinstance(target, ErrorTarget):
+        return ErrorBudget(
+            transform,
+            ids,
+            max_ranks,
+            target.share,
+            common_rank=common_rank,
+            bond_weights=bond_weights,
+            solver=solver,
+        )
+    return SizeBudget(transform, ids, max_ranks, target.n_params, common_rank=common_rank)
+
+
 def peel(
-    source: Source, modes: Sequence[int], rule: Rule, first_bond: int = 0
+    source: Source, modes: Sequence[int], truncation: Truncation, first_bond: int = 0
 ) -> tuple[list[Cores], Source]:
     """Take one left-orthonormal core per mode from each block, and return what remains."""
     cores: list[Cores] = [[] for _ in source.shapes]
@@ -252,15 +281,17 @@ def peel(
     for bond, size in enumerate(modes, first_bond):
         source = source.unfold(size)
         with own_threads(entries, max(min(shape[1:]) for shape in source.shapes)):
-            bases, source = rule.split(source, bond)
+            bases, source = truncation.split(source, bond)
         for train, basis in zip(cores, bases, strict=True):
             train.append(tl.reshape(basis, (basis.shape[0], -1, size, basis.shape[2])))
     return cores, source
 
 
-def tt_svd(source: Source, modes: Sequence[int], rule: Rule, first_bond: int = 0) -> list[Cores]:
+def tt_svd(
+    source: Source, modes: Sequence[int], truncation: Truncation, first_bond: int = 0
+) -> list[Cores]:
     """The train of each block, left-orthonormal up to its last core."""
-    cores, remainder = peel(source, modes[:-1], rule, first_bond)
+    cores, remainder = peel(source, modes[:-1], truncation, first_bond)
     last = remainder.in_memory().unfold(modes[-1]).stacks
     return [
         [*train, tl.reshape(stack, (stack.shape[0], -1, modes[-1], stack.shape[2]))]

@@ -1,0 +1,57 @@
+"""The list of cores that a train hands out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import tensorly as tl
+
+from .. import _backend
+from .._backend import Tensor
+from .._transforms import Transform
+
+
+class Factors(list[Tensor]):
+    """A list of cores that remembers their transform, as do its slices, copies and sums."""
+
+    def __init__(self, cores: Iterable[Tensor], transform: Transform) -> None:
+        super().__init__(cores)
+        self.tube_transform = transform
+
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(index)
+        return Factors(found, self.tube_transform) if isinstance(index, slice) else found
+
+    def copy(self) -> Factors:
+        return Factors(self, self.tube_transform)
+
+    def __add__(self, cores: Any) -> Factors:
+        return Factors(list(self) + list(cores), self.tube_transform)
+
+    def __radd__(self, cores: Any) -> Factors:
+        return Factors(list(cores) + list(self), self.tube_transform)
+
+    def __mul__(self, count: Any) -> Factors:
+        return Factors(list(self) * count, self.tube_transform)
+
+    __rmul__ = __mul__
+
+
+def as_factors(cores: Sequence[Tensor], transform: Transform) -> list[Tensor]:
+    return list(cores) if transform.name == "fft" else Factors(cores, transform)
+
+
+class WatchedFactors:
+    """Cores that were built for a caller, and a copy by which to tell whether they were edited."""
+
+    def __init__(self, cores: list[Tensor]) -> None:
+        self.cores, self.backend = cores, tl.get_backend()
+        self._as_built = [(core, _backend.snapshot(core)) for core in cores]
+
+    @property
+    def are_edited(self) -> bool:
+        return len(self.cores) != len(self._as_built) or any(
+            core is not built or _backend.has_changed(core, snapshot)
+            for core, (built, snapshot) in zip(self.cores, self._as_built, strict=True)
+        )
