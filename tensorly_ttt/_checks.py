@@ -45,6 +45,13 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
     return number
 
 
+def check_nodata(value: Any) -> float:
+    number = _as_float(value)
+    if math.isnan(number) and not isinstance(value, (float, np.floating)):
+        raise ValueError(f"nodata must be a real number, such as -9999; got {value!r}.")
+    return number
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> Any:
     """Return `value`, which the caller may then take to be of its `Literal` type."""
     if not isinstance(value, str) or value not in choices:
@@ -127,8 +134,8 @@ def check_concrete(tensor: Tensor, what: str) -> None:
 def check_finite(largest_magnitude: float) -> None:
     if not math.isfinite(largest_magnitude):
         raise ValueError(
-            "The array holds NaN or inf. Replace those entries, or mark them with NaN and "
-            "estimate them with tensorly_ttt.complete."
+            "The array holds NaN or inf. Replace those entries, or mark them with NaN: compress "
+            "leaves NaN out (on Dask, io.ZarrCodec does), and tensorly_ttt.complete estimates it."
         )
 
 

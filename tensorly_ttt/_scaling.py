@@ -64,6 +64,12 @@ def root(squares: Tensor) -> Tensor:
     return tl.sqrt(squares + is_zero) * ~is_zero
 
 
+def length(tensor: Tensor) -> float:
+    """The Frobenius norm as a plain number, in one pass over ordinary data."""
+    scaled, exponent = normalise(_backend.detach(tensor))
+    return math.sqrt(_backend.sum_of_squares(scaled)) * 2.0**exponent
+
+
 def relative_distance(reference: Tensor, estimate: Tensor) -> float:
     """``||reference - estimate|| / ||reference||``, and 0 for two zero tensors."""
     reference, exponent = normalise(_backend.detach(reference))

@@ -46,7 +46,7 @@ def flags():
 def surface():
     found = {}
     for module in (ttt, ttt.io, ttt.metrics):
-        for name in module.__all__:
+        for name in module.__all__ + ["ZarrCodec"] * (module is ttt.io):
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = parameters(value)
             if inspect.isclass(value):

@@ -160,13 +160,14 @@ def test_missing_extra_is_named(monkeypatch):
 
 LAYERS = [
     ["_backend", "_types"],
-    ["_checks", "_threads", "_targets"],
-    ["_scaling", "_chunked"],
+    ["_checks", "_threads", "_targets", "_dataset", "_casting", "_progress"],
+    ["_scaling", "_chunked", "_fills"],
     ["_linalg"],
     ["_transforms"],
     ["_slices"],
     ["_formats", "_tenalg", "_folding"],
-    ["_decomposition"],
+    ["_decomposition", "_coding"],
+    ["_storage"],
     ["_compression"],
     ["_completion", "metrics"],
     ["io"],

@@ -10,7 +10,17 @@ Rules for this package:
 
 from .active import Tensor, using
 from .arrays import add_at, contiguous, empty, floor, identity, roll, zeros
-from .convert import as_tensor, constant, for_planning, indices, moved_to, refuse_masked, to_host
+from .convert import (
+    as_tensor,
+    constant,
+    for_planning,
+    from_host,
+    host_mask,
+    indices,
+    moved_to,
+    refuse_masked,
+    to_host,
+)
 from .dtypes import (
     as_complex,
     astype,
@@ -56,7 +66,9 @@ __all__ = [
     "floor",
     "for_planning",
     "fourier",
+    "from_host",
     "has_changed",
+    "host_mask",
     "identity",
     "in_precision_of",
     "indices",

@@ -74,6 +74,17 @@ def constant(values: Any, like: Tensor) -> Tensor:
     return _place(values, like)
 
 
+def from_host(values: np.ndarray, like: Tensor) -> Tensor:
+    """As `constant`, but without a copy where none is needed. The caller gives up `values`."""
+    dtype = float_name(double=is_double(like), complex_=values.dtype.kind == "c")
+    return _place(np.asarray(values, dtype, order="K" if library() is np else "C"), like)
+
+
+def host_mask(mask: np.ndarray, like: Tensor) -> Tensor:
+    """A boolean host array on the device of `like`."""
+    return _place(np.array(mask, bool, order="C"), like)
+
+
 def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
     """A tensor of any library on the device and in the precision of `like`."""
     if isinstance(tensor, np.ndarray) or not tl.is_tensor(tensor):

@@ -17,7 +17,9 @@ from .._folding import AutoFolding, Folding, check_folding
 from .._targets import ErrorTarget, SizeTarget, TradeOff, UnreachableTargetError
 from .._transforms import resolve_transform
 from .._types import AnyTransform, AutoTransform
-from .compress import check_transform_name, checked_array, count_numbers
+from .compress import check_transform_name
+from .fewest_numbers import count_numbers
+from .inputs import checked_array
 from .methods import Contest
 from .search import choose
 

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
+import functools
 
-import numpy as np
-
-from .. import _backend, _checks, _chunked, _scaling
+from .. import _checks, _progress
 from .._backend import Tensor
-from .._decomposition.data import data_of
-from .._decomposition.out_of_core import chunked_error
-from .._decomposition.tatcu_run import Run, Settings
 from .._folding import AutoFolding, check_folding
-from .._formats.train import TTTensor
-from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._types import AutoTransform
 from .compressed import CompressedArray
-from .search import Choice, choose
+from .fewest_bytes import compress_to_bytes
+from .fewest_numbers import compress_to_numbers
+from .inputs import Input
+from .limits import Limit, Minimize
 
 
 def compress(
@@ -25,29 +20,56 @@ def compress(
     *,
     rel_error: float | None = None,
     ratio: float | None = None,
+    rmse: float | None = None,
+    max_error: float | None = None,
+    max_bytes: int | None = None,
+    minimize: Minimize = "auto",
+    nodata: float | None = None,
     folding: AutoFolding = "auto",
     transform: AutoTransform = "auto",
     verbose: bool = True,
 ) -> CompressedArray:
-    """Compress an image, a video, a cube or any other array.
+    r"""Compress an image, a video, a cube or any other array.
 
-    It searches the folding, the order of the modes, the tube and the transform, and runs `tatcu`
-    on the winner. A tube of length 1, which is a plain TT, is among the candidates and often wins.
+    Give exactly one target. Each refers to the :math:`n` entries that hold data, and is verified
+    on the decoded result :math:`Y`:
+
+    .. math::
+
+       \|X - Y\|_F \le \texttt{rel\_error}\,\|X\|_F, \qquad
+       \|X - Y\|_F \le \texttt{rmse}\,\sqrt{n}, \qquad
+       \max |X - Y| \le \texttt{max\_error}.
+
+    It searches the folding and the tube. A plain TT is among the candidates.
 
     Parameters
     ----------
-    array : tensor or Dask array
-        Of any shape.
+    array : tensor, masked array, io.Dataset or Dask array
+        Of any shape. NaN and masked entries are no data.
     rel_error : float, optional
-        A guarantee on the relative Frobenius error over the entries of `array`.
+        It bounds a sum, so single entries can be off by tens of times the typical error, and a
+        small object can vanish. It is also relative to any offset: 1% of a temperature in kelvin
+        is 3 K, which erases the weather. Use `rmse` for such data, and `max_error` for objects.
     ratio : float, optional
-        Instead, store at most ``array.size / ratio`` numbers, with the least error.
+        The least error in at most ``1 / ratio`` of the array's numbers, or of its bytes.
+    rmse : float, optional
+        The root mean squared error, in the data's units.
+    max_error : float, optional
+        A bound on every entry. Whole numbers decode to whole numbers, and 0 is lossless.
+    max_bytes : int, optional
+        The least error in a file of at most this size.
+    minimize : "auto", "numbers" or "bytes"
+        "numbers" gives the smallest train of floats, by `tatcu`. "bytes" gives the smallest file,
+        by quantising and coding the cores. "auto" is bytes for `max_error` and `max_bytes`, and
+        numbers otherwise.
+    nodata : float, optional
+        Entries of this value are no data too, and all gaps decode to it instead of to NaN.
     folding : "auto", Folding or None
         None takes the array as it is, with its last axis as the tube.
     transform : "auto", "fft", "dct", "pca" or matrix
-        See `tubal_tensor_train`.
+        See `tubal_tensor_train`. For bytes it is always learned.
     verbose : bool
-        Print what a search chose. ``print(result)`` shows the same at any time.
+        Print what a search chose, and show the progress of a long run in a terminal.
 
     Returns
     -------
@@ -56,61 +78,40 @@ def compress(
     Examples
     --------
     >>> waves = np.sin(np.add.outer(np.arange(200), np.arange(300)) / 20)
-    >>> c = ttt.compress(waves, rel_error=1e-3, verbose=False)
-    >>> c.compression_ratio > 100, c.at[10:20, 5].shape
-    (True, (10,))
+    >>> c = ttt.compress(waves, max_error=1e-3, verbose=False)
+    >>> print(waves.nbytes // c.nbytes > 300, abs(c.to_tensor() - waves).max() <= 1e-3)
+    True True
+    >>> c.at[10, :3].round(2)
+    array([0.48, 0.52, 0.56])
     """
-    data = checked_array(array)
-    _checks.check_one_target("rel_error=0.05 or ratio=20", rel_error=rel_error, ratio=ratio)
-    target: TradeOff
-    if ratio is None:
-        target = ErrorTarget(_checks.check_rel_error(rel_error))
-    else:
-        ratio = _checks.check_number("ratio", ratio, positive=True)
-        target = SizeTarget(int(count_numbers(data) / ratio))
-    given = check_folding(folding, data.shape)
-    choice = choose(data, target, given, check_transform_name(transform))
-    compressed = compress_as(data, choice, target, _source_dtype(array, data))
-    if verbose and (given is None or choice.transform is not transform):
+    limit = Limit.of(
+        rel_error=rel_error, ratio=ratio, rmse=rmse, max_error=max_error, max_bytes=max_bytes
+    )
+    compressed = compress_input(
+        Input.of(array, nodata), limit, minimize, folding, transform, shows_progress=verbose
+    )
+    if verbose and any(isinstance(each, str) and each == "auto" for each in (folding, transform)):
         print(compressed)
     return compressed
 
 
-def checked_array(array: Any) -> Any:
-    data = _chunked.check_input(array, min_ndim=1)
-    if _chunked.is_chunked(data):
-        return data
-    _checks.check_concrete(data, "Compression")
-    return _backend.detach(data)
+def compress_input(
+    source: Input,
+    limit: Limit,
+    minimize: Minimize,
+    folding: AutoFolding = "auto",
+    transform: AutoTransform = "auto",
+    *,
+    shows_progress: bool = False,
+) -> CompressedArray:
+    run = compress_to_bytes if limit.is_in_bytes(minimize) else compress_to_numbers
+    given = check_folding(folding, source.shape)
+    check_transform_name(transform)
+    with _progress.patient_bar("compress", shown=shows_progress) as bar:
+        return run(source, limit, given, transform, functools.partial(_progress.announce, bar))
 
 
-def check_transform_name(transform: Any) -> Any:
+def check_transform_name(transform: AutoTransform) -> AutoTransform:
     if isinstance(transform, str):
         _checks.check_choice("transform", transform, ("auto", "fft", "dct", "pca"))
     return transform
-
-
-def count_numbers(data: Any) -> int:
-    return math.prod(data.shape) * (2 if _backend.is_complex(_chunked.scalar_like(data)) else 1)
-
-
-def _source_dtype(array: Any, data: Any) -> str:
-    dtype = getattr(array, "dtype", data.dtype)
-    return dtype.name if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
-
-
-def compress_as(array: Any, choice: Choice, target: TradeOff, source_dtype: str) -> CompressedArray:
-    folding = choice.folding
-    data = data_of(folding.fold(array), choice.transform)
-
-    def error_of(train: TTTensor) -> float:
-        candidate = CompressedArray(train, folding, math.nan, source_dtype)
-        if _chunked.is_chunked(array):
-            return chunked_error(array, candidate, data.exponent)
-        return _scaling.relative_distance(array, candidate.to_tensor())
-
-    visible = math.prod(folding.shape) / math.prod(folding.padded)
-    train, error = Run(data, target, Settings(visible_share=visible), error_of).solve()
-    return CompressedArray(
-        train, folding, error_of(train) if error is None else error, source_dtype
-    )

@@ -3,17 +3,32 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+import re
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks, _chunked
+from .. import _backend, _checks, _chunked, _fills, _scaling
 from .._backend import Tensor
+from .._coding.payload import Decoded, read_payload
+from .._fills import Fill
 from .._folding import Folding, folded_positions
-from .._formats import TTTensor, sliced_of, transform_of
+from .._formats import Stored, TTTensor, chain_of, sliced_of, stored_of, transform_of
+from .._formats.train import SlicewiseTTTensor
 from .._slices.entries import Indexer
+from .._storage.archive import ArrayDetails, read_archive, write_archive
+from .._storage.stream import Contents, write_stream
+from .._transforms import Fourier, Learned
 from .._types import AnyTransform
+
+if TYPE_CHECKING:
+    import dask.array
+
+
+class _Coded(NamedTuple):
+    payload: bytes
+    decoded: Decoded
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,24 +38,37 @@ class CompressedArray:
     Attributes
     ----------
     decomposition : TTTensor
-        The train of the folded array.
+        The train of the folded array. It knows nothing of gaps. For a result in bytes it is a
+        copy of the decoded cores, without the corrections for ``max_error``.
     folding : Folding
         Pass it back to `compress`, with `transform`, to skip the search.
     rel_error : float
-        The relative Frobenius error reached, as measured against the array.
+        The relative Frobenius error reached, as measured on the entries that hold data.
     source_dtype : str
         The name of the array's dtype, such as "uint8". `to_tensor` gives floats all the same.
+    metadata : dict
+        Saved with the array. It may hold whatever JSON can.
     """
 
     decomposition: TTTensor
     folding: Folding
     rel_error: float
     source_dtype: str
+    _: KW_ONLY
+    metadata: dict[str, Any] = field(default_factory=dict)
+    _fills: tuple[Fill, ...] = ()
+    _coded: _Coded | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the array."""
         return self.folding.shape
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """True where the array had data, as a read-only NumPy array; None if it had everywhere."""
+        valid = _fills.outside([fill for fill in self._fills if not fill.is_data])
+        return None if valid is None else np.broadcast_to(valid, self.shape)
 
     @property
     def transform(self) -> AnyTransform:
@@ -50,22 +78,46 @@ class CompressedArray:
 
     @property
     def n_params(self) -> int:
-        """The real numbers stored."""
+        """The real numbers in `decomposition`."""
         return self.decomposition.n_params
 
     @property
+    def nbytes(self) -> int:
+        """The size of the file that `save` writes."""
+        return len(self.to_bytes())
+
+    @property
     def compression_ratio(self) -> float:
-        """The real numbers in the array, without padding, over `n_params`."""
+        """The array's real numbers over `n_params`, or for bytes, its bytes over `nbytes`."""
+        if self._coded is not None:
+            return math.prod(self.shape) * entry_bytes(self.source_dtype) / self.nbytes
         return math.prod(self.shape) * (2 if "complex" in self.source_dtype else 1) / self.n_params
+
+    def to_bytes(self) -> bytes:
+        """Return what `save` writes. `load` takes it back."""
+        rel_error = _checks.check_number("rel_error", self.rel_error)
+        details = ArrayDetails(self.folding, rel_error, self.source_dtype)
+        if self._coded is not None:
+            payload, dtype = self._coded.payload, self._coded.decoded.dtype
+        elif self._fills or self.metadata:
+            details.check_fits(self.decomposition)
+            payload, dtype = write_archive(self.decomposition), None
+        else:
+            return write_archive(self.decomposition, details)
+        return write_stream(Contents(*details, self._fills, self.metadata, payload, dtype))
 
     def to_tensor(self) -> Tensor:
         """Decode the whole array."""
-        return self.folding.unfold(self.decomposition.to_tensor())
+        if self._coded is None:
+            values = self.folding.unfold(self.decomposition.to_tensor())
+        else:
+            values = _backend.from_host(self._coded.decoded.array(), self._like())
+        return _fills.with_fills(values, self._fills)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return _checks.dense_for_numpy(self.to_tensor, dtype, copy=copy)
 
-    def to_dask(self, chunks: Any = "auto") -> Any:
+    def to_dask(self, chunks: Any = "auto") -> dask.array.Array:
         """Return the array as a lazy Dask array; each chunk is decoded on its own."""
         return _chunked.lazy_array(self, sliced_of(self.decomposition).like, chunks)
 
@@ -74,22 +126,87 @@ class CompressedArray:
         """Decode a part, by NumPy's indexing rules: ``c.at[:, :, 30]`` is one band."""
         return Indexer(self.shape, self._read)
 
+    def _like(self) -> Tensor:
+        _, cores, ids = stored_of(self.decomposition)
+        return _backend.as_tensor((cores if ids is None else cores[0])[0][:0])
+
     def _read(self, positions: list[np.ndarray]) -> Tensor:
-        return sliced_of(self.decomposition).entries(folded_positions(self.folding, positions))
+        if self._coded is None:
+            values = sliced_of(self.decomposition).entries(
+                folded_positions(self.folding, positions)
+            )
+        else:
+            values = _backend.from_host(self._coded.decoded.entries(positions), self._like())
+        return _fills.with_fills(values, self._fills, positions)
 
     def __repr__(self) -> str:
+        size = f"n_params={self.n_params}" if self._coded is None else f"nbytes={self.nbytes}"
         return (
-            f"CompressedArray(shape={self.shape}, n_params={self.n_params}, "
+            f"CompressedArray(shape={self.shape}, {size}, "
             f"compression_ratio={self.compression_ratio:.1f}, rel_error={self.rel_error:.4g})"
         )
 
     def __str__(self) -> str:
         *modes, tube = self.folding.folded_shape
-        name = transform_of(self.decomposition).name
+        name, train = transform_of(self.decomposition).name, self.decomposition
         kind = "a plain TT" if tube == 1 else f"a TTT with {name} tubes of length {tube}"
+        size, ranks = f"{self.n_params:,} numbers", f"ranks up to {train.rank}"
+        if self._coded is not None:
+            size = f"{self.nbytes:,} bytes"
+            if tube > 1 and len(modes) == 1:
+                ranks = f"{sum(rank[0] for rank in train.slice_ranks)} slices"
+        valid = _fills.outside([fill for fill in self._fills if not fill.is_data])
+        gaps = "" if valid is None else f", {1 - valid.mean():.1%} without data"
         return (
-            f"{' x '.join(map(str, self.shape))} {self.source_dtype} in {self.n_params:,} numbers "
-            f"({self.compression_ratio:.1f}x), relative error {self.rel_error:.4g}\n"
-            f"  {kind}, modes {tuple(modes)}, ranks up to {self.decomposition.rank}\n"
+            f"{' x '.join(map(str, self.shape))} {self.source_dtype} in {size} "
+            f"({self.compression_ratio:.1f}x), relative error {self.rel_error:.4g}{gaps}\n"
+            f"  {kind}, modes {tuple(modes)}, {ranks}\n"
             f"  folding={self.folding!r}, transform={name!r}"
         )
+
+
+def entry_bytes(dtype: str) -> int:
+    """By the name, since NumPy does not know every library's dtypes."""
+    bits = re.search(r"\d+", dtype)
+    return max(int(bits[0]) // 8, 1) if bits else 1
+
+
+def compressed_of(contents: Contents) -> CompressedArray:
+    """What a stream holds, on the active backend."""
+    folding, rel_error, source_dtype, fills, metadata, payload, dtype = contents
+    if dtype is not None:
+        like = _backend.as_tensor(np.zeros((), dtype))
+        return with_coded(contents, read_payload(payload, folding, dtype), like)
+    details = ArrayDetails(folding, rel_error, source_dtype)
+    train = details.check_fits(read_archive(payload)[0])
+    return CompressedArray(train, *details, metadata=metadata, _fills=tuple(fills))
+
+
+def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> CompressedArray:
+    return CompressedArray(
+        _train_of(decoded, like),
+        contents.folding,
+        contents.rel_error,
+        contents.source_dtype,
+        metadata=contents.metadata,
+        _fills=tuple(contents.fills),
+        _coded=_Coded(contents.payload, decoded),
+    )
+
+
+def _train_of(decoded: Decoded, like: Tensor) -> TTTensor:
+    """The last core becomes the learned transform, and each of its ranks a slice."""
+    *cores, tube = decoded.cores
+    length, is_complex = tube.shape[1], decoded.dtype.kind == "c"
+    if len(decoded.matrices) == 1 and length > 1:  # the only core, so it is not orthonormal
+        rows, size = np.linalg.qr(tube[..., 0].T)
+        cores[-1], tube = cores[-1] * size[0, 0], rows.T[..., None]
+    with np.errstate(over="ignore"):
+        cores = _scaling.spread(cores, decoded.exponent)
+        *shared, last = (_backend.constant(core[None], like) for core in cores)
+    if length == 1:
+        tubal = [core[0, ..., None] for core in (*shared, last)]
+        return chain_of(TTTensor, Stored(Fourier(1, is_complex), tubal))
+    transform = Learned(length, is_complex, _backend.constant(tube[..., 0].conj(), like))
+    slices = [[*shared, last[..., n : n + 1]] for n in range(len(tube))]
+    return chain_of(SlicewiseTTTensor, Stored(transform, slices, tuple(zip(range(len(tube))))))

@@ -22,7 +22,8 @@ from .._folding import Folding
 from .._formats.ranks import validate_ttt_rank
 from .._slices.truncation import UNLIMITED
 from .._targets import ErrorTarget, TradeOff
-from .compress import compress_as
+from .fewest_numbers import compress_as
+from .inputs import Input
 from .rank_search import Attempt, Ranks, RankSearch
 from .search import Choice, choose
 
@@ -138,7 +139,9 @@ class Contest:
         return train.rank[1:-1]
 
     def _by_tatcu(self, choice: Choice, started: float) -> Fit:
-        result = compress_as(self._array, choice, self._target, _backend.dtype_name(self._array))
+        result = compress_as(
+            Input(self._array, _backend.dtype_name(self._array)), choice, self._target
+        )
         seconds, train = time.perf_counter() - started, result.decomposition
         note = f"ranks up to {train.rank}"
         if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:

@@ -7,7 +7,7 @@ always gives one choice.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -40,6 +40,7 @@ def choose(
     transform: Any,
     *,
     needs_tube: bool = False,
+    tick: Callable[[str], None] = lambda _: None,
 ) -> Choice:
     """Fill in whichever of `folding` (None) and `transform` ("auto") is left open."""
     is_open = isinstance(transform, str) and transform == "auto"

@@ -205,7 +205,20 @@ def chunked_error(array: Any, compressed: Any, exponent: int) -> float:
     return _scaling.root_ratio(*map(float, sums))
 
 
+def chunked_norm(array: Any) -> float:
+    """The Frobenius norm, in one pass."""
+    dask = import_extra("dask", "dask")
+    length = dask.delayed(_length_of)
+    return math.hypot(*dask.compute(*map(length, array.to_delayed().ravel())))
+
+
 # What follows runs on the workers.
+
+
+def _length_of(chunk: Any) -> float:
+    with _backend.using("numpy"):
+        _backend.refuse_masked(chunk)
+        return _scaling.length(_backend.as_tensor(_backend.to_host(chunk)))
 
 
 def _tube_grams(chunk: Tensor) -> list[Tensor]:

@@ -1,6 +1,24 @@
 """Files: saved decompositions, and the arrays that users bring."""
 
-from ._archive import load, save
-from ._readers import read_array
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__all__ = ["load", "read_array", "save"]
+from .._dataset import Dataset
+from ._readers import read_array
+from ._saved import load, save
+
+# ZarrCodec is public too. It is left out so that ``import *`` works without Zarr.
+__all__ = ["Dataset", "load", "read_array", "save"]
+
+if _TYPE_CHECKING:
+    from ._zarr import ZarrCodec as ZarrCodec
+else:
+
+    def __getattr__(name: str) -> type:
+        if name != "ZarrCodec":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from .._checks import import_extra
+
+        import_extra("zarr.abc.codec", "dask")
+        from ._zarr import ZarrCodec
+
+        return ZarrCodec

@@ -1,52 +1,61 @@
-"""The saved format, which doc/files.rst describes: one .npz without pickles."""
+"""Format version 1, which doc/stream.rst describes: one .npz of floats, without pickles."""
 
 from __future__ import annotations
 
 import dataclasses
+import io
 import json
 import math
-import os
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _backend
 from .._checks import check_choice, check_number, check_shape
-from .._compression.compressed import CompressedArray
 from .._folding import Folding
 from .._formats import Sliced, TTTensor, TubalCores, TubalTRTensor, stored_of, train_of
 from .._formats.factors import Factors
 from .._slices import trains
 from .._slices.trains import Block
 from .._transforms import Learned, Transform, Unitary, resolve_transform
-from .._types import PathLike
-from ._atomic import replacing
 
 FORMAT = "tensorly_ttt"
 VERSION = 1
-
-Saved: TypeAlias = TTTensor | TubalTRTensor | CompressedArray
-
-
-class _NotOursError(ValueError):
-    """Says more than "damaged"."""
+MAGIC = b"PK\x03\x04"
 
 
-def save(path: PathLike, obj: Saved) -> None:
-    """Write a `TTTensor`, `TubalTRTensor` or `CompressedArray` to exactly `path`.
+class ForeignFileError(ValueError):
+    """The file is not for this release. The message follows the file's name."""
 
-    The file is an ``.npz`` that takes ``n_params`` floats and about a kilobyte. It is written
-    atomically, and replaces any file of that name.
-    """
-    chain = obj.decomposition if isinstance(obj, CompressedArray) else obj
-    if not isinstance(chain, TubalCores):
-        raise TypeError(
-            f"save(path, obj) takes a TTTensor, TubalTRTensor or CompressedArray; "
-            f"got {type(obj).__name__}."
+    @classmethod
+    def newer(cls, version: int) -> ForeignFileError:
+        return cls(
+            f"has format version {version}, newer than this release reads. Upgrade {FORMAT}."
         )
+
+
+class ArrayDetails(NamedTuple):
+    """What makes a train a compressed array."""
+
+    folding: Folding
+    rel_error: float
+    source_dtype: str
+
+    def check_fits(self, chain: TubalCores) -> TTTensor:
+        if not isinstance(chain, TTTensor) or self.folding.folded_shape != chain.shape:
+            raise ValueError(f"the folding, to {self.folding.folded_shape}, does not match {chain}")
+        return chain
+
+
+def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> bytes:
     transform, cores, ids = stored_of(chain)
+    if ids is None:  # check them again, since they may have been edited into what is no train
+        kind_of_chain = TubalTRTensor if isinstance(chain, TubalTRTensor) else TTTensor
+        hosted = Factors(map(_backend.to_host, cores), transform)
+        with _backend.using("numpy"):
+            transform, cores, _ = stored_of(kind_of_chain(hosted))
     kind = "ring" if isinstance(chain, TubalTRTensor) else "train" if ids is None else "slices"
     header = {
         "format": FORMAT,
@@ -56,58 +65,40 @@ def save(path: PathLike, obj: Saved) -> None:
         "complex": bool(transform.is_complex),
         "transform": transform.name,
     }
-    if isinstance(obj, CompressedArray):
-        folding = dataclasses.asdict(obj.folding)
+    if details is not None:
+        details.check_fits(chain)
         header["array"] = {
-            "folding": folding,
-            "rel_error": obj.rel_error,
-            "dtype": obj.source_dtype,
+            "folding": dataclasses.asdict(details.folding),
+            "rel_error": details.rel_error,
+            "dtype": details.source_dtype,
         }
     ranks = [list(chain.rank)]
     if ids is not None:
         ranks = [[*one, *trains.ranks(train)] for one, train in zip(ids, cores, strict=True)]
         cores = [core for train in cores for core in train]
-    hosted = [np.ascontiguousarray(_backend.to_host(core)).ravel() for core in cores]
+    flat = [np.ascontiguousarray(_backend.to_host(core)).ravel() for core in cores]
     members = {
         "header": np.frombuffer(json.dumps(header, separators=(",", ":")).encode(), np.uint8),
         "ranks": np.array(ranks, np.min_scalar_type(np.max(ranks))),
-        "values": np.concatenate([core.view(core.real.dtype) for core in hosted]),
+        "values": np.concatenate([core.view(core.real.dtype) for core in flat]),
     }
     if isinstance(transform, Unitary):
         members["basis"] = _backend.to_host(transform.rows)
-    with replacing(path) as file:
-        np.savez(file, **members)  # type: ignore[arg-type]
+    file = io.BytesIO()
+    np.savez(file, **members)  # type: ignore[arg-type]
+    return file.getvalue()
 
 
-def load(path: PathLike) -> Saved:
-    """Read what `save` wrote, onto the active backend.
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, damaged, of another kind, or from a newer release.
-    """
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return _decode(_Members(archive, os.fstat(file.fileno()).st_size))
-        except _NotOursError as error:
-            raise ValueError(f"{path} {error}") from None
-        except zipfile.BadZipFile as error:
-            raise ValueError(
-                f"{path} is truncated, damaged or not a {FORMAT} file ({error}). "
-                "Copy or save it again."
-            ) from None
-        except (
-            ArithmeticError,
-            EOFError,
-            LookupError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
-            raise ValueError(f"{path} is damaged ({error}). Copy or save it again.") from error
+def read_archive(content: bytes) -> tuple[TTTensor | TubalTRTensor, ArrayDetails | None]:
+    try:
+        if not content.startswith(MAGIC):  # zipfile would also find one inside another file
+            raise zipfile.BadZipFile("it does not start like one")
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return _decode(_Members(archive, len(content)))
+    except zipfile.BadZipFile as error:
+        raise ForeignFileError(
+            f"is truncated, damaged or not a {FORMAT} file ({error}). Copy or save it again."
+        ) from None
 
 
 class _Members:
@@ -142,20 +133,17 @@ def _read_header(members: _Members) -> dict[str, Any]:
     except (KeyError, ValueError):
         header = None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
-        raise _NotOursError(
+        raise ForeignFileError(
             f"is not a {FORMAT} file. For plain arrays, use tensorly_ttt.io.read_array."
         )
     if header["version"] > VERSION:
-        raise _NotOursError(
-            f"has format version {header['version']}, newer than the {VERSION} that this release "
-            f"reads. Upgrade {FORMAT}."
-        )
+        raise ForeignFileError.newer(header["version"])
     if header["version"] != VERSION:
         raise ValueError(f"there is no format version {header['version']}")
     return header
 
 
-def _decode(members: _Members) -> Saved:
+def _decode(members: _Members) -> tuple[TTTensor | TubalTRTensor, ArrayDetails | None]:
     header = _read_header(members)
     *modes, length = check_shape(header["shape"])
     kind = check_choice("kind", header["kind"], ("slices", "train", "ring"))
@@ -172,14 +160,11 @@ def _decode(members: _Members) -> Saved:
             Factors(_cut(values, layout), transform)
         )
     if "array" not in header:
-        return chain
-    details = header["array"]
-    folding = Folding(**details["folding"])
-    if folding.folded_shape != chain.shape or isinstance(chain, TubalTRTensor):
-        raise ValueError("its folding does not match its train")
-    return CompressedArray(
-        chain, folding, check_number("rel_error", details["rel_error"]), str(details["dtype"])
-    )
+        return chain, None
+    array = header["array"]
+    rel_error = check_number("rel_error", array["rel_error"])
+    details = ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]))
+    return details.check_fits(chain), details
 
 
 def _transform_of(header: dict[str, Any], members: _Members, length: int) -> Transform:

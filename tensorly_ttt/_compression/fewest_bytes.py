@@ -1,0 +1,92 @@
+"""Compression to a coded stream. The array goes to the host for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import _backend, _chunked
+from .._coding.encoder import Encoder
+from .._coding.source import Source
+from .._folding import Folding
+from .._storage.stream import Contents, write_stream
+from .._threads import own_threads
+from .._types import AutoTransform
+from .compressed import CompressedArray, entry_bytes, with_coded
+from .filling import smoothly_filled
+from .inputs import Input
+from .limits import Limit
+
+_LENGTH_BYTES = 4  # that the length of a payload can add to that of an empty one
+
+
+def compress_to_bytes(
+    source: Input,
+    limit: Limit,
+    folding: Folding | None,
+    transform: AutoTransform,
+    tick: Callable[[str], None],
+) -> CompressedArray:
+    _check_arguments(source, folding, transform)
+    array, valid = _backend.to_host(source.values), source.valid
+
+    def contents(folding: Folding, rel_error: float = 0.0, payload: bytes = b"") -> Contents:
+        details = source.source_dtype, source.fills, source.metadata
+        return Contents(folding, rel_error, *details, payload, array.dtype)
+
+    with _backend.using("numpy"), own_threads(array.size):
+        data = Source(
+            array if valid is None else smoothly_filled(array, valid), valid, source.as_saved
+        )
+        encoder = Encoder(data, folding, tick)
+        if limit.name == "rel_error":
+            coded = encoder.within_squared_error(limit.value**2 * data.energy)
+        elif limit.name == "rmse":
+            rmse = min(data.scaled(_without_rounding(limit.value, source, data)), data.peak)
+            coded = encoder.within_squared_error(rmse**2 * data.count)
+        elif limit.name == "max_error":
+            coded = encoder.within_max_error(
+                _without_rounding(limit.value, source, data), source.avoided
+            )
+        else:
+            raw = array.size * entry_bytes(source.source_dtype)
+            coded = encoder.within_bytes(
+                int(raw / limit.value if limit.name == "ratio" else limit.value),
+                lambda folding: len(write_stream(contents(folding))) + _LENGTH_BYTES,
+            )
+    written = contents(coded.decoded.folding, coded.rel_error, coded.payload)
+    return with_coded(written, coded.decoded, like=source.values)
+
+
+def _without_rounding(bound: float, source: Input, data: Source) -> float:
+    """`bound`, less what huge integers lost when they became floats."""
+    if "int" not in source.source_dtype:
+        return bound
+    is_exact = data.peak < data.scaled(2 / _backend.eps(data.array))
+    lost = (
+        0.0
+        if is_exact
+        else float(np.spacing(data.dtype.type(math.ldexp(data.peak, data.exponent))))
+    )
+    if bound < lost:
+        raise ValueError(
+            f"These integers are too large for {data.dtype}, which is off by up to {lost:g} there. "
+            "Subtract an offset first, or allow a larger error."
+        )
+    return bound - lost
+
+
+def _check_arguments(source: Input, folding: Folding | None, transform: AutoTransform) -> None:
+    if _chunked.is_chunked(source.values):
+        raise TypeError(
+            "A result in bytes needs the array in memory. Compress a Dask array chunk by chunk "
+            "with array.to_zarr(path, serializer=tensorly_ttt.io.ZarrCodec(rel_error=...))."
+        )
+    has_no_tube = folding is not None and folding.folded_shape[-1] == 1
+    if not (isinstance(transform, str) and (transform in ("auto", "pca") or has_no_tube)):
+        raise ValueError(
+            "A result in bytes learns the transform of its tube, and applies a DCT wherever that "
+            'pays. Leave transform at "auto", or pass minimize="numbers".'
+        )

@@ -1,0 +1,112 @@
+"""Compression to a train of floats, by TATCU on the folding that a search chose."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _chunked, _scaling
+from .._backend import Tensor
+from .._decomposition.data import data_of
+from .._decomposition.out_of_core import chunked_error, chunked_norm
+from .._decomposition.tatcu_run import Run, Settings
+from .._folding import Folding
+from .._formats import TTTensor
+from .._targets import ErrorTarget, SizeTarget, TradeOff, UnreachableTargetError
+from .._types import AutoTransform
+from .compressed import CompressedArray
+from .filling import smoothly_filled
+from .inputs import Input
+from .limits import Limit
+from .search import Choice, choose
+
+_LOOSEST = 0.99  # relative error; a train cannot be less than rank 1 anyway
+# Gaps take the values of ever finer trains, which have this many times the error or the size.
+_REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
+
+
+def count_numbers(data: Any) -> int:
+    return math.prod(data.shape) * (2 if _backend.is_complex(_chunked.scalar_like(data)) else 1)
+
+
+def compress_to_numbers(
+    source: Input,
+    limit: Limit,
+    folding: Folding | None,
+    transform: AutoTransform,
+    tick: Callable[[str], None],
+) -> CompressedArray:
+    target, valid = _target(source, limit), source.valid
+    filled = source.values if valid is None else smoothly_filled(source.values, valid)
+    choice = choose(filled, target, folding, transform, tick=tick)
+    if valid is not None:
+        filled = _refilled(filled, valid, choice, target, tick)
+    tick("sweeping")
+    return compress_as(source, choice, target, filled)
+
+
+def _target(source: Input, limit: Limit) -> TradeOff:
+    if limit.name == "ratio":
+        return SizeTarget(int(count_numbers(source.values) / limit.value))
+    if limit.name == "rel_error":
+        return ErrorTarget(limit.value)
+    values = source.values
+    norm = chunked_norm(values) if _chunked.is_chunked(values) else _scaling.length(values)
+    return ErrorTarget(min(limit.value * math.sqrt(source.n_valid) / (norm or 1.0), _LOOSEST))
+
+
+def _refilled(
+    filled: Tensor, valid: np.ndarray, choice: Choice, target: TradeOff, tick: Callable[[str], None]
+) -> Tensor:
+    keep = _backend.host_mask(valid, filled)
+    for factor in _REFILL_FACTORS:
+        tick("gaps")
+        coarser: TradeOff
+        if isinstance(target, ErrorTarget):
+            bound = max(factor * target.rel_error, 1e4 * _backend.eps(filled))
+            coarser = ErrorTarget(min(bound, _LOOSEST))
+        else:
+            coarser = SizeTarget(int(target.n_params / factor))
+        data = data_of(choice.folding.fold(filled), choice.transform)
+        try:
+            train = Run(data, coarser, Settings(n_iter_max=2)).solve()[0]
+        except UnreachableTargetError:
+            continue
+        guess = choice.folding.unfold(train.to_tensor())
+        filled = tl.where(keep, filled, guess if _backend.is_complex(filled) else guess.real)
+    return filled
+
+
+def compress_as(
+    source: Input, choice: Choice, target: TradeOff, filled: Tensor | None = None
+) -> CompressedArray:
+    """`filled` is the source's values with something smooth in the gaps."""
+    array, folding, valid = source.values, choice.folding, source.valid
+    filled = array if filled is None else filled
+    data = data_of(folding.fold(filled), choice.transform)
+
+    def error_of(train: TTTensor, *, also_as_saved: bool = True) -> float:
+        candidate = CompressedArray(train, folding, math.nan, source.source_dtype)
+        if _chunked.is_chunked(array):
+            return chunked_error(array, candidate, data.exponent)
+        versions = [candidate.to_tensor()]
+        if also_as_saved and source.as_saved is not None:
+            saved = source.as_saved(_backend.to_host(versions[0]))
+            versions.append(_backend.constant(saved, array))
+        if valid is not None:
+            versions = [each * _backend.host_mask(valid, array) for each in versions]
+        return max(_scaling.relative_distance(array, each) for each in versions)
+
+    visible = math.prod(folding.shape) / math.prod(folding.padded)
+    if valid is not None:
+        visible *= (_scaling.length(array) / (_scaling.length(filled) or 1.0)) ** 2
+    train, error = Run(data, target, Settings(visible_share=visible), error_of).solve()
+    if error is None or source.as_saved is not None:
+        error = error_of(train, also_as_saved=False)
+    result = CompressedArray(train, folding, error, source.source_dtype)
+    return replace(result, metadata=source.metadata, _fills=source.fills)

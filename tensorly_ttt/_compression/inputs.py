@@ -1,0 +1,98 @@
+"""What the user passed to `compress`, taken apart into values, gaps and metadata."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _checks, _chunked, _fills
+from .._backend import Tensor
+from .._dataset import Dataset, as_json
+from .._fills import Fill, compact
+
+
+@dataclass(frozen=True)
+class Input:
+    values: Tensor  # or a Dask array; 0 wherever a fill lies
+    source_dtype: str
+    fills: tuple[Fill, ...] = ()
+    metadata: dict[str, Any] = field(default_factory=dict)
+    # For a caller that will write a file: its values for decoded ones, and its fill value.
+    as_saved: Callable[[np.ndarray], np.ndarray] | None = None
+    avoided: float = math.nan
+
+    @classmethod
+    def of(cls, array: Any, nodata: float | None = None, known_fills: Sequence[Fill] = ()) -> Input:
+        """NaN, masked entries and `nodata` become one fill, after the `known_fills`."""
+        metadata, masked = {}, None
+        if isinstance(array, Dataset):
+            array, metadata = array.array, json.loads(as_json(array.metadata))
+        if np.ma.isMaskedArray(array):
+            array, masked = array.data, np.ma.getmaskarray(array)
+        values = checked_array(array)
+        dtype = _source_dtype(array, values)
+        fill = math.nan if nodata is None else _checks.check_nodata(nodata)
+        if _chunked.is_chunked(values):
+            if nodata is not None:
+                raise ValueError(
+                    "nodata needs the array in memory. For a Dask array, write it with "
+                    "to_zarr(..., serializer=tensorly_ttt.io.ZarrCodec(..., nodata=...))."
+                )
+            return cls(values, dtype, metadata=metadata)
+        gaps = _gaps(values, _as_stored(fill, dtype, values), masked)
+        fills = (*known_fills, *([] if gaps is None else [Fill(compact(gaps), fill)]))
+        zeros = [each._replace(value=0.0) for each in fills]
+        return cls(_fills.with_fills(values, zeros), dtype, fills, metadata, avoided=fill)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
+
+    @property
+    def valid(self) -> np.ndarray | None:
+        """True at the entries that are to be approximated. It broadcasts to `shape`."""
+        return _fills.outside(self.fills)
+
+    @property
+    def n_valid(self) -> int:
+        valid, entries = self.valid, math.prod(self.shape)
+        return entries if valid is None else int(valid.sum()) * entries // valid.size
+
+
+def checked_array(array: Any) -> Any:
+    data = _chunked.check_input(array, min_ndim=1)
+    if _chunked.is_chunked(data):
+        return data
+    _checks.check_concrete(data, "Compression")
+    return _backend.detach(data)
+
+
+def _source_dtype(array: Any, values: Any) -> str:
+    dtype = getattr(array, "dtype", values.dtype)
+    return dtype.name if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
+
+
+def _as_stored(nodata: float, dtype: str, like: Tensor) -> float:
+    """`nodata` as the array would hold it: -9999.9 is another number in each precision."""
+    if not math.isfinite(nodata):
+        return nodata
+    with np.errstate(over="ignore"):
+        stored = float(np.array(nodata, "f2" if dtype == "float16" else _backend.finfo(like).dtype))
+    if math.isinf(stored):
+        raise ValueError(f"nodata={nodata} is beyond the range of {dtype}. Give the array's value.")
+    return stored
+
+
+def _gaps(values: Tensor, nodata: float, masked: np.ndarray | None) -> np.ndarray | None:
+    missing = values != values  # NaN differs from itself
+    if not math.isnan(nodata):
+        missing = missing | (values == nodata)
+    if tl.any(missing):
+        masked = _backend.to_host(missing) | (False if masked is None else masked)
+    return masked if masked is not None and masked.any() else None

@@ -1,0 +1,57 @@
+"""An array together with what its file said about it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """What `read` returns. `compress`, `complete` and `write` take it in place of an array.
+
+    Attributes
+    ----------
+    array : numpy.ndarray
+        A masked array if the file declares entries without data. Rasters have their bands last.
+    metadata : dict
+        Only what JSON can hold. :doc:`/files` lists the keys.
+    """
+
+    array: np.ndarray
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """True where the array has data; None if it has everywhere."""
+        return ~np.ma.getmaskarray(self.array) if np.ma.is_masked(self.array) else None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if np.ma.is_masked(self.array):
+            raise ValueError(
+                "This dataset has entries without data. Use its .array, which masks them, or "
+                "estimate them with tensorly_ttt.complete."
+            )
+        return np.array(self.array, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        gaps = f", {np.ma.count_masked(self.array):,} without data" * (self.mask is not None)
+        return (
+            f"Dataset({self.array.dtype} {self.array.shape}{gaps}, metadata={list(self.metadata)})"
+        )
+
+
+def as_json(metadata: Mapping[str, Any]) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, (np.ndarray, np.generic)) and value.dtype.kind in "biufU":
+            return value.tolist()
+        raise TypeError(
+            f"Metadata must be text, numbers, lists and dicts; got {type(value).__name__}. "
+            "Convert it, for example with str()."
+        )
+
+    return json.dumps(dict(metadata), separators=(",", ":"), default=plain)

@@ -1,0 +1,25 @@
+"""Progress bars."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tqdm.auto import tqdm
+
+_QUIET_SECONDS = 3
+
+
+def patient_bar(description: str, *, shown: bool = True) -> Any:
+    """A bar that appears only in a terminal, once the work has taken a while, and then leaves."""
+    return tqdm(
+        desc=description,
+        disable=None if shown else True,
+        delay=_QUIET_SECONDS,
+        leave=False,
+        bar_format="{desc}: step {n}, {elapsed}{postfix}",
+    )
+
+
+def announce(bar: Any, stage: str) -> None:
+    bar.set_postfix_str(stage, refresh=False)
+    bar.update()

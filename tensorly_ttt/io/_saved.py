@@ -1,0 +1,68 @@
+"""Save and load decompositions. A file is known by its content, never by its name."""
+
+from __future__ import annotations
+
+import os
+from typing import TypeAlias
+
+from .._compression.compressed import CompressedArray, compressed_of
+from .._formats import TTTensor, TubalCores, TubalTRTensor
+from .._storage import archive
+from .._storage.archive import ForeignFileError, read_archive, write_archive
+from .._storage.stream import MAGIC, read_stream
+from .._types import PathLike
+from ._atomic import replacing
+
+Saved: TypeAlias = TTTensor | TubalTRTensor | CompressedArray
+
+
+def save(path: PathLike, obj: Saved) -> None:
+    """Write a `TTTensor`, `TubalTRTensor` or `CompressedArray` to exactly `path`.
+
+    It is written atomically, and replaces any file of that name. A result in bytes, or one with
+    a mask or metadata, is a stream of :doc:`version 2 </stream>`, usually named ``.ttt``.
+    Anything else is an ``.npz`` of version 1, which takes ``n_params`` floats and a kilobyte.
+    """
+    if not isinstance(obj, (CompressedArray, TubalCores)):
+        raise TypeError(
+            f"save(path, obj) takes a TTTensor, TubalTRTensor or CompressedArray; "
+            f"got {type(obj).__name__}."
+        )
+    content = obj.to_bytes() if isinstance(obj, CompressedArray) else write_archive(obj)
+    with replacing(path) as file:
+        file.write(content)
+
+
+def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
+    """Read what `save` wrote, or the result of `CompressedArray.to_bytes`, onto the active backend.
+
+    Raises
+    ------
+    ValueError
+        If it is truncated, damaged, of another kind, or from a newer release.
+    """
+    if isinstance(path, (bytearray, memoryview)) or (
+        isinstance(path, bytes) and not os.path.isfile(path)  # a path can be bytes too
+    ):
+        name, content = "The stream", bytes(path)
+    else:
+        with open(path, "rb") as file:
+            name, content = os.fsdecode(path), file.read(len(MAGIC))
+            if content.startswith(
+                (MAGIC, archive.MAGIC)
+            ):  # anything else may be huge, and is not ours
+                content += file.read()
+    try:
+        if content.startswith(MAGIC):
+            return compressed_of(read_stream(content))
+        chain, details = read_archive(content)
+        if details is None:
+            return chain
+        assert isinstance(chain, TTTensor)
+        return CompressedArray(chain, *details)
+    except ForeignFileError as error:
+        raise ValueError(f"{name} {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile and NumPy's header parser each have their own kinds
+        raise ValueError(f"{name} is damaged ({error}). Copy or save it again.") from error
