@@ -21,7 +21,8 @@ class Array(Protocol):
 
 Matrix: TypeAlias = Array | Sequence[Sequence[complex]]
 FixedTransform: TypeAlias = Literal["fft", "dct"] | Matrix
-AnyTransform: TypeAlias = Literal["fft", "dct", "pca"] | Matrix
+TransformName: TypeAlias = Literal["fft", "dct", "pca"]
+AnyTransform: TypeAlias = TransformName | Matrix
 AutoTransform: TypeAlias = Literal["auto", "fft", "dct", "pca"] | Matrix
 
 IntRank: TypeAlias = int | Sequence[int] | Array

@@ -65,6 +65,24 @@ def test_bands_may_come_first():
     assert first.n_params == last.n_params
 
 
+def test_noisy_cube_finds_its_bands_among_the_cheap_bonds():
+    x = gaussian((90, 100, 6)) @ gaussian((6, 64)) + 0.01 * gaussian((90, 100, 64), seed=1)
+    compressed = ttt.compress(np.moveaxis(x, 2, 0), rel_error=0.01)
+    assert compressed.rel_error <= 0.01
+    assert compressed.n_params <= 6 * (90 * 100 + 64)
+
+
+def test_trimming_the_last_mode_of_a_large_array_changes_little(monkeypatch):
+    x = smooth_image(32, 32, 40) + 0.01 * gaussian((32, 32, 40))
+    options = {"rel_error": 0.01, "folding": ttt.Folding(x.shape, modes=[0, 1, 2, ()])}
+    whole = ttt.compress(x, **options)
+    monkeypatch.setattr("tensorly_ttt._compression.fewest_numbers._LARGE", 0)
+    trimmed = ttt.compress(x, **options)
+    assert error(x, trimmed) <= 0.01
+    assert trimmed.n_params <= 1.02 * whole.n_params
+    assert not np.array_equal(trimmed.to_tensor(), whole.to_tensor())
+
+
 def test_noise_is_not_inflated():
     assert ttt.compress(gaussian((32, 32, 3)), rel_error=1e-3).compression_ratio >= 1
 

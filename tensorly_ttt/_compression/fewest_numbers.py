@@ -25,6 +25,7 @@ from .inputs import Input
 from .limits import Limit
 from .search import Choice, choose
 
+_LARGE = 2**23  # entries, from which passes over the data take most of the time
 _LOOSEST = 0.99  # relative error; a train cannot be less than rank 1 anyway
 # Gaps take the values of ever finer trains, which have this many times the error or the size.
 _REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
@@ -105,7 +106,9 @@ def compress_as(
     visible = math.prod(folding.shape) / math.prod(folding.padded)
     if valid is not None:
         visible *= (_scaling.length(array) / (_scaling.length(filled) or 1.0)) ** 2
-    train, error = Run(data, target, Settings(visible_share=visible), error_of).solve()
+    is_large_tt = data.shape[-1] == 1 and math.prod(data.shape) > _LARGE
+    settings = Settings(visible_share=visible, trims_last_mode=is_large_tt)
+    train, error = Run(data, target, settings, error_of).solve()
     if error is None or source.as_saved is not None:
         error = error_of(train, also_as_saved=False)
     result = CompressedArray(train, folding, error, source.source_dtype)

@@ -11,8 +11,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Literal, TypeAlias
 
 from .._folding import Folding
+from .._types import TransformName
+
+Place: TypeAlias = Literal["tube", "coarse", "fine"]
 
 _COARSEST_DIGIT = 7  # an axis is split until no more than this remains
 _LARGEST_PRIME = 13
@@ -22,10 +26,10 @@ _LARGEST_MODE = 128  # of digits merged into one mode, since a two-core update s
 @dataclass(frozen=True)
 class Layout:
     channels: tuple[int, ...] = ()
-    place: str = "fine"  # of the channels: the "tube", or the "coarse" or "fine" end of the train
-    order: str = "interleaved"  # or "valley" (fine to coarse to fine), or "sequential"
+    place: Place = "fine"  # of the channels: the tube, or one end of the train
+    order: Literal["interleaved", "valley", "sequential"] = "interleaved"  # valley: coarse inside
     radices: tuple[int, ...] | None = (2,)  # finest first, the last repeating; None: prime factors
-    transform: str = "fft"
+    transform: TransformName = "fft"
     split_channels: bool = False
 
     def folding(self, shape: Sequence[int], max_tile: int | None = None) -> Folding:
@@ -101,6 +105,17 @@ def _packed(digits: Sequence[int], split: Sequence[int], limit: int) -> list[lis
 def _balanced_factors(size: int) -> list[int]:
     fine = max(n for n in range(1, math.isqrt(size) + 1) if size % n == 0)
     return [size // fine, fine] if fine > 1 else [size]
+
+
+def narrow_bonds(folding: Folding, widest: int, place: Place | None) -> list[int]:
+    """The bonds with at most `widest` entries on the channels' side, or else on either."""
+    modes = folding.folded_shape[:-1]
+    sides = [(math.prod(modes[:n]), math.prod(modes[n:])) for n in range(1, len(modes))]
+    widths = [
+        left if place == "coarse" else right if place == "fine" else min(left, right)
+        for left, right in sides
+    ]
+    return [bond for bond, width in enumerate(widths) if width <= widest]
 
 
 def merged(folding: Folding, kept_bonds: Sequence[int]) -> Folding:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +16,11 @@ from .. import _backend, _chunked, _linalg, _scaling
 from .._backend import Tensor
 from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._threads import own_threads
+from .layouts import Layout
 
 WINDOW_ENTRIES = 2**23  # the most that are read from the array
+_SMALL_ENTRIES = 2**19  # below this, even a search through full ranks is quick
+_NOISY_SHARE = 0.4  # of full rank
 
 
 class Sample(NamedTuple):
@@ -49,6 +54,24 @@ class Sample(NamedTuple):
         negligible = 0.4 * self.target.share if isinstance(self.target, ErrorTarget) else 1e-4
         rank = min(size, math.ceil(1.25 * np.count_nonzero(tails > negligible)) + 2)
         return vectors[0, :, :rank], float(tails[rank])
+
+    def is_noisy(self) -> bool:
+        """Whether the target needs so much of the noise that a square unfolding has no low rank."""
+        entries = _linalg.size(self.array)
+        if entries < _SMALL_ENTRIES:
+            return False
+        if isinstance(self.target, SizeTarget):
+            return self.target.n_params > _NOISY_SHARE * entries
+        # Coarse against fine digits, on every other row and column to save time.
+        digits = Layout().folding(self.array.shape)
+        flat = tl.reshape(digits.fold(self.array), (-1,))
+        rows = min(
+            accumulate(digits.folded_shape, mul), key=lambda n: abs(math.log(n * n / entries))
+        )
+        matrix = tl.reshape(flat, (1, rows, -1))[:, ::2, ::2]
+        squares = _backend.to_host(_linalg.gram_spectrum(matrix, min(matrix.shape[1:])).squares[0])
+        rank = np.count_nonzero(np.cumsum(squares[::-1]) > self.target.share * squares.sum())
+        return bool(rank > _NOISY_SHARE * len(squares))
 
     def shortened(self, axis: int) -> Sample:
         """With one axis in its principal basis, which changes no layout that keeps it whole."""

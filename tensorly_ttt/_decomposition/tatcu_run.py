@@ -7,7 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .. import _backend, _checks, _scaling
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _checks, _linalg, _scaling
 from .._backend import Tensor
 from .._formats import Sliced, Stored, TTTensor, chain_of, sliced_of, transform_of
 from .._formats.ranks import validate_max_rank
@@ -30,6 +33,7 @@ _FIRST_MARGIN = 0.002  # of the squared error: a correction aims this far below 
 _MARGIN_GROWTH = 8  # and this many times further after each new overshoot
 
 _CROSS_TERM = 1.05  # the sweeps' error is not quite orthogonal to what the reduction lost
+_TRIMMED_SHARE, _TRIMMED_HEADROOM = 0.4, 2  # keep this many times the rank at this share
 _ENERGY_BISECTIONS = 10
 _REDUCTION_SHARES = (0.02, 0.3, 0.9)  # of the budget, that bringing Dask data into memory may take
 _REDUCTION_RANKS = (512, 256, 128, 64, 32, 16, 8)  # the same for a size, which names no error
@@ -44,6 +48,7 @@ class Settings:
     by_energy: bool = False
     n_iter_max: int = 30
     tol: float = 1e-4
+    trims_last_mode: bool = False  # of a plain TT: sweep only its leading principal components
     visible_share: float = 1.0  # of the entries; the others are padding, or hold no data
 
 
@@ -71,8 +76,11 @@ class Run:
         if isinstance(target, RankTarget):
             caps = target.inner_ranks
         leading, source, reduction = data.reduce(self._reductions(caps))
+        pieces, trimmed = list(map(_as_pieces, leading, source.in_memory().stacks)), 0.0
+        if settings.trims_last_mode and isinstance(target, ErrorTarget) and not leading[0]:
+            pieces[0], trimmed = _with_trimmed_end(pieces[0][0], data.shape[:-1], target.share)
         self._optimiser = Optimiser(
-            list(map(_as_pieces, leading, source.in_memory().stacks)),
+            pieces,
             data.shape[:-1],
             data.transform,
             caps,
@@ -82,6 +90,8 @@ class Run:
         self._lost = max(data.energy - self._optimiser.energy, 0.0)
         if isinstance(reduction, ErrorBudget):
             self._lost = reduction.spent
+        self._reserved = _CROSS_TERM * self._lost + trimmed
+        self._lost += trimmed
         self._energy = self._optimiser.energy + self._lost
 
     def _reductions(self, caps: Sequence[int]) -> list[Truncation]:
@@ -171,7 +181,7 @@ class Run:
         """Sweep, measure, and correct the sweeps' target until the measured error fits."""
         bound, visible = asked.rel_error, self._settings.visible_share
         allowed = asked.with_margin(self._data.like).share * self._energy * visible
-        target = self._allowing(allowed - _CROSS_TERM * self._lost)
+        target = self._allowing(allowed - self._reserved)
         snapshot = self._optimise(target, init)
         attempts: list[Measured] = []
         while True:
@@ -224,6 +234,25 @@ class Run:
 def _as_pieces(leading: Cores, remainder: Tensor) -> Pieces:
     cores = [*leading, remainder[..., None]]
     return dict(enumerate(trains.orthogonalise(cores, 0) if leading else cores))
+
+
+def _with_trimmed_end(piece: Tensor, modes: Sequence[int], share: float) -> tuple[Pieces, float]:
+    """One slice as two pieces, without its last mode's weak components; and their energy."""
+    matrix = tl.reshape(piece, (1, -1, modes[-1]))
+    if not 1 < modes[-1] <= matrix.shape[1] // 8 or share < _linalg.gram_resolution(
+        modes[-1], piece
+    ):
+        return {0: piece}, 0.0
+    squares, vectors, _ = _linalg.gram_spectrum(matrix, modes[-1])
+    tails = np.cumsum(_backend.to_host(squares)[0, ::-1], dtype=float)[::-1]
+    rank = math.ceil(
+        _TRIMMED_HEADROOM * np.count_nonzero(tails > _TRIMMED_SHARE * share * tails[0])
+    )
+    if not 0 < rank <= modes[-1] // 2:
+        return {0: piece}, 0.0
+    basis = _backend.contiguous(vectors[..., :rank])
+    last = _backend.contiguous(_linalg.adjoint(basis))[..., None]
+    return {0: _linalg.product(matrix, basis)[:, None], len(modes) - 1: last}, float(tails[rank])
 
 
 def _check_budget(max_params: int, least: int) -> None:
