@@ -52,6 +52,19 @@ class Inputs:
     def pines(self) -> np.ndarray:
         return np.ascontiguousarray(load_indian_pines().tensor, float)
 
+    def era5(self) -> np.ndarray:
+        """Hours x latitudes x longitudes of air temperature, in kelvin."""
+        return self._read("era5_t2m.npz", key="t2m")
+
+    def scene(self) -> np.ndarray:
+        """435 x 435 x 200, as large as a real scene: 3 x 3 turned and scaled pines, with noise."""
+        cube, rng = self.pines(), np.random.default_rng(0)
+        whole = np.empty((3, 145, 3, 145, 200))
+        for row, column in np.ndindex(3, 3):
+            turned = np.rot90(cube, rng.integers(4))[:: rng.choice([-1, 1])]
+            whole[row, :, column] = turned * rng.uniform(0.8, 1.2)
+        return np.rint(whole + rng.normal(0, 20, whole.shape)).reshape(435, 435, 200)
+
 
 def run_sections(description: str | None, *sections: Callable[[Inputs], None]) -> None:
     names = {section.__name__: section for section in sections}

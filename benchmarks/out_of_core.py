@@ -80,34 +80,47 @@ def main() -> None:
         array = stored.map_blocks(
             functools.partial(count_read, log), meta=np.empty((0,) * stored.ndim)
         )
+        coded = Path(folder, "coded.zarr")
+
+        def to_zarr() -> da.Array:
+            codec = ttt.io.ZarrCodec(rel_error=0.05)
+            array.to_zarr(coded, serializer=codec, compressors=None)
+            return da.from_zarr(coded)
+
         calls = {
             "tubal_tensor_train, rank=6": lambda: ttt.tubal_tensor_train(array, 6),
             "tubal_tensor_train, rel_error=0.05": lambda: ttt.tubal_tensor_train(
                 array, rel_error=0.05
             ),
             "tatcu, rel_error=0.05": lambda: ttt.tatcu(array, rel_error=0.05),
+            "to_zarr, ZarrCodec(rel_error=0.05)": to_zarr,
         }
         rows = []
         for name, call in list(calls.items())[: 1 if options.slabs else None]:
             log.write_text("")
             pids = [psutil.Process().pid, *client.run(lambda: psutil.Process().pid).values()]
-            (seconds, train), peaks = with_peaks(functools.partial(timed, call), pids)
+            (seconds, result), peaks = with_peaks(functools.partial(timed, call), pids)
             passes = sum(map(int, log.read_text().split())) / stored.size
-            squares = da.compute(
-                ((stored - train.to_dask(stored.chunks)) ** 2).sum(), (stored**2).sum()
-            )
+            if isinstance(result, da.Array):
+                decoded, size = (
+                    result,
+                    sum(f.stat().st_size for f in coded.rglob("*") if f.is_file()),
+                )
+            else:
+                decoded, size = result.to_dask(stored.chunks), 8 * result.n_params
+            squares = da.compute(((stored - decoded) ** 2).sum(), (stored**2).sum())
             memory = [round(peak / 2**20) for peak in (max(peaks[1:]), peaks[0])]
             rows.append(
                 [
                     name,
                     math.sqrt(squares[0] / squares[1]),
-                    train.n_params,
+                    size,
                     round(seconds),
                     passes,
                     *memory,
                 ]
             )
-    headings = ["call", "error", "numbers", "seconds", "passes", "worker, MiB", "client, MiB"]
+    headings = ["call", "error", "bytes", "seconds", "passes", "worker, MiB", "client, MiB"]
     table(f"{stored.nbytes / 2**30:.1f} GiB on 2 workers of 1 GiB", headings, rows)
 
 

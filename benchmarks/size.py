@@ -55,6 +55,9 @@ def compress(inputs: Inputs) -> None:
         row("moffett", inputs.moffett(), 0.02),
         row("pines", inputs.pines(), 0.03),
         row("carphone", inputs.carphone(), 0.05),
+        row("jasper", inputs.jasper(), 0.005),
+        row("pines", inputs.pines(), 0.01),
+        row("scene", inputs.scene(), 0.03),
     ]
     table("compress", ["input", "bound", "error", "numbers", "ratio", "seconds", "choice"], rows)
 
