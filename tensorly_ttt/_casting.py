@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 
 
@@ -17,8 +19,8 @@ def limits_of(dtype: np.dtype) -> tuple[float, float]:
     return float(limits.min), float(top)
 
 
-def nearest(values: np.ndarray, dtype: np.dtype, avoided: float | None = None) -> np.ndarray:
-    """The nearest values that `dtype` has, other than the fill value `avoided`. No NaN for ints."""
+def nearest(values: np.ndarray, dtype: np.dtype, avoided: Collection[float] = ()) -> np.ndarray:
+    """The nearest values that `dtype` has, other than the `avoided` ones. No NaN for integers."""
     if values.dtype == dtype or dtype.kind == "c" or np.can_cast(values.dtype, dtype):
         result = values.astype(dtype)
     elif values.dtype.kind in "iu" and dtype.kind in "iu":
@@ -30,12 +32,27 @@ def nearest(values: np.ndarray, dtype: np.dtype, avoided: float | None = None) -
         result = (np.where(np.isinf(wide), wide, clipped) if dtype.kind == "f" else clipped).astype(
             dtype
         )
-    if avoided is None or dtype.kind not in "iuf" or not (hit := result == avoided).any():
-        return np.asarray(result)
-    lowest, highest = limits_of(dtype)
-    goes_up = ((values[hit] >= avoided) | (avoided <= lowest)) & (avoided < highest)
-    if dtype.kind == "f":
-        result[hit] = np.nextafter(result[hit], np.where(goes_up, highest, lowest).astype(dtype))
-    else:
-        result[hit] = np.where(goes_up, result[hit] + dtype.type(1), result[hit] - dtype.type(1))
-    return np.asarray(result)
+    result = np.asarray(result)
+    for value in avoided if dtype.kind in "iuf" else ():
+        if (hit := result == value).any():
+            below, above = (_next_free(value, way, dtype, avoided) for way in (-1, 1))
+            if below is None or above is None:
+                result[hit] = above if below is None else below
+            else:
+                result[hit] = np.where(values[hit] >= value, above, below)
+    return result
+
+
+def _next_free(value: float, way: int, dtype: np.dtype, avoided: Collection[float]) -> float | None:
+    """The next value of `dtype` in this direction that is not avoided; None at its end."""
+    end = limits_of(dtype)[way > 0]
+    while value in avoided:
+        if way * value >= way * end:
+            return None
+        if dtype.kind == "f":
+            # GDAL takes floats within a few units of the last place for the fill value.
+            gap = 8 * abs(float(np.spacing(dtype.type(value / 2))))
+            value = float(dtype.type(value + way * max(gap, float(np.finfo(dtype).tiny))))
+        else:
+            value = int(value) + way
+    return value

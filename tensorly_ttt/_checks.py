@@ -115,6 +115,22 @@ def check_tensor(data: Any, min_ndim: int = 2) -> Tensor:
     return tensor
 
 
+def check_mask(mask: Any, tensor: Tensor) -> Tensor:
+    """`mask` as booleans on the device of `tensor`, in a shape that broadcasts to it."""
+    mask = _backend.moved_to(_backend.in_memory(mask), tensor)
+    shape, given = tuple(tensor.shape), tuple(mask.shape)
+    if len(given) > len(shape) or any(
+        m not in (1, n) for m, n in zip(given[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"A mask of shape {given} does not broadcast to shape {shape}. For whole missing "
+            "pixels, pass mask[..., None]."
+        )
+    if not tl.all((mask == 0) | (mask == 1)):
+        raise ValueError("The mask must be boolean or hold only 0 (missing) and 1 (observed).")
+    return mask == 1
+
+
 def dense_for_numpy(decode: Callable[[], Tensor], dtype: Any, *, copy: bool | None) -> np.ndarray:
     """The body of an ``__array__`` method, for objects that must build their array first."""
     if copy is False:

@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 import functools
-import sys
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
 from . import _backend
-from ._backend import Tensor
+from ._backend import Tensor, is_chunked
 from ._checks import check_shape, check_tensor, import_extra
-
-
-def is_chunked(array: Any) -> bool:
-    return isinstance(array, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
 def check_input(array: Any, min_ndim: int = 2) -> Any:
     """As `check_tensor`, but a Dask array stays lazy."""
+    array = _backend.unwrapped(array)
     if not is_chunked(array):
         return check_tensor(array, min_ndim)
     if np.isnan(array.shape).any():
         raise ValueError("The Dask array's shape is unknown. Call its compute_chunk_sizes() first.")
     check_shape(array.shape, min_ndim)
-    return array
+    # Any chunk may turn out to be masked, and Dask's rechunking would drop its mask.
+    return array.map_blocks(_backend.without_mask, meta=_backend.without_mask(array._meta))  # noqa: SLF001
 
 
 def scalar_like(array: Any) -> Tensor:
@@ -55,7 +52,6 @@ def gather(array: Any) -> np.ndarray:
     whole = np.empty(array.shape, array.dtype)
     blocks = da.compute(*array.to_delayed().ravel())
     for window, block in zip(da.core.slices_from_chunks(array.chunks), blocks, strict=True):
-        _backend.refuse_masked(block)
         whole[window] = _backend.to_host(block)
     return whole
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -45,8 +46,22 @@ class Dataset:
         )
 
 
+def plain(value: Any) -> Any:
+    """`value` in JSON's types. JSON has no NaN or infinity, so they become "nan" and "inf"."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        return plain(value.tolist()) if value.dtype.kind in "biufSUOT" else str(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [plain(each) for each in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    is_plain = isinstance(value, (str, int)) or (isinstance(value, float) and math.isfinite(value))
+    return value if is_plain or value is None else str(value)
+
+
 def as_json(metadata: Mapping[str, Any]) -> str:
-    def plain(value: Any) -> Any:
+    def listed(value: Any) -> Any:
         if isinstance(value, (np.ndarray, np.generic)) and value.dtype.kind in "biufU":
             return value.tolist()
         raise TypeError(
@@ -54,4 +69,4 @@ def as_json(metadata: Mapping[str, Any]) -> str:
             "Convert it, for example with str()."
         )
 
-    return json.dumps(dict(metadata), separators=(",", ":"), default=plain)
+    return json.dumps(dict(metadata), separators=(",", ":"), default=listed)

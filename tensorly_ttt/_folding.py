@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import tensorly as tl
 
-from . import _backend, _chunked
+from . import _backend
 from ._backend import Tensor
 from ._checks import check_axis, check_choice, check_count, check_shape, is_integer
 
@@ -169,7 +169,7 @@ class Folding:
         return [self.split[n] for n in stored], [stored.index(digit) for digit in wanted]
 
     def _checked(self, array: Any, expected: tuple[int, ...]) -> Any:
-        if not (tl.is_tensor(array) or _chunked.is_chunked(array)):
+        if not (tl.is_tensor(array) or _backend.is_chunked(array)):
             array = _backend.as_tensor(array)
         if tuple(array.shape) != expected:
             raise ValueError(f"This folding expects shape {expected}; got {tuple(array.shape)}.")
@@ -235,11 +235,11 @@ def _permute(array: Any, axes: Iterable[int]) -> Any:
     axes = tuple(axes)
     if axes == tuple(range(array.ndim)):
         return array
-    return array.transpose(axes) if _chunked.is_chunked(array) else tl.transpose(array, axes)
+    return array.transpose(axes) if _backend.is_chunked(array) else tl.transpose(array, axes)
 
 
 def _repeat_edge(array: Any, axis: int, count: int) -> Any:
-    if _chunked.is_chunked(array):
+    if _backend.is_chunked(array):
         return np.pad(array, [(0, count * (n == axis)) for n in range(array.ndim)], mode="edge")
     positions = np.minimum(np.arange(array.shape[axis] + count), array.shape[axis] - 1)
     return array[(slice(None),) * axis + (_backend.indices(positions, array),)]

@@ -34,7 +34,7 @@ def members(kind):
 
 
 def flags():
-    (commands,) = (a for a in _cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    (commands,) = (a for a in _cli.parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {
         f"tensorly-ttt {command} {flag}": [action.nargs, repr(action.default)]
         for command, parser in commands.choices.items()

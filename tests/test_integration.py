@@ -161,7 +161,7 @@ def test_missing_extra_is_named(monkeypatch):
 LAYERS = [
     ["_backend", "_types"],
     ["_checks", "_threads", "_targets", "_dataset", "_casting", "_progress"],
-    ["_scaling", "_chunked", "_fills"],
+    ["_scaling", "_chunked", "_fills", "_encoding"],
     ["_linalg"],
     ["_transforms"],
     ["_slices"],

@@ -149,3 +149,12 @@ def test_every_metric_has_a_finite_gradient_where_parts_are_exact(backend, name,
         loss(tensor := tl.tensor(estimate, requires_grad=True)).backward()
         gradient = tensor.grad
     assert np.isfinite(host(gradient)).all()
+
+
+def test_a_masked_report_equals_that_of_the_valid_part(backend):
+    x = 1 + np.random.default_rng(0).random((20, 16, 4))
+    y = x + np.random.default_rng(1).normal(0, 0.1, x.shape)
+    valid = np.zeros(x.shape, bool)
+    valid[3:, :12, :3] = True
+    found = metrics.hsi_report(*(np.where(valid, each, np.nan) for each in (x, y)), mask=valid)
+    assert found == pytest.approx(metrics.hsi_report(x[3:, :12, :3], y[3:, :12, :3]), rel=1e-4)

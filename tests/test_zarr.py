@@ -62,7 +62,7 @@ def test_dask_and_xarray_write_on_a_cluster():
     array, codec = da.from_array(CUBE, CHUNKS), ttt.io.ZarrCodec(max_error=1)
     with (
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, dashboard_address=None
+            n_workers=2, threads_per_worker=1, dashboard_address=":0"
         ) as cluster,
         distributed.Client(cluster),
     ):

@@ -18,7 +18,6 @@ from .convert import (
     host_mask,
     indices,
     moved_to,
-    refuse_masked,
     to_host,
 )
 from .dtypes import (
@@ -46,6 +45,7 @@ from .kernels import (
     wants_threads,
 )
 from .tracing import branch, compiled, detach, has_changed, is_abstract, is_traced, snapshot
+from .wrappers import in_memory, is_chunked, unwrapped, without_mask
 
 __all__ = [
     "Tensor",
@@ -70,9 +70,11 @@ __all__ = [
     "has_changed",
     "host_mask",
     "identity",
+    "in_memory",
     "in_precision_of",
     "indices",
     "is_abstract",
+    "is_chunked",
     "is_complex",
     "is_double",
     "is_traced",
@@ -82,7 +84,6 @@ __all__ = [
     "moved_to",
     "promote",
     "real_dot",
-    "refuse_masked",
     "roll",
     "singular_values",
     "snapshot",
@@ -90,7 +91,9 @@ __all__ = [
     "times_adjoint",
     "to_host",
     "triangular_factor",
+    "unwrapped",
     "using",
     "wants_threads",
+    "without_mask",
     "zeros",
 ]

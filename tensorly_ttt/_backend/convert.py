@@ -11,6 +11,7 @@ import tensorly as tl
 
 from .active import Tensor, is_torch, library, using
 from .dtypes import astype, dtype_name, float_name, in_precision_of, is_double
+from .wrappers import in_memory, without_mask
 
 _BACKEND_OF_PACKAGE = {"torch": "pytorch", "jax": "jax", "jaxlib": "jax", "cupy": "cupy"}
 
@@ -36,8 +37,7 @@ def _float_array(data: Any) -> np.ndarray:
                 f"Got a {owner} tensor while TensorLy's backend is {tl.get_backend()!r}. "
                 f"Call tl.set_backend({owner!r}) first, or convert the tensor."
             )
-    refuse_masked(data)
-    array = np.asarray(data)
+    array = np.asarray(without_mask(np.asanyarray(in_memory(data))))
     if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32):  # such as bfloat16
         return array.astype(np.float32)
     if array.dtype.kind not in "biufc":
@@ -46,14 +46,6 @@ def _float_array(data: Any) -> np.ndarray:
         return array.astype(np.complex64 if array.itemsize == 8 else np.complex128, copy=False)
     single = array.dtype.kind == "f" and array.itemsize <= 4
     return array.astype(np.float32 if single else np.float64, copy=False)
-
-
-def refuse_masked(data: Any) -> None:
-    if np.ma.is_masked(data):
-        raise ValueError(
-            "The array has masked entries. Fill them with array.filled(value), "
-            "or estimate them with tensorly_ttt.complete."
-        )
 
 
 def to_host(tensor: Tensor) -> np.ndarray:

@@ -64,18 +64,21 @@ class Encoder:
             quantised = None
         return self._verified(quantised, lambda array: max(source.squared_errors(array)) <= allowed)
 
-    def within_max_error(self, bound: float, avoided: float) -> Coded:
-        """`bound` is in the array's units. Whole numbers never decode to the value `avoided`."""
+    def within_max_error(self, bound: float, room: float, avoided: float) -> Coded:
+        """`room` is the part of `bound` that saving leaves to us. Both are in the array's units.
+
+        Whole numbers never decode to the value `avoided`.
+        """
         source, whole = self._source, None
         if source.energy == 0:
             return self.within_squared_error(0.0)
-        bound = min(bound, 2.0 * source.peak * 2.0**source.exponent)
-        reach = source.scaled(bound) - _backend.eps(source.array) * source.peak
+        room = min(room, 2.0 * source.peak * 2.0**source.exponent)
+        reach = source.scaled(room) - _backend.eps(source.array) * source.peak
         if (span := source.whole_range()) is not None and source.exponent == 0:
-            is_inside = span[0] < avoided < span[1] and bound >= 1
+            is_inside = span[0] < avoided < span[1] and room >= 1
             whole = WholeNumbers(*span, avoided if is_inside else math.nan)
             # Rounding takes the half away again, and stepping over a value can add 1.
-            reach = math.floor(bound) - is_inside + 0.5
+            reach = math.floor(room) - is_inside + 0.5
         reach = reach * (1 - 2**-12) - _ROUNDING * source.peak
         try:
             quantised = self._corrected(reach, whole) if reach > 0 else None

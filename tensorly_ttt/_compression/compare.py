@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 from tqdm.auto import tqdm
 
-from .. import _checks, _chunked, _scaling
+from .. import _backend, _checks, _scaling
 from .._backend import Tensor
 from .._folding import AutoFolding, Folding, check_folding
 from .._targets import ErrorTarget, SizeTarget, TradeOff, UnreachableTargetError
@@ -167,13 +167,14 @@ def compare(
     folding, transform
         As for `compress`, but "auto" looks only among foldings that have a tube.
     verbose : bool
-        Show a progress bar.
+        Show a progress bar in a terminal.
 
     Returns
     -------
     Comparison
     """
-    if _chunked.is_chunked(array):
+    array = _backend.unwrapped(array)
+    if _backend.is_chunked(array):
         raise TypeError("compare works in memory. Pass a part of the array: array[...].compute().")
     data = _scaling.normalise(checked_array(array))[0]
     _checks.check_one_target(
@@ -189,7 +190,8 @@ def compare(
     given = check_folding(folding, data.shape)
     names = _checked_methods(methods, with_compress=given is None)
 
-    with tqdm(total=len(names) + 1, desc="folding", disable=not verbose, leave=False) as bar:
+    is_quiet = None if verbose else True  # None is tqdm's word for "unless in a terminal"
+    with tqdm(total=len(names) + 1, desc="folding", disable=is_quiet, leave=False) as bar:
         choice = choose(data, target, given, check_transform_name(transform), needs_tube=True)
         if not isinstance(choice.transform, str):  # refused here, even if no row would use it
             resolve_transform(choice.transform, choice.folding.folded_shape[-1], is_complex=False)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _backend, _chunked
+from .. import _backend
 from .._coding.encoder import Encoder
 from .._coding.source import Source
 from .._folding import Folding
@@ -47,9 +47,9 @@ def compress_to_bytes(
             rmse = min(data.scaled(_without_rounding(limit.value, source, data)), data.peak)
             coded = encoder.within_squared_error(rmse**2 * data.count)
         elif limit.name == "max_error":
-            coded = encoder.within_max_error(
-                _without_rounding(limit.value, source, data), source.avoided
-            )
+            bound = _without_rounding(limit.value, source, data)
+            room = bound if source.encoding is None else source.encoding.room_within(bound)
+            coded = encoder.within_max_error(bound, room, source.avoided)
         else:
             raw = array.size * entry_bytes(source.source_dtype)
             coded = encoder.within_bytes(
@@ -79,7 +79,7 @@ def _without_rounding(bound: float, source: Input, data: Source) -> float:
 
 
 def _check_arguments(source: Input, folding: Folding | None, transform: AutoTransform) -> None:
-    if _chunked.is_chunked(source.values):
+    if _backend.is_chunked(source.values):
         raise TypeError(
             "A result in bytes needs the array in memory. Compress a Dask array chunk by chunk "
             "with array.to_zarr(path, serializer=tensorly_ttt.io.ZarrCodec(rel_error=...))."

@@ -57,7 +57,7 @@ def _target(source: Input, limit: Limit) -> TradeOff:
     if limit.name == "rel_error":
         return ErrorTarget(limit.value)
     values = source.values
-    norm = chunked_norm(values) if _chunked.is_chunked(values) else _scaling.length(values)
+    norm = chunked_norm(values) if _backend.is_chunked(values) else _scaling.length(values)
     return ErrorTarget(min(limit.value * math.sqrt(source.n_valid) / (norm or 1.0), _LOOSEST))
 
 
@@ -93,7 +93,7 @@ def compress_as(
 
     def error_of(train: TTTensor, *, also_as_saved: bool = True) -> float:
         candidate = CompressedArray(train, folding, math.nan, source.source_dtype)
-        if _chunked.is_chunked(array):
+        if _backend.is_chunked(array):
             return chunked_error(array, candidate, data.exponent)
         versions = [candidate.to_tensor()]
         if also_as_saved and source.as_saved is not None:

@@ -14,6 +14,7 @@ import tensorly as tl
 from .. import _backend, _checks, _chunked, _fills
 from .._backend import Tensor
 from .._dataset import Dataset, as_json
+from .._encoding import Encoding
 from .._fills import Fill, compact
 
 
@@ -23,9 +24,8 @@ class Input:
     source_dtype: str
     fills: tuple[Fill, ...] = ()
     metadata: dict[str, Any] = field(default_factory=dict)
-    # For a caller that will write a file: its values for decoded ones, and its fill value.
-    as_saved: Callable[[np.ndarray], np.ndarray] | None = None
-    avoided: float = math.nan
+    encoding: Encoding | None = None  # of the file that it came from, where bounds must hold too
+    avoided: float = math.nan  # the fill value, which no valid entry may decode to
 
     @classmethod
     def of(cls, array: Any, nodata: float | None = None, known_fills: Sequence[Fill] = ()) -> Input:
@@ -33,12 +33,13 @@ class Input:
         metadata, masked = {}, None
         if isinstance(array, Dataset):
             array, metadata = array.array, json.loads(as_json(array.metadata))
+        array = _backend.unwrapped(array)
         if np.ma.isMaskedArray(array):
             array, masked = array.data, np.ma.getmaskarray(array)
         values = checked_array(array)
         dtype = _source_dtype(array, values)
         fill = math.nan if nodata is None else _checks.check_nodata(nodata)
-        if _chunked.is_chunked(values):
+        if _backend.is_chunked(values):
             if nodata is not None:
                 raise ValueError(
                     "nodata needs the array in memory. For a Dask array, write it with "
@@ -46,9 +47,20 @@ class Input:
                 )
             return cls(values, dtype, metadata=metadata)
         gaps = _gaps(values, _as_stored(fill, dtype, values), masked)
+        if metadata.get("alpha"):
+            known_fills = [*known_fills, *_constant_alpha(values)]
         fills = (*known_fills, *([] if gaps is None else [Fill(compact(gaps), fill)]))
         zeros = [each._replace(value=0.0) for each in fills]
-        return cls(_fills.with_fills(values, zeros), dtype, fills, metadata, avoided=fill)
+        values = _fills.with_fills(values, zeros)
+        encoding = _encoding_of(metadata, values, _fills.outside(fills), nodata)
+        if encoding is not None and encoding.fill is not None and not encoding.is_packed:
+            fill = encoding.fill
+        return cls(values, dtype, fills, metadata, encoding, fill)
+
+    @property
+    def as_saved(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """From decoded values to those that the written file will hold."""
+        return None if self.encoding is None else self.encoding.as_saved
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,10 +79,33 @@ class Input:
 
 def checked_array(array: Any) -> Any:
     data = _chunked.check_input(array, min_ndim=1)
-    if _chunked.is_chunked(data):
+    if _backend.is_chunked(data):
         return data
     _checks.check_concrete(data, "Compression")
     return _backend.detach(data)
+
+
+def _constant_alpha(values: Tensor) -> list[Fill]:
+    """It would add to the norm, and so loosen a relative bound on the colours."""
+    if values.ndim < 3 or values.shape[2] < 2:
+        return []
+    alpha = values[:, :, -1]
+    if not tl.all(alpha == tl.max(alpha)):
+        return []
+    is_alpha = np.arange(values.shape[2]) == values.shape[2] - 1
+    where = is_alpha.reshape(1, 1, -1, *[1] * (values.ndim - 3))
+    return [Fill(where, float(tl.max(alpha)), is_data=True)]
+
+
+def _encoding_of(
+    metadata: dict[str, Any], values: Tensor, valid: np.ndarray | None, nodata: float | None
+) -> Encoding | None:
+    """That of the array's file, unless the array has since been given values that it lacks."""
+    if "dtype" not in metadata or _backend.is_complex(values):
+        return None
+    encoding, host = Encoding.of({"nodata": nodata, **metadata}, None), _backend.to_host(values)
+    fits = np.isclose(encoding.as_saved(host), host, rtol=4 * _backend.eps(values), atol=0)
+    return encoding if (fits if valid is None else fits | ~valid).all() else None
 
 
 def _source_dtype(array: Any, values: Any) -> str:

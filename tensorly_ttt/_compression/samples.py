@@ -85,7 +85,7 @@ class Sample(NamedTuple):
 @contextmanager
 def sampled(array: Any, target: TradeOff, keep: Sequence[int] = ()) -> Iterator[Sample]:
     """The array, or a window of it if it is on Dask, ready for many quick trials."""
-    if _chunked.is_chunked(array):
+    if _backend.is_chunked(array):
         window, target, _ = Sample(array, target).cropped(WINDOW_ENTRIES, keep)
         array = _backend.as_tensor(_chunked.gather(window))
     scaled = _scaling.normalise(array)[0]

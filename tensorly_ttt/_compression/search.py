@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _chunked, _linalg
+from .. import _backend, _chunked, _linalg
 from .._folding import Folding
 from .._targets import ErrorTarget, TradeOff
 from .._threads import parallel_map
@@ -59,7 +59,7 @@ def choose(
         return Choice(folding, _best_transform(array, folding, target))
     with sampled(array, target) as whole:
         search = _Search(whole, None if is_open else transform, tick, needs_tube=needs_tube)
-        if not _chunked.is_chunked(array):
+        if not _backend.is_chunked(array):
             return search.best_for_whole()
         layout = search.ranking()[0]
     tile = _chunked.block_bytes(array.nbytes) // array.dtype.itemsize
@@ -75,7 +75,7 @@ def _estimates(sample: Sample, choices: Sequence[Choice]) -> list[Estimate]:
 
 def _best_transform(array: Any, folding: Folding, target: TradeOff) -> TransformName:
     names = _TRANSFORMS[: 3 if folding.folded_shape[-1] <= _LONGEST_CHANNEL else 2]
-    if is_chunked := _chunked.is_chunked(array):
+    if is_chunked := _backend.is_chunked(array):
         array = folding.fold(array)
     with sampled(array, target, keep=[array.ndim - 1]) as sample:
         used = Folding(sample.array.shape) if is_chunked else folding

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-from .. import _chunked, _scaling
+from .. import _backend, _scaling
 from .._backend import Tensor
 from .._formats.train import TTTensor
 from .._slices.sources import Source, source_of
@@ -39,4 +39,4 @@ Data: TypeAlias = DenseData | ChunkedData
 
 
 def data_of(tensor: Any, transform: AnyTransform | Transform) -> Data:
-    return (ChunkedData if _chunked.is_chunked(tensor) else DenseData)(tensor, transform)
+    return (ChunkedData if _backend.is_chunked(tensor) else DenseData)(tensor, transform)

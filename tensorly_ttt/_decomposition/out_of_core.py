@@ -217,7 +217,6 @@ def chunked_norm(array: Any) -> float:
 
 def _length_of(chunk: Any) -> float:
     with _backend.using("numpy"):
-        _backend.refuse_masked(chunk)
         return _scaling.length(_backend.as_tensor(_backend.to_host(chunk)))
 
 

@@ -119,7 +119,7 @@ def tatcu(
     is_learned = isinstance(transform, str) and transform == "pca"
     if is_learned and start is not None and transform_of(start).name == "pca":
         used = transform_of(start).moved_to(_chunked.scalar_like(tensor)).completed()
-    data = data_of(tensor if _chunked.is_chunked(tensor) else _backend.detach(tensor), used)
+    data = data_of(tensor if _backend.is_chunked(tensor) else _backend.detach(tensor), used)
     with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
         return Run(data, target, settings, callback=callback, bar=bar).solve(start)[0]
 

@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from .._dataset import Dataset
-from ._readers import read_array
+from ._reading import read, read_array
 from ._saved import load, save
+from ._writing import write
 
 # ZarrCodec is public too. It is left out so that ``import *`` works without Zarr.
-__all__ = ["Dataset", "load", "read_array", "save"]
+__all__ = ["Dataset", "load", "read", "read_array", "save", "write"]
 
 if _TYPE_CHECKING:
     from ._zarr import ZarrCodec as ZarrCodec

@@ -3,27 +3,54 @@
 from __future__ import annotations
 
 import os
-import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+
+from .._types import PathLike
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Yield a new file that takes the place of `path` once the block has succeeded."""
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {Path(path).parent} does not exist. Create it first.")
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a draft's path. It takes the place of `path` once the block has succeeded.
+
+    The draft has the same name, since libraries go by it. Any file that is written beside the
+    draft, such as a header, moves along.
+    """
+    path = Path(os.fsdecode(path))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    with _named(path), _folder_beside(path) as folder:
+        yield Path(folder, path.name)
+        drafts = sorted(Path(folder).iterdir())
+        for draft in drafts:
+            with open(draft, "r+b") as file:
+                os.fsync(file.fileno())
+        for draft in drafts:
+            target = path.with_name(draft.name).resolve()
+            if target.is_file():
+                draft.chmod(target.stat().st_mode)
+            os.replace(draft, target)
+
+
+def check_writable(path: Path) -> None:
+    """By trying, since permissions do not tell of a read-only disk or a name that is too long."""
+    with _named(path), _folder_beside(path) as folder:
+        Path(folder, path.name).touch()
+
+
+def _folder_beside(path: Path) -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(".part", ".", path.resolve().parent)
+
+
+@contextmanager
+def _named(path: Path) -> Iterator[None]:
+    """The user knows nothing of the draft, so an error names their file."""
     try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+        yield
+    except (OSError, RuntimeError) as error:  # netCDF and HDF5 report a full disk as the latter
+        code = getattr(error, "errno", None)
+        cause = os.strerror(code) if isinstance(code, int) and code > 0 else error
+        message = f"Cannot write {path}: {cause}. Check the folder's permissions and free space."
+        raise (OSError(code, message) if code else OSError(message)) from error

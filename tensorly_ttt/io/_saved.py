@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+import zipfile
+from pathlib import Path
 from typing import TypeAlias
 
+from .. import _backend
 from .._compression.compressed import CompressedArray, compressed_of
 from .._formats import TTTensor, TubalCores, TubalTRTensor
 from .._storage import archive
@@ -29,8 +32,27 @@ def save(path: PathLike, obj: Saved) -> None:
             f"got {type(obj).__name__}."
         )
     content = obj.to_bytes() if isinstance(obj, CompressedArray) else write_archive(obj)
-    with replacing(path) as file:
-        file.write(content)
+    try:
+        with _backend.using("numpy"):
+            (read_stream if content.startswith(MAGIC) else read_archive)(content)
+    except ValueError as error:
+        raise ValueError(
+            f"{os.fsdecode(path)} was not saved, as it would not load: {error}"
+        ) from None
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def is_saved(path: Path) -> bool:
+    """Whether `path` is meant as a file of ours, and not as an array."""
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        start = file.read(len(MAGIC))
+    if start == archive.MAGIC and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as members:
+            return {"header.npy", "ranks.npy", "values.npy"} <= set(members.namelist())
+    return start == MAGIC
 
 
 def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
@@ -48,9 +70,7 @@ def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
     else:
         with open(path, "rb") as file:
             name, content = os.fsdecode(path), file.read(len(MAGIC))
-            if content.startswith(
-                (MAGIC, archive.MAGIC)
-            ):  # anything else may be huge, and is not ours
+            if content.startswith((MAGIC, archive.MAGIC)):  # another kind of file may be huge
                 content += file.read()
     try:
         if content.startswith(MAGIC):

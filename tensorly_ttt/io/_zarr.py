@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import dataclasses
-import functools
 import math
 from typing import Any, Self
 
@@ -18,6 +17,7 @@ from .._casting import nearest
 from .._compression.compress import compress_input
 from .._compression.inputs import Input
 from .._compression.limits import Limit
+from .._encoding import Encoding
 from .._fills import Fill, compact
 from ._saved import load
 
@@ -109,7 +109,7 @@ class ZarrCodec(ArrayBytesCodec):
         with _backend.using("numpy"):
             source = dataclasses.replace(
                 Input.of(chunk, known_fills=fills),
-                as_saved=functools.partial(nearest, dtype=chunk.dtype, avoided=self.nodata),
+                encoding=Encoding(chunk.dtype, self.nodata),
                 avoided=math.nan if self.nodata is None else self.nodata,
             )
             return compress_input(source, self._limit(), minimize="bytes").to_bytes()
@@ -118,7 +118,7 @@ class ZarrCodec(ArrayBytesCodec):
         with _backend.using("numpy"):
             stored: Any = load(memoryview(content))
             values = stored.to_tensor()
-        chunk = nearest(values, dtype, self.nodata)
+        chunk = Encoding(dtype, self.nodata).stored(values)
         if self.nodata is not None and stored.mask is not None:
             chunk[~stored.mask] = nearest(values[~stored.mask], dtype)
         return chunk

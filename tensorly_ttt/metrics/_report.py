@@ -2,19 +2,39 @@
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _checks
 from .._backend import Tensor
-from ._pointwise import ergas, mpsnr, rmse, sam
-from ._windowed import uiqi
+from ._inputs import checked_pair
+from ._pointwise import ergas, mpsnr, rmse, sam, sam_map
+from ._windowed import uiqi, uiqi_between_gaps
 
 
 def hsi_report(
-    reference: Tensor, estimate: Tensor, *, window: int = 8, band_axis: int = -1
+    reference: Tensor,
+    estimate: Tensor,
+    *,
+    window: int = 8,
+    band_axis: int = -1,
+    mask: Tensor | None = None,
 ) -> dict[str, float]:
     """Return the paper's five metrics under the keys "psnr", "rmse", "ergas", "sam" and "uiqi".
 
     "psnr" is `mpsnr`, SAM is in degrees, and ERGAS has ratio 1. `window` is that of `uiqi`:
     pass 32 to match the paper's tables.
+
+    With a `mask`, only the entries where it is True count: a band's figures are over its valid
+    pixels, an angle over its valid bands, and UIQI over the windows without a gap (NaN if none).
     """
+    if mask is not None:
+        reference, estimate = (_checks.check_tensor(each, 1) for each in (reference, estimate))
+        valid = _checks.check_mask(mask, reference)
+        if not tl.all(valid) and reference.shape == estimate.shape:
+            return _masked_report(reference, estimate, valid, window, band_axis)
     return {
         "psnr": float(mpsnr(reference, estimate, band_axis=band_axis)),
         "rmse": float(rmse(reference, estimate)),
@@ -22,3 +42,31 @@ def hsi_report(
         "sam": float(sam(reference, estimate, band_axis=band_axis)),
         "uiqi": float(uiqi(reference, estimate, window, band_axis=band_axis)),
     }
+
+
+def _masked_report(
+    reference: Tensor, estimate: Tensor, valid: Tensor, window: int, band_axis: int
+) -> dict[str, float]:
+    if not tl.any(valid):
+        raise ValueError("The mask is empty: no entry is valid. In a mask, 1 means valid.")
+    window = _checks.check_count("window", window, 2)
+    valid = valid & (tl.zeros_like(reference) == 0)
+    x, y = (tl.where(valid, each, _backend.zeros((), each)) for each in (reference, estimate))
+    total = float(rmse(x[valid], y[valid]))
+    x, y, _ = checked_pair(x, y, real_for="hsi_report").bands_last(band_axis)
+    valid = tl.moveaxis(valid, band_axis, -1)
+    bands = [(x[..., n], y[..., n], valid[..., n]) for n in range(x.shape[-1])]
+    pairs = [(ours[kept], theirs[kept]) for ours, theirs, kept in bands if tl.any(kept)]
+    images = [(x, y, valid)] if x.ndim == 2 else bands
+    return {
+        "psnr": _mean([float(mpsnr(*each, band_axis=None)) for each in pairs if tl.max(each[0])]),
+        "rmse": total,
+        "ergas": math.sqrt(_mean([float(ergas(*each, band_axis=None)) ** 2 for each in pairs])),
+        "sam": float(tl.mean(sam_map(x, y)[tl.any(valid, axis=valid.ndim - 1)])),
+        "uiqi": _mean([uiqi_between_gaps(*each, window) for each in images]),
+    }
+
+
+def _mean(figures: list[float]) -> float:
+    defined = [figure for figure in figures if not math.isnan(figure)]
+    return float(np.mean(defined)) if defined else math.nan

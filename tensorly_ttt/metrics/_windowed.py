@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 
 import tensorly as tl
@@ -129,12 +130,24 @@ def uiqi(
     """
     pair = checked_pair(reference, estimate, real_for="uiqi")
 
-    def index_of(moments: Moments) -> Tensor:
-        luminance = 1 - ratio_or(*_luminance_terms(moments), 0.0)
-        return luminance * (1 - ratio_or(moments.variance_d, moments.variances, 0.0))
-
     window = check_count("window", window, 2)
     values = _band_means(
-        pair, band_axis, window, functools.partial(exact_moments, window=window), index_of
+        pair, band_axis, window, functools.partial(exact_moments, window=window), _quality
     )
     return values if per_band else tl.mean(values)
+
+
+def _quality(moments: Moments) -> Tensor:
+    luminance = 1 - ratio_or(*_luminance_terms(moments), 0.0)
+    return luminance * (1 - ratio_or(moments.variance_d, moments.variances, 0.0))
+
+
+def uiqi_between_gaps(x: Tensor, y: Tensor, valid: Tensor, window: int) -> float:
+    """For one band, over the windows that are wholly `valid`; NaN if there is none."""
+    if min(x.shape[:2]) < window:
+        return math.nan
+    gaps = tl.where(valid, 0 * x, 0 * x + 1)[None]
+    is_whole = exact_moments(gaps, gaps, window).mean_x == 0
+    if not tl.any(is_whole):
+        return math.nan
+    return float(tl.mean(_quality(exact_moments(x[None], (y - x)[None], window))[is_whole]))

@@ -1,0 +1,200 @@
+"""One function for each command. Its docstring is the command's help. Each saves, then prints."""
+
+from __future__ import annotations
+
+import json
+import math
+from argparse import Namespace
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorly.datasets import load_indian_pines
+
+from .. import _backend, io
+from .._checks import import_extra, warn
+from .._completion.complete import complete as complete_array
+from .._compression.compare import compare as compare_methods
+from .._compression.compress import compress_input
+from .._compression.compressed import CompressedArray
+from .._compression.filling import smoothly_filled
+from .._compression.inputs import Input
+from .._compression.limits import Limit
+from .._dataset import Dataset, plain
+from .._encoding import Encoding
+from ..io._atomic import replacing
+from ..io._saved import is_saved
+from ..io._writing import check_holds, files_for
+from ..metrics import hsi_report
+from . import files
+
+DEFAULT_ERROR = 0.05
+
+_TARGETS = ("rel_error", "rmse", "max_error", "max_bytes", "ratio")
+_UNITS = {"psnr": " dB", "sam": " degrees"}
+
+
+def _print_json(report: dict[str, Any]) -> None:
+    """JSON has no NaN or infinity, so such a figure is null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(each) for key, each in value.items()}
+        if isinstance(value, (list, tuple)):
+            return list(map(finite, value))
+        return None if isinstance(value, float) and not math.isfinite(value) else plain(value)
+
+    print(json.dumps(finite(report), indent=2))
+
+
+def compress(options: Namespace) -> None:
+    """Compress a file to an error bound or a size."""
+    files.check_outputs([options.output], options.input, force=options.force)
+    limit = Limit.of(**{name: getattr(options, name) for name in _TARGETS})
+    data, is_coded = files.dataset(options.input, options), options.output.suffix.lower() == ".ttt"
+    is_packed = Encoding.of(data.metadata, None).is_packed
+    result = compress_input(
+        Input.of(data, None if is_packed else options.nodata),
+        limit,
+        "bytes" if is_coded else "auto",
+        shows_progress=True,
+    )
+    if result.metadata == {"dtype": result.source_dtype}:  # which every format version records
+        result = replace(result, metadata={})
+    io.save(options.output, result)
+    before, after = files.size_of(options.input), options.output.stat().st_size
+    if after > before:
+        in_bytes = is_coded or limit.is_in_bytes("auto")
+        remedy = "Loosen the bound, or keep the source" if in_bytes else "End its name in .ttt"
+        warn(f"{options.output} is larger than its source. {remedy}.")
+    print(result)
+    print(f"wrote {options.output}, {after:,} bytes, from {options.input}, {before:,} bytes")
+
+
+def decompress(options: Namespace) -> None:
+    """Rebuild the array, with the dtype, gaps and metadata of its source."""
+    files.check_outputs(files_for(options.output), options.input, force=options.force)
+    stored = io.load(options.input)
+    if options.dtype is None and options.output.suffix.lower() == ".npy":
+        io.write(options.output, stored.to_tensor())
+    else:
+        io.write(
+            options.output, stored, dtype=None if options.dtype == "original" else options.dtype
+        )
+    print(
+        f"wrote {options.output}, {files.size_of(options.output):,} bytes, of shape {stored.shape}"
+    )
+
+
+def info(options: Namespace) -> None:
+    """Describe a compressed file."""
+    stored = io.load(options.input)
+    report = {"shape": stored.shape, "nbytes": options.input.stat().st_size}
+    train, metadata = stored, {}
+    if isinstance(stored, CompressedArray):
+        train, metadata, mask = stored.decomposition, stored.metadata, stored.mask
+        report |= {
+            "dtype": stored.source_dtype,
+            "rel_error": stored.rel_error,
+            "compression_ratio": stored.compression_ratio,
+            "entries_without_data": 0 if mask is None else int(mask.size - mask.sum()),
+            "folded_shape": train.shape,
+            "metadata": metadata,
+        }
+    assert not isinstance(train, CompressedArray)
+    if options.json:
+        _print_json(report | {"n_params": train.n_params, "rank": train.rank})
+    else:
+        print(stored, *[f"  metadata: {', '.join(metadata)}"] * bool(metadata), sep="\n")
+
+
+def _estimate(path: Path, options: Namespace, shape: tuple[int, ...]) -> np.ndarray:
+    """The options describe the reference, and the estimate only where it needs them."""
+    if is_saved(path):
+        stored = io.load(path)
+        values, mask = _backend.to_host(stored.to_tensor()), getattr(stored, "mask", None)
+        return values if mask is None else np.ma.MaskedArray(values, ~mask)
+    try:
+        data = io.read(path)
+    except ValueError:
+        data = None
+    if data is None or (data.array.shape != shape and (options.image_size or options.gray)):
+        return files.dataset(path, options).array
+    return files.with_nodata(data, None).array
+
+
+def metrics(options: Namespace) -> None:
+    """Print PSNR, RMSE, ERGAS, SAM and UIQI, over the entries that hold data."""
+    reference = files.dataset(options.reference, options).array
+    estimate = _estimate(options.estimate, options, reference.shape)
+    if estimate.shape != reference.shape:
+        raise ValueError(
+            f"{options.reference} has shape {reference.shape}, and {options.estimate} "
+            f"{estimate.shape}. Give files of one shape."
+        )
+    valid, lost = ~np.ma.getmaskarray(reference), np.ma.getmaskarray(estimate)
+    if count := np.count_nonzero(valid & lost):
+        warn(f"{options.estimate} has no data in {count:,} valid entries. They are left out.")
+    arrays = [np.atleast_3d(np.ma.getdata(each)) for each in (reference, estimate, valid & ~lost)]
+    report = hsi_report(*arrays[:2], mask=arrays[2], window=max(min(8, *arrays[0].shape[:2]), 2))
+    if options.json:
+        _print_json(report)
+    else:
+        print("\n".join(f"{k.upper():6}{v:.6g}{_UNITS.get(k, '')}" for k, v in report.items()))
+
+
+def complete(options: Namespace) -> None:
+    """Fill the gaps of a file."""
+    files.check_outputs(files_for(options.output), options.input, force=options.force)
+    data = files.dataset(options.input, options)
+    if data.mask is None:
+        raise ValueError(
+            f"{options.input} has no gaps. If a value marks them, name it with --nodata."
+        )
+    check_holds(options.output, data)
+    result, encoding = complete_array(data), Encoding.of(data.metadata, None)
+    estimate = encoding.as_saved(_backend.to_host(result.tensor))
+    filled = np.where(data.mask, np.ma.getdata(data.array), estimate)
+    io.write(options.output, Dataset(filled, data.metadata))
+    error = result.validation_error
+    check = "" if error is None else f"; relative error {error:.3g} on entries that were held back"
+    print(f"wrote {options.output}, with {np.ma.count_masked(data.array):,} entries filled{check}")
+
+
+def _array_to_compare(options: Namespace) -> np.ndarray:
+    if options.input is None:
+        if options.key or options.image_size or options.gray or options.nodata is not None:
+            raise ValueError(
+                "--key, --image-size, --gray and --nodata describe an input. Name one."
+            )
+        return np.asarray(load_indian_pines().tensor, np.uint16)
+    data = files.dataset(options.input, options)
+    if data.mask is None:
+        return data.array
+    warn("TensorLy's methods cannot leave gaps out, so all rows are for a smoothly filled array.")
+    return np.asarray(smoothly_filled(_backend.as_tensor(np.ma.filled(data.array, 0)), data.mask))
+
+
+def compare(options: Namespace) -> None:
+    """Compare TTT with TensorLy's TT, TR and Tucker."""
+    if options.plot:
+        files.check_outputs([options.plot], options.input, force=options.force)
+        figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
+        if options.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise ValueError(f"Cannot draw {options.plot}. End its name in .png, .svg or .pdf.")
+    is_default = options.rel_error is None and options.n_params is None
+    result = compare_methods(
+        _array_to_compare(options),
+        rel_error=DEFAULT_ERROR if is_default else options.rel_error,
+        n_params=options.n_params,
+        methods=options.methods,
+    )
+    if options.plot:
+        result.plot(figure.subplots())
+        with replacing(options.plot) as draft:
+            figure.savefig(draft)
+    if options.json:
+        _print_json({"title": result.title, "rows": list(map(asdict, result.rows))})
+    else:
+        print(f"{options.input or 'Indian Pines'}: {result}")

@@ -1,0 +1,59 @@
+"""The commands' inputs, and the checks on their outputs."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._dataset import Dataset, plain
+from .._encoding import Encoding
+from ..io import read
+from ..io._atomic import check_writable
+from ..io._reading import files_of
+
+
+def dataset(path: Path, options: argparse.Namespace) -> Dataset:
+    """The file as `options` describe it. Its metadata always has a "dtype"."""
+    data = read(path, options.key, image_size=options.image_size, gray=options.gray)
+    return with_nodata(data, options.nodata)
+
+
+def with_nodata(data: Dataset, nodata: float | None) -> Dataset:
+    """Mask NaN and `nodata` too. In a packed file, that is a value as stored."""
+    array, metadata = data.array, {"dtype": data.array.dtype.name} | data.metadata
+    values = np.ma.getdata(array)
+    gaps = values != values
+    if nodata is not None:
+        encoding = Encoding.of(metadata, None)
+        declared = Encoding(encoding.dtype, nodata)
+        stored = np.rint(encoding.packed(values)) if encoding.is_packed else values
+        if (found := declared.gaps_in(stored)) is None:
+            raise ValueError(
+                f"--nodata {nodata:g} is no value of the file's dtype, {encoding.dtype}."
+            )
+        gaps |= found
+        metadata.setdefault("nodata", plain(declared.fill))
+    return Dataset(np.ma.masked_where(gaps, array, copy=False) if gaps.any() else array, metadata)
+
+
+def size_of(path: Path) -> int:
+    return sum(each.stat().st_size for each in files_of(path))
+
+
+def check_outputs(outputs: Sequence[Path], source: Path | None, *, force: bool) -> None:
+    """Before the work, so that none of it is wasted."""
+    sources = files_of(source) if source is not None and source.exists() else []
+    for path in outputs:
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
+        if path.exists() and any(map(path.samefile, sources)):
+            raise ValueError(
+                f"{path} is the input, or a part of it. Choose another name, or it would be lost."
+            )
+    for path in outputs:
+        if path.exists() and not force:
+            raise ValueError(f"{path} exists. Choose another name, or overwrite it with --force.")
+        check_writable(path)

@@ -1,0 +1,185 @@
+"""The text of an ENVI header, to metadata and back."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import tempfile
+import urllib.parse
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..._checks import import_extra, warn
+from . import gdal
+from .base import NOTE, Metadata, from_note, known, note
+
+# Our keys, and ENVI's. Any other field keeps its name.
+_FIELDS = {
+    "nodata": "data ignore value",
+    "wavelengths": "wavelength",
+    "wavelength_units": "wavelength units",
+    "band_names": "band names",
+    "scales": "data gain values",
+    "offsets": "data offset values",
+}
+_NUMBER_FOR_EACH_BAND = ("wavelengths", "fwhm", "bbl", "scales", "offsets")
+_PLACE = ("map info", "coordinate system string", "projection info")
+_NOT_COPIED = ("file compression", "major frame offsets", "minor frame offsets", NOTE)
+_PLAIN_NAME = re.compile(r"[a-z][a-z0-9_()./-]*( [a-z0-9_()./-]+)*")
+_LINE_LENGTH = 100
+
+
+def parse_header(path: Path) -> dict[str, Any]:
+    """Spectral Python parses it, once the marks of text editors are gone."""
+    raw = path.read_bytes()
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    lines = [line.strip(" \t\xa0\x1a") for line in re.split(r"[\r\n]+", text)]
+    lines = [line for line in lines if line]
+    if not lines or not lines[0].upper().startswith("ENVI"):
+        raise ValueError(f"{path.name} is no ENVI header: its first line must be ENVI.")
+    envi = import_extra("spectral.io.envi", "io")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about upper-case names, which are fine
+        clean = Path(folder, "clean.hdr")
+        # It reads in the locale's encoding, so all but ASCII passes through it escaped.
+        clean.write_bytes(b"\n".join(s.encode("unicode_escape") for s in ["ENVI", *lines[1:], ""]))
+        try:
+            fields = envi.read_envi_header(str(clean))
+        except envi.EnviHeaderParsingError:
+            raise ValueError(
+                f"a brace in {path.name} is not closed at the end of a line."
+            ) from None
+
+    def restored(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(restored, value))
+        return value.encode().decode("unicode_escape").strip()
+
+    def normal(value: Any) -> Any:  # a tab before a brace has hidden the list from the parser
+        is_list = isinstance(value, str) and value.startswith("{") and value.endswith("}")
+        return [part.strip() for part in value[1:-1].split(",")] if is_list else value
+
+    return {" ".join(restored(k).lower().split()): normal(restored(v)) for k, v in fields.items()}
+
+
+def metadata_of(fields: dict[str, Any], bands: int, *, with_place: bool) -> Metadata:
+    """`fields` are those that do not describe the layout."""
+    noted = from_note(urllib.parse.unquote("".join(fields.pop(NOTE, ""))))
+    keys = {field: key for key, field in _FIELDS.items()}
+    metadata = {keys.get(field, field): value for field, value in fields.items()}
+    for key in ("nodata", "reflectance scale factor"):
+        if key in metadata:
+            text = "".join(metadata.pop(key))
+            try:
+                metadata[key] = int(text) if text.lstrip("-").isdecimal() else float(text)
+            except ValueError:
+                if text:
+                    field = _FIELDS.get(key, key)
+                    raise ValueError(
+                        f"the header's {field} must be a number; got {text!r}."
+                    ) from None
+    for key in (*_NUMBER_FOR_EACH_BAND, "band_names"):
+        if key in metadata:
+            metadata |= _for_each_band(key, metadata.pop(key), bands)
+    if with_place and "map info" in metadata:
+        metadata |= _place_of({name: metadata[name] for name in _PLACE if name in metadata})
+    # The note has the exact text of whatever had to be simplified, unless it was edited since.
+    stale = {
+        key
+        for key in noted
+        if _simplified(noted[key]) != metadata.get(key, _simplified(noted[key]))
+    }
+    return metadata | {key: value for key, value in noted.items() if key not in stale}
+
+
+def _for_each_band(key: str, value: Any, bands: int) -> Metadata:
+    texts = [value] if isinstance(value, str) else value
+    texts = texts[:-1] if len(texts) == bands + 1 and not texts[-1] else texts  # a last comma
+    try:
+        values = [float(text) for text in texts] if key in _NUMBER_FOR_EACH_BAND else texts
+        problem = f"has {len(values)} entries for {bands} bands" if len(values) != bands else None
+    except ValueError:
+        problem = "holds text that is no number"
+    if problem is None:
+        return {key: [int(flag) for flag in values] if key == "bbl" else values}
+    field = _FIELDS.get(key, key)
+    if any(texts):
+        warn(f"The ENVI header's {field} {problem}. It is kept as 'unmatched {field}'.")
+    return {f"unmatched {field}": texts} if any(texts) else {}
+
+
+def _place_of(fields: Metadata) -> Metadata:
+    """GDAL knows ENVI's projections. It is shown a cube of one entry with these fields."""
+    layout = {"samples": 1, "lines": 1, "bands": 1, "data type": 1, "interleave": "bsq"}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "a.hdr").write_text(_text(layout | fields), encoding="utf-8")
+        Path(folder, "a.img").write_bytes(bytes(2))
+        with gdal.opened(Path(folder, "a.img"), "ENVI") as raster:
+            return gdal.place_of(raster)
+
+
+def _fields_for(place: Metadata) -> Metadata:
+    """The inverse of `_place_of`."""
+    layout = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
+    with tempfile.TemporaryDirectory() as folder:
+        with gdal.opened(
+            Path(folder, "a.img"), "ENVI", "w", **layout, **gdal.placement(dict(place))
+        ):
+            pass
+        fields = parse_header(Path(folder, "a.hdr"))
+    return {name: fields[name] for name in _PLACE if name in fields}
+
+
+def _simplified(value: Any) -> Any:
+    """ENVI has no escapes, so a brace, a comma or a line break could begin another field."""
+
+    def line(text: str) -> str:
+        return " ".join(text.translate(str.maketrans("{}", "()")).split()).lstrip("; ")
+
+    if isinstance(value, list):
+        return [line(v).replace(",", ";") if isinstance(v, str) else v for v in value]
+    return line(value) if isinstance(value, str) else value
+
+
+def _text(fields: Metadata) -> str:
+    def spelled(name: str, value: Any) -> str:
+        if name == "description":
+            return f"{{{value}}}"
+        if not isinstance(value, list):
+            return str(value)
+        parts = list(map(str, value))
+        # GDAL refuses very long lines, and wants those that place the image unbroken.
+        comma = ",\n " if sum(map(len, parts)) > _LINE_LENGTH and name not in _PLACE else ", "
+        return "{" + ("," if name == _PLACE[1] else comma).join(parts) + "}"
+
+    return "".join(["ENVI\n", *(f"{n} = {spelled(n, value)}\n" for n, value in fields.items())])
+
+
+def header_text(layout: Metadata, metadata: Metadata) -> str:
+    place = known({key: metadata.pop(key, None) for key in ("crs", "transform")})
+    given = {name: _simplified(metadata.pop(name)) for name in _PLACE if name in metadata}
+    if place and not (given and _place_of(given) == place):
+        given = _fields_for(place)
+        if "transform" not in place:  # ENVI has no place for a projection alone
+            given, metadata["crs"] = {}, place["crs"]
+    fields, rest = {"file type": "ENVI Standard"} | given, {}
+    for key, value in metadata.items():
+        field, simple = _FIELDS.get(key, key), _simplified(value)
+        parts = value if isinstance(value, list) else [value]
+        is_flat = bool(parts) and all(type(part) in (str, int, float) for part in parts)
+        is_free = field not in (*layout, *_NOT_COPIED, *gdal.GEOREFERENCING)
+        is_short = max((len(str(part)) for part in parts), default=0) < 50 * _LINE_LENGTH
+        is_field = is_flat and is_free and is_short and _PLAIN_NAME.fullmatch(field)
+        if is_field:
+            fields[field] = simple
+        if not is_field or simple != value:
+            rest[key] = value
+    if rest:
+        quoted = urllib.parse.quote(note(rest), safe='"[]:')
+        fields[NOTE] = re.findall(f".{{1,{_LINE_LENGTH}}}", quoted)
+    return _text(layout | fields)

@@ -1,0 +1,146 @@
+"""What GDAL knows of a raster, through rasterio: its place on Earth, its bands and its gaps."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._checks import import_extra
+from .base import NOTE, Metadata, Raw, as_cube, from_note, known, note
+
+GEOREFERENCING = ("crs", "transform", "control_points", "rpcs")
+_SIDECARS = (".aux.xml", ".wld", ".tfw", ".pgw", ".jgw", ".j2w", ".bpw")
+_BAND_TAGS = {"wavelengths": "wavelength", "fwhm": "fwhm"}
+
+
+@contextmanager
+def opened(path: Path, driver: str, mode: str = "r", **options: Any) -> Iterator[Any]:
+    """The driver is named, since GDAL has others that follow a file's links to anywhere."""
+    rasterio = import_extra("rasterio", "io")
+    with warnings.catch_warnings(), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with rasterio.open(path.resolve(), mode, driver=driver, **options) as raster:
+            yield raster
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    stems = (path.with_suffix(""), path)
+    names = [Path(f"{stem}{suffix}") for stem in stems for suffix in _SIDECARS]
+    return [name for name in names if name.is_file()]
+
+
+def place_of(raster: Any) -> Metadata:
+    points, points_crs = raster.gcps
+    crs = raster.crs or points_crs
+    return known(
+        {
+            "crs": crs.to_wkt() if crs else None,
+            "transform": None if raster.transform.is_identity else list(raster.transform[:6]),
+            "control_points": [[p.row, p.col, p.x, p.y, p.z] for p in points] or None,
+            "rpcs": raster.tags(ns="RPC") or None,
+        }
+    )
+
+
+def placement(metadata: Metadata) -> dict[str, Any]:
+    """The inverse of `place_of`, as arguments of `opened`. It takes its keys out of `metadata`."""
+    rasterio = import_extra("rasterio", "io")
+    crs, transform, points, rpcs = (metadata.pop(key, None) for key in GEOREFERENCING)
+    return known(
+        {
+            "crs": crs,
+            "transform": transform and rasterio.Affine(*transform[:6]),
+            "gcps": points and [rasterio.control.GroundControlPoint(*each) for each in points],
+            "rpcs": rpcs,
+        }
+    )
+
+
+def _numbers(texts: list[Any]) -> list[float] | None:
+    try:
+        return [float(text) for text in texts]
+    except (TypeError, ValueError):
+        return None
+
+
+def described(array: np.ndarray, path: Path, driver: str) -> Raw:
+    """`array`, which another library has read from `path`, with what GDAL adds."""
+    with opened(path, driver) as raster:
+        tags, band_tags = raster.tags(), [raster.tags(band) for band in raster.indexes]
+        # Statistics would be wrong for the values that are written back.
+        band_tags = [{k: v for k, v in t.items() if "STATISTICS_" not in k} for t in band_tags]
+        metadata = from_note(tags.pop(NOTE, None)) | place_of(raster)
+        for key, name in _BAND_TAGS.items():
+            if values := _numbers([each.get(name) for each in band_tags]):
+                metadata[key] = values
+                band_tags = [{k: v for k, v in each.items() if k != name} for each in band_tags]
+        if "wavelengths" in metadata:
+            units = [each.pop("wavelength_units", None) for each in (*band_tags, tags)]
+            metadata |= known({"wavelength_units": units[0] or units[-1]})
+        colours = [colour.name for colour in raster.colorinterp]
+        is_plain = set(colours) <= {"gray", "undefined", "palette"}
+        found = {
+            "nodata": raster.nodata,
+            "band_names": [n or "" for n in raster.descriptions]
+            if any(raster.descriptions)
+            else None,
+            "scales": None if set(raster.scales) == {1} else raster.scales,
+            "offsets": raster.offsets if any(raster.offsets) else None,
+            "units": [unit or "" for unit in raster.units] if any(raster.units) else None,
+            "colours": None if is_plain else colours,
+            "tags": tags or None,
+            "band_tags": band_tags if any(band_tags) else None,
+        }
+        has_mask = [flag.name for flag in raster.mask_flag_enums[0]] == ["per_dataset"]
+        gaps = raster.read_masks(1) == 0 if has_mask else None
+    if gaps is not None and array.ndim == 3:
+        gaps = gaps[..., None]
+    return Raw(array, metadata | known(found), gaps)
+
+
+def write_geotiff(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+    cube = as_cube(stored, "A GeoTIFF")
+    height, width, count = cube.shape
+    colours = metadata.pop("colours", [])
+    options = {"height": height, "width": width, "count": count, "dtype": cube.dtype}
+    options |= {
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+        "nodata": metadata.pop("nodata", None),
+    }
+    options["photometric"] = "rgb" if colours[:3] == ["red", "green", "blue"] else "minisblack"
+    if count > 1 and metadata.pop("alpha", False):
+        options["alpha"] = "yes"
+    with opened(path, "GTiff", "w", **options, **placement(metadata)) as raster:
+        if len(colours) == count:
+            names = import_extra("rasterio.enums", "io").ColorInterp
+            raster.colorinterp = [names[colour] for colour in colours]
+        for key, name in (
+            ("band_names", "descriptions"),
+            *((k, k) for k in ("scales", "offsets", "units")),
+        ):
+            if key in metadata:
+                setattr(raster, name, metadata.pop(key))
+        band_tags = metadata.pop("band_tags", [])
+        columns = {name: metadata.pop(key) for key, name in _BAND_TAGS.items() if key in metadata}
+        if "wavelength" in columns and "wavelength_units" in metadata:
+            columns["wavelength_units"] = [metadata.pop("wavelength_units")] * count
+        for band in range(count):
+            tags = band_tags[band] if len(band_tags) == count else {}
+            _tag(raster, band + 1, tags | {name: each[band] for name, each in columns.items()})
+        _tag(raster, 0, metadata.pop("tags", {}) | ({NOTE: note(metadata)} if metadata else {}))
+        raster.write(np.moveaxis(cube, -1, 0))
+    with opened(path, "GTiff") as raster:  # GDAL may lose an error that comes as the file closes
+        raster.read(count, window=((height - 1, height), (0, width)))
+
+
+def _tag(raster: Any, band: int, tags: Metadata) -> None:
+    # rasterio would take these two names for its own arguments.
+    raster.update_tags(
+        band, **{k.upper() if k in ("ns", "bidx") else k: v for k, v in tags.items()}
+    )

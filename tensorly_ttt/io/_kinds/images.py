@@ -1,0 +1,126 @@
+"""Photographs and other images: by Pillow, and by other libraries where it would lose bits."""
+
+from __future__ import annotations
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._checks import import_extra
+from . import gdal
+from .base import NOTE, Metadata, Raw, Request, from_note, known, note, upright
+
+_LUMA = np.array([0.299, 0.587, 0.114])  # as Pillow weighs the colours (ITU-R BT.601)
+_ORIENTATION = 274
+_GDAL_DRIVERS = {"PNG": "PNG", "JPEG": "JPEG", "BMP": "BMP"}
+_PNG_BIT_DEPTH, _PNG_HEADER_END = 24, 33  # offsets in the file
+
+
+def _grey(image: np.ndarray) -> np.ndarray:
+    if image.ndim == 2 or image.shape[2] < 3:
+        return image if image.ndim == 2 else image[..., 0]
+    return np.asarray(np.rint(image[..., :3] @ _LUMA), image.dtype)
+
+
+def _deep_pixels(path: Path, image: Any) -> np.ndarray | None:
+    """Pillow has no mode for 16-bit colours, and cuts them to 8."""
+    if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA"):
+        content = path.read_bytes()
+        if content[_PNG_BIT_DEPTH] == 16:
+            return np.asarray(import_extra("imagecodecs", "io").png_decode(content))
+    if image.format == "PPM" and image.mode == "RGB":
+        arguments = image.tile[0][3]  # with the largest value, unless that is 255
+        if not isinstance(arguments, str) and arguments[-1] > 255:
+            with open(path, "rb") as file, import_extra("av", "io").open(file) as clip:
+                return np.asarray(next(clip.decode(video=0)).to_ndarray(format="rgb48le"))
+    return None
+
+
+def _frames(image: Any, *, gray: bool) -> list[np.ndarray]:
+    mode = image.mode
+    if gray and not mode.startswith(("I", "F")):
+        mode = "L"
+    elif mode in ("P", "PA", "CMYK", "YCbCr"):  # palette indices are not intensities
+        mode = "RGBA" if image.has_transparency_data else "RGB"
+    # The further images of a JPEG are previews and depth maps, not frames.
+    is_single = image.format == "MPO"
+    sequence = [image] if is_single else import_extra("PIL.ImageSequence", "io").Iterator(image)
+    frames = [np.array(frame if frame.mode == mode else frame.convert(mode)) for frame in sequence]
+    return [frame.astype(np.uint16) for frame in frames] if mode == "I" else frames
+
+
+def read(path: Path, request: Request) -> Raw:
+    with import_extra("PIL.Image", "io").open(path) as image:
+        deep = _deep_pixels(path, image)
+        if deep is None:
+            frames = _frames(image, gray=request.gray)
+        else:
+            frames = [_grey(deep) if request.gray else deep]
+        orientation, info = image.getexif().get(_ORIENTATION, 1), image.info
+        texts, driver = dict(getattr(image, "text", {})), _GDAL_DRIVERS.get(image.format)
+    array = frames[0] if len(frames) == 1 else np.stack(frames, axis=-1)
+    if driver and gdal.sidecars_of(path) and not request.is_bare:
+        raw = gdal.described(array, path, driver)
+    else:
+        raw = Raw(upright(array, orientation))
+    profile = None if request.gray else info.get("icc_profile")
+    has_colours = frames[0].ndim == 3
+    found = {
+        "alpha": (has_colours and frames[0].shape[2] in (2, 4)) or None,
+        "frame_rate": 1000 / info["duration"] if len(frames) > 1 and info.get("duration") else None,
+        "dpi": [round(float(each), 1) for each in info["dpi"]]
+        if all(info.get("dpi", [0]))
+        else None,
+        "icc_profile": base64.b64encode(profile).decode() if profile else None,
+        # XMP repeats the orientation, which is now applied.
+        "text": {k: str(v) for k, v in texts.items() if k not in (NOTE, "XML:com.adobe.xmp")}
+        or None,
+    }
+    raw.metadata = from_note(texts.get(NOTE)) | raw.metadata | known(found)
+    return raw
+
+
+def read_jpeg2000(path: Path, request: Request) -> Raw:
+    array = np.asarray(
+        import_extra("imagecodecs", "io").jpeg2k_decode(path.read_bytes(), planar=False)
+    )
+    raw = Raw(array) if request.is_bare else gdal.described(array, path, "JP2OpenJPEG")
+    if request.gray:
+        return Raw(
+            _grey(array), {k: v for k, v in raw.metadata.items() if k in gdal.GEOREFERENCING}
+        )
+    raw.metadata["alpha"] = raw.metadata.get("colours", [""])[-1] == "alpha" or None
+    return raw
+
+
+def _checked(stored: np.ndarray, channels: tuple[int, ...]) -> np.ndarray:
+    if stored.ndim != 2 and (stored.ndim != 3 or stored.shape[2] not in channels):
+        raise ValueError(f"An array of shape {stored.shape} is no image. Write .tif or .npy.")
+    return np.ascontiguousarray(stored[..., 0] if stored.shape[2:] == (1,) else stored)
+
+
+def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+    pixels, pillow = _checked(stored, (1, 2, 3, 4)), import_extra("PIL.Image", "io")
+    metadata.pop("alpha", None)
+    profile = base64.b64decode(metadata.pop("icc_profile", ""))
+    options = known({"dpi": metadata.pop("dpi", None), "icc_profile": profile or None})
+    options["pnginfo"] = import_extra("PIL.PngImagePlugin", "io").PngInfo()
+    for name, text in (
+        metadata.pop("text", {}) | ({NOTE: note(metadata)} if metadata else {})
+    ).items():
+        options["pnginfo"].add_text(name, str(text), zip=False)
+    if pixels.dtype != np.uint16 or pixels.ndim == 2:
+        pillow.fromarray(pixels).save(path, "png", **options)
+        return
+    # imagecodecs writes 16-bit colours but no metadata, so Pillow's chunks go after its header.
+    content, sample = import_extra("imagecodecs", "io").png_encode(pixels), io.BytesIO()
+    pillow.new("RGB", (1, 1)).save(sample, "png", **options)
+    chunks = sample.getvalue()[_PNG_HEADER_END : sample.getvalue().rindex(b"IDAT") - 4]
+    path.write_bytes(content[:_PNG_HEADER_END] + chunks + content[_PNG_HEADER_END:])
+
+
+def write_bmp(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+    import_extra("PIL.Image", "io").fromarray(_checked(stored, (1, 3, 4))).save(path, "bmp")

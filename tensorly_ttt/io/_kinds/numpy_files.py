@@ -1,0 +1,34 @@
+"""NumPy's own .npy and .npz."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from .base import Metadata, Raw, Request
+from .variables import Variable, chosen
+
+
+def read_npy(path: Path, request: Request) -> Raw:
+    return Raw(np.asarray(np.load(path, allow_pickle=False)))
+
+
+def read_npz(path: Path, request: Request) -> Raw:
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        if request.key in archive:
+            return Raw(np.asarray(archive[request.key]))
+        arrays = dict(archive)
+    variables = {
+        name: Variable(
+            array.shape, functools.partial(np.asarray, array), array.dtype.kind in "biufc"
+        )
+        for name, array in arrays.items()
+    }
+    return Raw(arrays[chosen(variables, request.key)])
+
+
+def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+    with open(path, "wb") as file:  # given a name, NumPy would add a suffix to ".NPY"
+        np.save(file, stored)

@@ -1,0 +1,215 @@
+"""Read a user's file: find its kind, and mask and scale what its reader returns."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from .._checks import check_shape, warn
+from .._dataset import Dataset, plain
+from .._encoding import Encoding
+from .._types import PathLike
+from ._kinds import (
+    envi,
+    folder,
+    gdal,
+    hdf5,
+    images,
+    matlab,
+    netcdf,
+    nifti,
+    numpy_files,
+    tiff,
+    video,
+    zarr_store,
+)
+from ._kinds.base import Raw, Request, known
+from ._saved import is_saved
+
+Reader: TypeAlias = Callable[[Path, Request], Raw]
+
+_SUFFIXES: dict[Reader, str] = {
+    numpy_files.read_npy: ".npy",
+    numpy_files.read_npz: ".npz",
+    matlab.read: ".mat",
+    hdf5.read: ".h5 .hdf5 .he5",
+    netcdf.read: ".nc .nc4 .cdf",
+    nifti.read: ".nii .nii.gz",
+    tiff.read: ".tif .tiff .btf",
+    images.read: ".bmp .gif .jpeg .jpg .mpo .pbm .pgm .png .pnm .ppm .webp",
+    images.read_jpeg2000: ".j2k .jp2 .jpx",
+    video.read: ".avi .m4v .mkv .mov .mp4 .mpeg .mpg .webm .y4m",
+    video.read_yuv: ".yuv",
+}
+_READERS = {suffix: reader for reader, names in _SUFFIXES.items() for suffix in names.split()}
+_IMAGES = [s for s, r in _READERS.items() if r in (tiff.read, images.read, images.read_jpeg2000)]
+_WITHOUT_KEY = (numpy_files.read_npy, nifti.read, envi.read)
+_WITH_GRAY = (images.read, images.read_jpeg2000, video.read, video.read_yuv)
+
+
+def read(
+    path: PathLike,
+    key: str | None = None,
+    *,
+    image_size: Sequence[int] | None = None,
+    gray: bool = False,
+) -> Dataset:
+    """Read an array, with its no-data mask and its metadata.
+
+    It reads ENVI, GeoTIFF and TIFF, netCDF, HDF5, Zarr, MATLAB, NumPy, NIfTI, images, video and
+    folders of images; see :doc:`/files`. All but NumPy's files and MATLAB's up to version 7 need
+    the "io" extra.
+
+    Parameters
+    ----------
+    path : str or path
+    key : str, optional
+        The variable, if the file holds several: "group/cube", or for MATLAB "scene.cubes{2}".
+        For a folder, a pattern of names such as "*_B?.tif".
+    image_size : (height, width), optional
+        The size of the frames of a raw ``.yuv``. For another file, it turns a bands-by-pixels
+        matrix, or its transpose, into a cube, with the pixels in MATLAB's column-major order.
+    gray : bool
+        Read an image or a video as grey levels, without the axis of the colours.
+
+    Returns
+    -------
+    Dataset
+        Rasters are height x width x bands, and video is height x width (x colours) x frames.
+        The dtype is the file's, unless the file packs floats by a scale and an offset.
+
+    Examples
+    --------
+    >>> ttt.io.write("cube.mat", np.ones((4, 5, 2)), {"wavelengths": [550, 660]})
+    >>> data = ttt.io.read("cube.mat")
+    >>> data.array.shape, data.metadata["wavelengths"]
+    ((4, 5, 2), [550.0, 660.0])
+    """
+    return _dataset(path, key, image_size, gray=gray, is_bare=False)
+
+
+def read_array(
+    path: PathLike,
+    key: str | None = None,
+    *,
+    image_size: Sequence[int] | None = None,
+    gray: bool = False,
+) -> np.ndarray:
+    """As `read`, but return a plain array.
+
+    A TIFF keeps the order of its axes, so its bands may come first, and video has three colours
+    unless `gray` is set. Entries without data keep their fill value, or are NaN where the values
+    were scaled; there is a warning if the file has any.
+    """
+    data = _dataset(path, key, image_size, gray=gray, is_bare=True)
+    if np.ma.is_masked(data.array):
+        warn(
+            f"{os.fsdecode(path)} declares {np.ma.count_masked(data.array):,} entries as no data, "
+            "and here they look like values. Use tensorly_ttt.io.read, which masks them."
+        )
+    return np.asarray(np.ma.getdata(data.array))
+
+
+def suffix_of(path: Path) -> str:
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def files_of(path: Path) -> list[Path]:
+    """Every file that reading `path` may depend on."""
+    if path.is_dir():
+        if zarr_store.is_store(path):
+            return [each for each in path.rglob("*") if each.is_file()]
+        return folder.images_in(path, _IMAGES)
+    header = None if suffix_of(path) in _READERS else envi.header_beside(path)
+    pair = [] if header is None else [header, envi.data_beside(path)]
+    names = dict.fromkeys([path, *pair, *gdal.sidecars_of(path)])
+    return [name for name in names if name is not None and name.is_file()]
+
+
+def _reader_of(path: Path) -> Reader:
+    if path.is_dir():
+        return zarr_store.read if zarr_store.is_store(path) else _read_folder
+    if is_saved(path):
+        raise ValueError("it is a saved decomposition. Use decompress, or load in Python.")
+    if suffix_of(path) in _READERS:
+        return _READERS[suffix_of(path)]
+    if hdf5.has_signature(path):
+        return hdf5.read
+    if (header := envi.header_beside(path)) is not None:
+        return nifti.read if nifti.is_binary_header(header) else envi.read
+    with open(path, "rb") as file:
+        start = file.read(4)
+    if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        return netcdf.read
+    if start == b"\x0e\x03\x13\x01":
+        raise ValueError("it is HDF4, which is not supported. Convert it with h4toh5 or GDAL.")
+    names = ", ".join(sorted([".hdr", *_READERS]))
+    raise ValueError(f"its type is unknown, and no ENVI header lies beside it. Known: {names}.")
+
+
+def _read_folder(path: Path, request: Request) -> Raw:
+    return folder.stacked(folder.images_in(path, _IMAGES, request.key), request, _raw)
+
+
+def _raw(path: Path, request: Request) -> Raw:
+    try:
+        reader = _reader_of(path)
+        if request.key is not None and reader in _WITHOUT_KEY + _WITH_GRAY:
+            raise ValueError("it holds a single array. Leave out the key.")
+        if request.gray and reader not in (*_WITH_GRAY, _read_folder):
+            raise ValueError("gray applies to images and video, and it is neither. Leave it out.")
+        raw = reader(path, request)
+    except (ImportError, MemoryError, PermissionError, Warning):
+        raise
+    except Exception as error:  # each library has exceptions of its own for a damaged file
+        is_ours = type(error) is ValueError and str(error).endswith(".") and str(error)[0].islower()
+        cause = error if is_ours else f"it is truncated, damaged or of another kind ({error})."
+        raise ValueError(f"Cannot read {path}: {cause}") from error
+    if raw.array.dtype.kind not in "biufc":
+        raise ValueError(f"{path} holds {raw.array.dtype}, not numbers. Save a numeric array.")
+    array = raw.array.astype(raw.array.dtype.newbyteorder("="), copy=False)
+    is_numpy = reader in (numpy_files.read_npy, numpy_files.read_npz)
+    metadata = known(raw.metadata) | ({} if is_numpy else {"dtype": array.dtype.name})
+    return Raw(array, metadata, raw.gaps)
+
+
+def _dataset(
+    name: PathLike, key: str | None, image_size: Sequence[int] | None, *, gray: bool, is_bare: bool
+) -> Dataset:
+    path = Path(os.fsdecode(name))
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    size = None if image_size is None else check_shape(image_size, 1)
+    if size is not None and len(size) != 2:
+        raise ValueError(f"An image size is a height and a width; got {size}.")
+    raw = _raw(path, Request(key, size, gray, is_bare))
+    encoding = Encoding.of(raw.metadata, raw.array.dtype)
+    array, gaps = encoding.unpacked(raw.array), encoding.gaps_in(raw.array)
+    if raw.gaps is not None:
+        gaps = np.broadcast_to(raw.gaps, array.shape) | (False if gaps is None else gaps)
+    if any(stride < 0 for stride in array.strides):  # PyTorch refuses flipped views
+        array = array.copy()
+    if gaps is not None and gaps.any():
+        if encoding.is_packed:
+            array[gaps] = np.nan
+        array = np.ma.MaskedArray(array, gaps)
+    if size is not None and suffix_of(path) != ".yuv":
+        array = _as_cube(array, size)
+        for kind in ("netcdf", "tiff"):  # they describe the axes of the matrix
+            raw.metadata.pop(kind, None)
+    return Dataset(array, plain(raw.metadata))
+
+
+def _as_cube(matrix: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    if matrix.ndim != 2 or math.prod(size) not in matrix.shape:
+        raise ValueError(
+            f"An image size of {size} needs a matrix with {math.prod(size)} rows or columns; got "
+            f"shape {matrix.shape}. Give the height and the width."
+        )
+    pixels = matrix.T if matrix.shape[1] == math.prod(size) else matrix
+    return pixels.reshape(size[1], size[0], -1).swapaxes(0, 1).copy("C")
