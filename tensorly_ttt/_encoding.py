@@ -12,6 +12,10 @@ import numpy as np
 
 from ._casting import limits_of, nearest
 
+_PRINTED_PRECISION = 1e-5  # relative, of a float that a header gives with six digits
+_STEP_MARGIN = 1e-3  # of a step; readers that unpack in single precision are off by a little
+_BELOW_HALF = 0.49  # of a step; an error that rounding takes back
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -63,7 +67,7 @@ class Encoding:
         if not math.isfinite(value):
             return value
         # Headers print the lowest float with too few digits, as in -3.40282e+38.
-        if abs(abs(value) / highest - 1) < 1e-5:
+        if abs(abs(value) / highest - 1) < _PRINTED_PRECISION:
             return math.copysign(highest, value)
         return float(self.dtype.type(value).real) if abs(value) < highest else None
 
@@ -102,8 +106,26 @@ class Encoding:
         """The nearest stored values that no reader will take for gaps."""
         packed = self.packed(values)
         if any(map(math.isfinite, self.valid_range)):
-            packed = np.clip(packed, *self.valid_range)
+            packed = np.clip(packed, *self._valid_ends())
         return nearest(packed, self.dtype, self._missing())
+
+    def _valid_ends(self) -> tuple[float, float]:
+        """`valid_range`, narrowed so that neither rounding nor avoiding a fill value leaves it."""
+        lowest, highest = self.valid_range
+        return self._end_within(lowest, inwards=1), self._end_within(highest, inwards=-1)
+
+    def _end_within(self, end: float, inwards: int) -> float:
+        if not math.isfinite(end):
+            return end
+        missing = self._missing()
+        if self.dtype.kind in "iu":
+            end = math.ceil(end) if inwards > 0 else math.floor(end)
+            while end in missing:
+                end += inwards
+        elif (held := self._held(end)) is not None and held in missing:
+            just_inside = np.nextafter([held], inwards * math.inf)
+            end = nearest(just_inside, self.dtype, missing).item()
+        return float(end)
 
     def as_saved(self, values: np.ndarray) -> np.ndarray:
         """What a reader of the file will get."""
@@ -115,7 +137,7 @@ class Encoding:
             # Rounding ends on a whole number of steps, and stepping over a fill value adds one.
             lowest, highest = limits_of(self.dtype)
             inner = sum(lowest + 1 < value < highest - 1 for value in self._missing())
-            steps = max(math.ceil(max_error / abs(self.scale) - 1e-3) - 1 - inner, 0)
-            return min(max_error, (steps + 0.49) * abs(self.scale))
+            steps = max(math.ceil(max_error / abs(self.scale) - _STEP_MARGIN) - 1 - inner, 0)
+            return min(max_error, (steps + _BELOW_HALF) * abs(self.scale))
         is_coarser = self.dtype == np.float16 or (self.is_packed and self.dtype == np.float32)
         return max_error / 2 if is_coarser else max_error  # rounding at most doubles an error
