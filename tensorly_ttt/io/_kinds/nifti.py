@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gzip
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.lib.recfunctions import structured_to_unstructured
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from ..._checks import import_extra
 from ..._dataset import plain
@@ -13,6 +15,9 @@ from .base import Metadata, Raw, Request, from_note, note
 
 _COMMENT = 6  # the code of a header extension that holds text
 _LONGEST_IN_VERSION_1 = 2**15 - 1
+_MOST_AXES = 7
+_HEADER_BYTES = {1: 348, 2: 540}  # by version
+_BLOCK_BYTES = 2**24
 # The header's fields that do not follow from the array.
 _FIELDS = (
     *("pixdim", "xyzt_units", "toffset", "dim_info", "descrip", "aux_file", "cal_min", "cal_max"),
@@ -27,43 +32,68 @@ def is_binary_header(path: Path) -> bool:
     """Analyze and NIfTI pairs are named as ENVI's are. Their header begins with its size."""
     with open(path, "rb") as file:
         start = file.read(4)
-    return any(int.from_bytes(start, order) in (348, 540) for order in ("little", "big"))
+    return any(
+        int.from_bytes(start, order) in _HEADER_BYTES.values() for order in ("little", "big")
+    )
+
+
+def _check_gzip(path: Path) -> None:
+    """NiBabel stops at the last voxel, before the length and the checksum that end the file."""
+    with gzip.open(path) as file:
+        while file.read(_BLOCK_BYTES):
+            pass
 
 
 def read(path: Path, request: Request) -> Raw:
+    if path.suffix.lower() == ".gz":
+        _check_gzip(path)
     image = import_extra("nibabel", "io").load(path, mmap=False)
     array, header = np.asarray(image.dataobj.get_unscaled()), image.header
-    if array.dtype.names:  # colours
-        array = structured_to_unstructured(array)
     metadata: Metadata = {}
     for extension in getattr(header, "extensions", ()):
         if extension.get_code() == _COMMENT:
             metadata |= from_note(extension.get_content())
     metadata["affine"] = image.affine
     metadata["nifti"] = {name: header[name] for name in _FIELDS if name in header}
+    if header["sizeof_hdr"] == _HEADER_BYTES[2]:
+        metadata["nifti"]["version"] = 2
+    if array.dtype.names:
+        metadata["nifti"]["colours"] = array.dtype.names
+        array = structured_to_unstructured(array)
     if (image.dataobj.slope, image.dataobj.inter) != (1, 0):
         metadata |= {"scale_factor": image.dataobj.slope, "add_offset": image.dataobj.inter}
     return Raw(array, plain(metadata))
 
 
+def _fits_version_1(shape: tuple[int, ...], packing: list[float]) -> bool:
+    """It keeps the scale in single precision, which could shift the values."""
+    is_exact = np.array(packing, np.float32).tolist() == packing
+    return is_exact and max(shape) <= _LONGEST_IN_VERSION_1
+
+
+def _header(kind: Any, shape: tuple[int, ...], fields: Metadata) -> Any:
+    header = kind.header_class()
+    header.set_data_shape(shape)
+    for name in fields.keys() & _FIELDS:
+        dtype = header[name].dtype
+        header[name] = fields[name].encode() if dtype.kind == "S" else np.array(fields[name], dtype)
+    return header
+
+
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
-    nibabel = import_extra("nibabel", "io")
-    if stored.ndim > 7:
-        raise ValueError(f"NIfTI holds at most 7 axes, not {stored.ndim}. Write .nc or .h5.")
-    packing = [float(metadata.pop(*each)) for each in (("scale_factor", 1), ("add_offset", 0))]
-    # Version 1 keeps the scale in single precision, which would shift the values.
-    fits = (
-        max(stored.shape) <= _LONGEST_IN_VERSION_1
-        and np.array(packing, np.float32).tolist() == packing
-    )
-    kind = nibabel.Nifti1Image if fits else nibabel.Nifti2Image
-    header, fields = kind.header_class(), metadata.pop("nifti", {})
-    header.set_data_shape(stored.shape)
-    for name, value in fields.items():
-        is_text = header[name].dtype.kind == "S"
-        header[name] = value.encode() if is_text else np.array(value, header[name].dtype)
+    nibabel, fields = import_extra("nibabel", "io"), metadata.pop("nifti", {})
+    if stored.dtype == np.uint8 and len(fields.get("colours", ())) == stored.shape[-1]:
+        stored = unstructured_to_structured(stored, names=fields["colours"])
+    if stored.ndim > _MOST_AXES:
+        raise ValueError(
+            f"NIfTI holds at most {_MOST_AXES} axes, not {stored.ndim}. Write .nc or .h5."
+        )
+    packing = [float(metadata.pop("scale_factor", 1)), float(metadata.pop("add_offset", 0))]
+    is_version_1 = fields.get("version", 1) == 1 and _fits_version_1(stored.shape, packing)
+    kind = nibabel.Nifti1Image if is_version_1 else nibabel.Nifti2Image
+    header = _header(kind, stored.shape, fields) if fields else None
     affine = np.array(metadata.pop("affine", np.eye(4)), float)
-    image = kind(stored, affine, header if fields else None, dtype=stored.dtype)
+    image = kind(stored, affine, header, dtype=stored.dtype)
     image.header.set_slope_inter(*packing)
     if metadata:
         extension = nibabel.nifti1.Nifti1Extension(_COMMENT, note(metadata).encode())
