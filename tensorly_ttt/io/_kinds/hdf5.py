@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._checks import import_extra
+from ..._dataset import plain
 from .base import NOTE, Metadata, Raw, Request, note
 from .variables import (
     Variable,
     attributes_for,
     attributes_of,
+    groups_of,
     read_variable,
     values_of,
     with_wavelengths,
@@ -21,13 +25,16 @@ from .variables import (
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # These hold references into the file, and mean nothing in another.
-_BOOKKEEPING = ("CLASS", "DIMENSION_LIST", "NAME", "REFERENCE_LIST", "_NCProperties", "_Netcdf4")
+_BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", "_Netcdf4", "_nc3_strict")
+_USER_BLOCKS = (0, *(512 << n for n in range(32)))  # the sizes that HDF5 allows
+_NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
 
 
 def has_signature(path: Path) -> bool:
     """It may follow a user's block of 512 bytes, or of twice as many, and so on."""
     with open(path, "rb") as file:
-        for offset in (0, *(512 << n for n in range(12))):
+        size = path.stat().st_size
+        for offset in (each for each in _USER_BLOCKS if each < size):
             file.seek(offset)
             if file.read(len(_SIGNATURE)) == _SIGNATURE:
                 return True
@@ -46,7 +53,31 @@ def is_numeric(dataset: Any) -> bool:
 
 
 def _attributes(item: Any) -> dict[str, Any]:
-    return {name: item.attrs[name] for name in item.attrs if not name.startswith(_BOOKKEEPING)}
+    found = {}
+    for name in item.attrs:
+        if isinstance(name, str) and not name.startswith(_BOOKKEEPING):
+            # One of a type that h5py cannot convert is no reason to refuse the data.
+            with contextlib.suppress(OSError, TypeError):
+                found[name] = item.attrs[name]
+    return found
+
+
+def _scales(dataset: Any) -> list[str]:
+    """The path of each axis's dimension scale, or "" if it has none."""
+    try:
+        paths = [axis[0].name.lstrip("/") if len(axis) else "" for axis in dataset.dims]
+    except (KeyError, OSError, RuntimeError):  # a copied dataset may refer to scales left behind
+        return []
+    return paths if any(paths) else []
+
+
+def _variable(dataset: Any) -> Variable:
+    attributes = _attributes(dataset)
+    load = functools.partial(values_in, dataset)
+    matlab_class = plain(attributes.get("MATLAB_class"))
+    is_data = matlab_class != "char" and _NO_COORDINATE not in str(attributes.get("NAME"))
+    is_data = is_data and is_numeric(dataset)
+    return Variable(dataset.shape, load, is_data, attributes, _scales(dataset))
 
 
 def read(path: Path, request: Request) -> Raw:
@@ -54,34 +85,61 @@ def read(path: Path, request: Request) -> Raw:
     variables, groups = {}, {}
 
     def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Group) and len(item.attrs):
-            groups.update({f"{name}/{key}": value for key, value in _attributes(item).items()})
+        if name.startswith("#"):  # MATLAB's own
+            return
+        if isinstance(item, h5py.Group):
+            groups[name] = _attributes(item)
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
-            scales = [axis[0].name.rpartition("/")[2] for axis in item.dims if len(axis)]
-            load = functools.partial(values_in, item)
-            variables[name] = Variable(
-                item.shape, load, is_numeric(item), _attributes(item), scales
-            )
+            variables[name] = _variable(item)
 
     with h5py.File(path, "r") as file:
+        visit("", file)
         file.visititems(visit)
         if request.key and request.key in file:  # it may be a link, which is not visited
             visit(request.key.lstrip("/"), file[request.key])
-        return read_variable(variables, request.key, "hdf5", _attributes(file) | groups)
+        raw = read_variable(variables, request, "hdf5", groups)
+    if raw.metadata["hdf5"].get("attributes", {}).get("MATLAB_class") == "logical":
+        raw.array = raw.array.astype(bool)
+    return raw
+
+
+def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        if name in ("CLASS", "NAME") and isinstance(value, str):
+            value = np.bytes_(value.encode())  # the library reads these only at a fixed length
+        elif isinstance(value, str):
+            value = value.replace("\0", "")  # it ends a text of variable length
+        item.attrs[name] = value
+
+
+def _add(file: Any, name: str, values: np.ndarray, attributes: dict[str, Any]) -> None:
+    if values.dtype.kind == "U":
+        values = values.astype(import_extra("h5py", "io").string_dtype())
+    # Tracking the order also lifts the limit of 64 kB on an attribute.
+    dataset = file.create_dataset(name, data=values, track_order=True)
+    if attributes.get("CLASS") == "DIMENSION_SCALE":
+        dataset.make_scale(attributes.pop("NAME", ""))
+        del attributes["CLASS"]
+    _set_attributes(dataset, attributes)
+
+
+def _attach_scales(file: Any, name: str, scales: Sequence[str]) -> None:
+    for axis, scale in zip(file[name].dims, scales, strict=False):
+        if scale and scale != name and scale in file:
+            axis.attach_scale(file[scale])
 
 
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     own = metadata.pop("hdf5", {})
-    with import_extra("h5py", "io").File(path, "w") as file:
-        data = file.create_dataset(own.get("name", "data"), data=stored)
-        data.attrs.update(attributes_for(stored, metadata, own))
-        for name, each in with_wavelengths(own.get("beside", {}), metadata, []).items():
-            values = values_of(each)
-            if values.dtype.kind in "SU":  # h5py takes text only as bytes
-                values = np.char.encode(np.array(each["values"], str).reshape(values.shape))
-            file.create_dataset(name, data=values).attrs.update(attributes_of(each))
-        for name, value in attributes_of(own.get("file", {})).items():
-            group, _, key = name.rpartition("/")
-            file.require_group(f"/{group}").attrs[key] = value
-        if metadata:
-            data.attrs[NOTE] = note(metadata)
+    name, attributes = own.get("name", "data"), attributes_for(stored, metadata, own)
+    beside = own.get("beside", {}) if own else with_wavelengths({}, metadata, [])
+    if metadata:
+        attributes[NOTE] = note(metadata)
+    with import_extra("h5py", "io").File(path, "w", track_order=True) as file:
+        for group, each in groups_of(own).items():
+            _set_attributes(file.create_group(group, track_order=True) if group else file, each)
+        _add(file, name, stored, attributes)
+        for other, each in beside.items():
+            _add(file, other, values_of(each), attributes_of(each))
+        for other, each in (beside | {name: own}).items():
+            _attach_scales(file, other, each.get("dimensions", ()))

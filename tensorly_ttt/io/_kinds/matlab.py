@@ -23,6 +23,13 @@ Found: TypeAlias = Iterator[tuple[str, Variable]]
 
 _FIELD_PATH = re.compile(r"[A-Za-z]\w*(\.[A-Za-z]\w*)*", re.ASCII)
 _LARGEST = 2**31  # bytes of a variable that MATLAB loads from a version 5 file
+_DEEPEST = 32  # levels of structs and cells; HDF5's references can go round in a circle
+_OPAQUE = (scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction)
+_VERSION_4, _VERSION_73 = 0, 2  # as SciPy numbers them
+
+
+class _Sparse(Variable):
+    """It is made dense only when it is loaded."""
 
 
 def _constant(values: Any, *, is_numeric: bool = True) -> Variable:
@@ -36,30 +43,46 @@ def _indexed(name: str, brackets: str, items: Any) -> Iterator[tuple[str, Any]]:
         yield name if is_single else f"{name}{brackets[0]}{n}{brackets[1]}", item
 
 
+def _parts_v5(name: str, value: np.ndarray) -> Iterator[tuple[str, int, str | None]]:
+    """The path, the index and the field of everything in a struct or a cell."""
+    fields = value.dtype.names
+    for path, index in _indexed(name, "()" if fields else "{}", range(value.size)):
+        if fields:
+            yield from ((f"{path}.{field}", index, field) for field in fields)
+        else:
+            yield path, index, None
+
+
+def _part_v5(whole: Callable[[], Any], index: int, field: str | None) -> Any:
+    items = whole() if field is None else whole()[field]
+    return items.T.flat[index]  # MATLAB counts down the columns
+
+
 def _walk_v5(name: str, value: Any, typed: Callable[[], Any]) -> Found:
     """`typed` gives the same value in MATLAB's class; the file may hold doubles as bytes."""
     if scipy.sparse.issparse(value):
-        yield name, Variable(value.shape, value.toarray)
+        yield name, _Sparse(value.shape, value.toarray)
     elif not isinstance(value, np.ndarray) or isinstance(value, _OPAQUE):
         return
     elif value.dtype.names or value.dtype.kind == "O":
-        fields = value.dtype.names or [None]
-        items = _indexed(name, "()" if value.dtype.names else "{}", range(value.size))
-        for path, n in items:
-            for field in fields:
-
-                def part(whole: Any, n: int = n, field: str | None = field) -> Any:
-                    return (whole if field is None else whole[field]).ravel("F")[n]
-
-                inner = path if field is None else f"{path}.{field}"
-                yield from _walk_v5(inner, part(value), lambda part=part: part(typed()))  # type: ignore[misc]
-    elif value.dtype.kind in "iu":
+        for path, index, field in _parts_v5(name, value):
+            part = _part_v5(lambda: value, index, field)
+            yield from _walk_v5(path, part, functools.partial(_part_v5, typed, index, field))
+    elif value.dtype.kind in "iu" or value.dtype.name == "float32":
         yield name, Variable(value.shape, typed)
     else:
         yield name, _constant(value, is_numeric=value.dtype.kind in "bfc")
 
 
-_OPAQUE = (scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction)
+def _variables_v4(path: Path) -> Found:
+    """Every number is a double there, however it is stored."""
+    for name, value in scipy.io.loadmat(path).items():
+        if scipy.sparse.issparse(value):
+            yield name, _Sparse(value.shape, value.toarray)
+        elif value.dtype.kind in "iuf":
+            yield name, _constant(value.astype(float, copy=False))
+        else:
+            yield name, _constant(value, is_numeric=value.dtype.kind == "c")
 
 
 def _variables_v5(path: Path) -> Found:
@@ -77,10 +100,11 @@ def _variables_v5(path: Path) -> Found:
 def _sparse_v73(group: Any) -> np.ndarray:
     starts = np.asarray(group["jc"])
     shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
+    is_logical = plain(group.attrs.get("MATLAB_class")) == "logical"
     if "data" not in group:
-        return np.zeros(shape)
+        return np.zeros(shape, bool if is_logical else float)
     parts = (hdf5.values_in(group["data"]), np.asarray(group["ir"], int), starts.astype(int))
-    return np.asarray(scipy.sparse.csc_array(parts, shape).toarray())
+    return np.asarray(scipy.sparse.csc_array(parts, shape).toarray(), bool if is_logical else None)
 
 
 def _dense_v73(dataset: Any, kind: str) -> np.ndarray:
@@ -92,11 +116,11 @@ def _dense_v73(dataset: Any, kind: str) -> np.ndarray:
 
 def _walk_v73(name: str, item: Any, depth: int = 0) -> Found:
     kind = plain(item.attrs.get("MATLAB_class"))
-    if depth > 32 or "MATLAB_empty" in item.attrs or "MATLAB_object_decode" in item.attrs:
+    if depth > _DEEPEST or "MATLAB_empty" in item.attrs or "MATLAB_object_decode" in item.attrs:
         return
     if "MATLAB_sparse" in item.attrs:
         shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
-        yield name, Variable(shape, functools.partial(_sparse_v73, item))
+        yield name, _Sparse(shape, functools.partial(_sparse_v73, item))
     elif hasattr(item, "items"):
         for field, child in item.items():
             if not field.startswith("#"):
@@ -111,18 +135,45 @@ def _walk_v73(name: str, item: Any, depth: int = 0) -> Found:
         yield name, Variable(item.shape[::-1], load, kind != "char" and hdf5.is_numeric(item))
 
 
-def _read(found: Found, key: str | None) -> Raw:
+def _plain_choice(variables: dict[str, Variable], nesting: str, request: Request) -> str | None:
+    """The only dense array whose path has no `nesting`; structs beside it tend to be settings."""
+    names = [
+        name
+        for name, each in variables.items()
+        if each.is_numeric and each.size > 1 and not isinstance(each, _Sparse)
+        if set(name).isdisjoint(nesting)
+    ]
+    # read_array takes even a vector, as its callers rely on.
+    if len(names) == 1 and (request.is_bare or variables[names[0]].n_long_axes > 1):
+        return names[0]
+    return None
+
+
+def _read(found: Found, nesting: str, request: Request) -> Raw:
     variables = dict(found)
     noted = from_note(variables.pop(NOTE).load()[0]) if NOTE in variables else {}
-    raw = read_variable(variables, key, "matlab", {})
+    if request.key is None:
+        request = request._replace(key=_plain_choice(variables, nesting, request))
+    raw = read_variable(variables, request, "matlab", {})
     return Raw(raw.array, noted | raw.metadata)
 
 
 def read(path: Path, request: Request) -> Raw:
-    if scipy.io.matlab.matfile_version(path)[0] < 2:
-        return _read(_variables_v5(path), request.key)
-    with import_extra("h5py", "io").File(path, "r") as file:
-        return _read(_walk_v73("", file), request.key)
+    version = scipy.io.matlab.matfile_version(path)[0]
+    if version == _VERSION_73:
+        with import_extra("h5py", "io").File(path, "r") as file:
+            return _read(_walk_v73("", file), "{(", request)
+    found = _variables_v4(path) if version == _VERSION_4 else _variables_v5(path)
+    return _read(found, ".{(", request)
+
+
+def _put(tree: dict[str, Any], name: str, array: np.ndarray) -> None:
+    if not _FIELD_PATH.fullmatch(name):
+        name = re.sub(r"[^\w.]", "", re.sub(r"[{(]", "_", name))
+    *owners, field = name.split(".")
+    for owner in owners:
+        tree = tree.setdefault(owner, {})
+    tree[field] = array
 
 
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
@@ -134,9 +185,6 @@ def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     arrays = {name: values_of(each) for name, each in beside.items()}
     tree: dict[str, Any] = {NOTE: note(metadata)} if metadata else {}
     for name, array in (arrays | {own.get("name", "data"): stored}).items():
-        if not _FIELD_PATH.fullmatch(name):
-            name = re.sub(r"[^\w.]", "", re.sub(r"[{(]", "_", name))
-        *owners, field = name.split(".")
-        functools.reduce(lambda node, key: node.setdefault(key, {}), owners, tree)[field] = array
+        _put(tree, name, array)
     with open(path, "wb") as file:
         scipy.io.savemat(file, tree, long_field_names=True)

@@ -7,23 +7,28 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 
 from ..._checks import import_extra
-from .base import NOTE, Metadata, Raw, Request, note
+from .base import NOTE, Metadata, Raw, Request, known, note
 from .variables import (
     Variable,
     attributes_for,
     attributes_of,
+    groups_of,
+    is_unsigned,
     read_variable,
     values_of,
     with_wavelengths,
 )
 
 _RASTER = ("band", "y", "x")  # as GDAL and rioxarray name and order them
+_CLASSIC_DTYPES = ("i1", "i2", "i4", "f4", "f8", "S1")  # all that netCDF 3 holds
+_PADDING = b"\x01" * 2**16  # more than the library reads ahead
+_STAND_IN = "_FillValue is a stand-in"  # a key of the note: the source had no fill value
 
 
 def _library() -> Any:
@@ -32,145 +37,291 @@ def _library() -> Any:
         return import_extra("netCDF4", "io")
 
 
-def _walk(group: Any) -> Iterator[tuple[str, Any]]:
-    for name, variable in group.variables.items():
-        yield f"{group.path}/{name}".lstrip("/"), variable
+def _groups(group: Any) -> Iterator[Any]:
+    yield group
     for child in group.groups.values():
-        yield from _walk(child)
+        yield from _groups(child)
 
 
-def _values(variable: Any) -> np.ndarray:
+def _path_in(group: Any, name: str = "") -> str:
+    return f"{group.path}/{name}".strip("/")
+
+
+def _values(variable: Any, index: Any = ...) -> np.ndarray:
     variable.set_auto_maskandscale(False)
     variable.set_auto_chartostring(False)
-    return np.asarray(variable[...])
+    return np.asarray(variable[index])
 
 
-def _check_complete(path: Path, file: Any) -> None:
-    """The library reads zeros beyond the end of a netCDF 3 file."""
+def _variable(variable: Any) -> Variable:
+    is_ragged = isinstance(variable.datatype, _library().VLType)
+    is_numeric = not is_ragged and variable.dtype.kind in "iuf"
+    load = functools.partial(_values, variable)
+    return Variable(variable.shape, load, is_numeric, vars(variable), variable.dimensions)
+
+
+def _last_entries(file: Any) -> list[bytes]:
+    return [_values(v, (-1,) * v.ndim).tobytes() for v in file.variables.values() if v.size]
+
+
+def _is_short(path: Path, file: Any) -> bool:
+    """The library reads zeros beyond the end of a netCDF 3 file, even in its header."""
     if not file.data_model.startswith("NETCDF3"):
-        return
+        return False
     needed = sum(v.dtype.itemsize * math.prod(v.shape) for v in file.variables.values())
-    is_short = needed > path.stat().st_size
-    if not is_short and file.data_model != "NETCDF3_64BIT_DATA":
-        try:
-            with open(path, "rb") as stream:
-                scipy.io.netcdf_file(stream, mmap=False)
-        except (IndexError, ValueError):
-            is_short = True
-    if is_short:
-        raise ValueError("it is truncated: its variables need more bytes. Copy it again.")
+    if not file.variables or needed > path.stat().st_size:
+        return True
+    try:
+        if file.data_model == "NETCDF3_64BIT_DATA":
+            # SciPy lacks this version. In a whole file, no entry depends on what follows the end.
+            with _library().Dataset("padded", memory=path.read_bytes() + _PADDING) as padded:
+                return _last_entries(padded) != _last_entries(file)
+        with open(path, "rb") as stream:
+            scipy.io.netcdf_file(stream, mmap=False)
+    except (IndexError, OSError, RuntimeError, ValueError):
+        return True
+    return False
 
 
 def read(path: Path, request: Request) -> Raw:
-    netcdf = _library()
-    with netcdf.Dataset(path.resolve()) as file:  # a relative name could be taken for a URL
-        _check_complete(path, file)
-        variables = {
-            name: Variable(
-                each.shape,
-                functools.partial(_values, each),
-                np.dtype(each.dtype).kind in "iuf",
-                vars(each),
-                each.dimensions,
-            )
-            for name, each in _walk(file)
+    with _library().Dataset(path.resolve()) as file:  # a relative name could be taken for a URL
+        if _is_short(path, file):
+            raise ValueError("it is truncated: its variables need more bytes. Copy it again.")
+        groups = list(_groups(file))
+        variables = {_path_in(g, n): _variable(v) for g in groups for n, v in g.variables.items()}
+        raw = read_variable(variables, request, "netcdf", {_path_in(g): vars(g) for g in groups})
+        raw.metadata["netcdf"] |= {
+            "format": file.data_model,
+            "is_unlimited": {
+                _path_in(g, name): d.isunlimited()
+                for g in groups
+                for name, d in g.dimensions.items()
+            },
         }
-        raw = read_variable(variables, request.key, "netcdf", vars(file))
-    # Entries that were never written hold the default fill value of their dtype.
-    default = netcdf.default_fillvals.get(raw.array.dtype.str[1:])
-    is_open = "nodata" not in raw.metadata and raw.array.itemsize > 1
-    if is_open and "_NoFill" not in raw.metadata and (raw.array == default).any():
-        raw.metadata["nodata"] = default
-    raw.metadata.pop("_NoFill", None)
+    _declare_default_fill(raw)
     return as_raster(raw)
+
+
+def _default_fill(dtype: np.dtype, attributes: Metadata) -> float | None:
+    """What entries hold that were never written. Readers mask it, unless there is a _FillValue."""
+    if "_FillValue" in attributes or dtype.itemsize == 1 or is_unsigned(attributes):
+        return None
+    return _library().default_fillvals.get(dtype.str[1:])
+
+
+def _declare_default_fill(raw: Raw) -> None:
+    metadata, attributes = raw.metadata, raw.metadata["netcdf"].get("attributes", {})
+    if metadata.pop(_STAND_IN, False):
+        metadata.pop("nodata", None)
+        attributes.pop("_FillValue", None)
+        return
+    default = _default_fill(raw.array.dtype, attributes)
+    if default is None or default == metadata.get("nodata"):
+        return
+    is_used = (raw.array == default).any()
+    if is_used and "nodata" not in metadata:
+        metadata["nodata"] = default
+    elif is_used or raw.array.dtype.kind in "iu":  # so that no integer is rounded to it
+        metadata["missing_values"] = [*metadata.get("missing_values", []), default]
 
 
 def as_raster(raw: Raw) -> Raw:
     """Find the georeferencing, and put an axis that is named "band" last."""
     own = raw.metadata["netcdf"]
-    mapping = own.get("beside", {}).get(own.get("attributes", {}).get("grid_mapping"), {})
-    attributes = mapping.get("attributes", {})
-    if crs := attributes.get("crs_wkt", attributes.get("spatial_ref")):
+    mapping = _near(own, str(own.get("attributes", {}).get("grid_mapping"))).get("attributes", {})
+    if crs := mapping.get("crs_wkt", mapping.get("spatial_ref")):
         raw.metadata.setdefault("crs", crs)
-    axes = [own.get("beside", {}).get(name) for name in own.get("dimensions", [])[-2:]]
-    if crs and len(axes) == 2 and all(axes) and (raw.array.ndim == 2 or _has_bands(own)):
-        y, x = (np.array(axis["values"], float) for axis in axes)
-        if all(len(v) > 1 and np.allclose(np.diff(v), v[1] - v[0], atol=0) for v in (x, y)):
-            dx, dy = (float(v[-1] - v[0]) / (len(v) - 1) for v in (x, y))
-            raw.metadata.setdefault("transform", [dx, 0.0, x[0] - dx / 2, 0.0, dy, y[0] - dy / 2])
+        if (raw.array.ndim == 2 or _has_bands(own)) and (transform := _transform(own)):
+            raw.metadata.setdefault("transform", transform)
     if _has_bands(own):
         raw.array = np.moveaxis(raw.array, 0, -1)
     return raw
+
+
+def _scopes(variable: str, name: str) -> list[str]:
+    """The paths that `name` may stand for in a variable: in its group, and then further out."""
+    groups = variable.split("/")[:-1]
+    return ["/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1)]
+
+
+def _near(own: Metadata, name: str) -> Metadata:
+    beside = own.get("beside", {})
+    return next((beside[path] for path in _scopes(own["name"], name) if path in beside), {})
+
+
+def _edge_and_step(coordinate: Metadata) -> tuple[float, float] | None:
+    """Of evenly spaced centres of pixels."""
+    if coordinate.get("dtype", "U") in ("S", "U") or len(coordinate["shape"]) != 1:
+        return None
+    centres = values_of(coordinate)
+    if len(centres) < 2:
+        return None
+    first, last = float(centres[0]), float(centres[-1])
+    step = (last - first) / (len(centres) - 1)
+    rounding = 2 * np.spacing(np.abs(centres).max()) if centres.dtype.kind == "f" else 0
+    is_even = np.allclose(np.diff(centres.astype(float)), step, atol=rounding)
+    return (first - step / 2, step) if is_even else None
+
+
+def _transform(own: Metadata) -> list[float] | None:
+    if "dimensions" not in own:
+        return None
+    y, x = (_edge_and_step(_near(own, name)) for name in own["dimensions"][-2:])
+    if x is None or y is None:
+        return None
+    (left, width), (top, height) = x, y
+    return [width, 0.0, left, 0.0, height, top]
 
 
 def _has_bands(own: Metadata) -> bool:
     return len(own.get("dimensions", ())) == 3 and own["dimensions"][0] == "band"
 
 
+def _coordinate(name: str, edge: float, step: float, size: int) -> Metadata:
+    return {
+        "values": edge + step * (np.arange(size) + 0.5),
+        "dtype": "float64",
+        "shape": [size],
+        "dimensions": [name],
+        "attributes": {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"},
+    }
+
+
 def _new_layout(shape: Sequence[int], metadata: Metadata) -> Metadata:
-    """For an array from another kind of file."""
+    """For a raster from another kind of file: the variables in which GDAL seeks its place."""
     if len(shape) not in (2, 3) or "transform" not in metadata:
-        return {"dimensions": [f"dim_{axis}" for axis in range(len(shape))]}
-    a, b, c, d, e, f = metadata["transform"]
-    mapping: Metadata = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
-    mapping |= dict.fromkeys(
-        ["crs_wkt", "spatial_ref"] * ("crs" in metadata), metadata.get("crs", "")
-    )
+        return {}
+    width, x_shear, left, y_shear, height, top = map(float, metadata["transform"][:6])
+    in_gdal_order = (left, width, x_shear, top, y_shear, height)
+    mapping = {"GeoTransform": " ".join(map(repr, in_gdal_order))}
+    if "crs" in metadata:
+        mapping["crs_wkt"] = mapping["spatial_ref"] = metadata["crs"]
     beside = {"spatial_ref": {"values": 0, "dtype": "int32", "shape": [], "attributes": mapping}}
-    for name, start, step, size in (("y", f, e, shape[0]), ("x", c, a, shape[1])) * (b == d == 0):
-        attributes = {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"}
-        beside[name] = {"values": start + step * (np.arange(size) + 0.5), "dtype": "float64"}
-        beside[name] |= {"shape": [size], "dimensions": [name], "attributes": attributes}
+    if x_shear == y_shear == 0:  # a rotated grid has no coordinate for each axis
+        beside["y"] = _coordinate("y", top, height, shape[0])
+        beside["x"] = _coordinate("x", left, width, shape[1])
     attributes = {"grid_mapping": "spatial_ref"}
     return {"dimensions": _RASTER[-len(shape) :], "beside": beside, "attributes": attributes}
 
 
-def _add(
-    file: Any, name: str, values: np.ndarray, dimensions: Sequence[str], attributes: Metadata
-) -> Any:
-    if len(dimensions) != values.ndim:
-        raise ValueError(f"{name} has the axes {dimensions}, but shape {values.shape}.")
-    for dimension, size in zip(dimensions, values.shape, strict=True):
-        if dimension not in file.dimensions:
-            file.createDimension(dimension, size)
-        if len(file.dimensions[dimension]) != size:
+class _Entry(NamedTuple):
+    """A variable that is to be written."""
+
+    values: np.ndarray
+    dimensions: Sequence[str]
+    attributes: dict[str, Any]
+
+
+def _group(file: Any, path: str) -> Any:
+    return file.createGroup(path) if path else file
+
+
+def _define_dimensions(file: Any, entries: dict[str, _Entry], is_unlimited: Metadata) -> None:
+    """Each goes into the group that had it, or else to the root."""
+    sizes: dict[str, int] = {}
+    for name, (values, dimensions, _) in entries.items():
+        if len(dimensions) != values.ndim:
             raise ValueError(
-                f"The metadata's {name} has {size} entries along {dimension}, and the array "
-                f"{len(file.dimensions[dimension])}. Correct or remove its key 'netcdf'."
+                f"The metadata gives {name} the axes {dimensions}, but its shape is "
+                f"{values.shape}. Correct or remove its key 'netcdf'."
             )
+        for dimension, size in zip(dimensions, values.shape, strict=True):
+            path = next((p for p in _scopes(name, dimension) if p in is_unlimited), dimension)
+            if sizes.setdefault(path, size) != size:
+                raise ValueError(
+                    f"The metadata's {name} has {size} entries along {dimension}, and the array "
+                    f"{sizes[path]}. Correct or remove its key 'netcdf'."
+                )
+    for path, size in sizes.items():
+        group, _, dimension = path.rpartition("/")
+        _group(file, group).createDimension(dimension, None if is_unlimited.get(path) else size)
+
+
+def _add(file: Any, path: str, entry: _Entry) -> None:
+    values, attributes = entry.values, dict(entry.attributes)
+    if values.dtype.kind == "b":  # Zarr has these, and netCDF has not
+        values = values.astype("i1")
+    elif values.dtype.kind == "S" and values.itemsize > 1:
+        values = np.char.decode(values, errors="replace")
     is_text = values.dtype.kind == "U"
-    variable = file.createVariable(
+    group, _, name = path.rpartition("/")
+    variable = _group(file, group).createVariable(
         name,
         str if is_text else values.dtype,
-        dimensions,
+        entry.dimensions,
         compression="zlib" if values.ndim > 1 and not is_text else None,
         fill_value=attributes.pop("_FillValue", False),
     )
     variable.set_auto_maskandscale(False)
-    variable[...] = values.astype(object) if is_text else values
+    if values.size:
+        variable[...] = values.astype(object) if is_text else values
     variable.setncatts(attributes)
-    return variable
+
+
+def _as_signed(entry: _Entry) -> _Entry:
+    """As the source had it: signed in name, and marked _Unsigned."""
+    unsigned, signed = entry.values.dtype, f"i{entry.values.itemsize}"
+    attributes = {
+        name: np.asarray(value).view(signed)[()] if np.asarray(value).dtype == unsigned else value
+        for name, value in entry.attributes.items()
+    }
+    return _Entry(entry.values.view(signed), entry.dimensions, attributes | {"_Unsigned": "true"})
+
+
+def _stand_in_fill(stored: np.ndarray) -> Any:
+    """A value that is not in use; None if every one is."""
+    if stored.dtype.kind == "f":
+        return stored.dtype.type("nan")
+    used, limits = set(np.unique(stored).tolist()), np.iinfo(stored.dtype)
+    free = (value for value in range(limits.max, limits.min - 1, -1) if value not in used)
+    return next(map(stored.dtype.type, free), None)
+
+
+def _data_entry(
+    stored: np.ndarray, dimensions: Sequence[str], metadata: Metadata, own: Metadata
+) -> _Entry:
+    old = own.get("attributes", {})
+    implied = _default_fill(stored.dtype, old)
+    if implied not in np.ravel(old.get("missing_value", [])).tolist():  # it needs no attribute
+        metadata["missing_values"] = [v for v in metadata.get("missing_values", []) if v != implied]
+    entry = _Entry(stored, dimensions, attributes_for(stored, metadata, own))
+    if stored.dtype.kind == "u" and is_unsigned(old):
+        entry = _as_signed(entry)
+    default = _default_fill(stored.dtype, entry.attributes)
+    if (
+        default is not None
+        and "missing_value" not in entry.attributes
+        and (stored == default).any()
+    ):
+        # Such as a saturated pixel of 65535, which is data: only another fill value unmasks it.
+        metadata[_STAND_IN] = True
+        entry.attributes.update(known({"_FillValue": _stand_in_fill(stored)}))
+    if metadata:
+        entry.attributes[NOTE] = note(metadata)
+    return entry
+
+
+def _format(own: Metadata, entries: dict[str, _Entry]) -> str:
+    """The source's, unless another dtype has been chosen that it lacks."""
+    is_classic = all(each.values.dtype.str[1:] in _CLASSIC_DTYPES for each in entries.values())
+    source = str(own.get("format", "NETCDF4"))
+    return source if is_classic or source == "NETCDF3_64BIT_DATA" else "NETCDF4"
 
 
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     own = metadata.pop("netcdf", None) or _new_layout(stored.shape, metadata)
-    dimensions = own.get("dimensions") or _new_layout(stored.shape, {})["dimensions"]
+    dimensions = own.get("dimensions") or [f"dim_{axis}" for axis in range(stored.ndim)]
+    beside = own.get("beside", {})
+    if "format" not in own and len(metadata.get("wavelengths", ())) == stored.shape[-1]:
+        beside = with_wavelengths(beside, metadata, [dimensions[0 if _has_bands(own) else -1]])
     if _has_bands(own):
         stored = np.moveaxis(stored, -1, 0)
-    netcdf, attributes = _library(), attributes_for(stored, metadata, own)
-    if (
-        "_FillValue" not in attributes
-        and (stored == netcdf.default_fillvals[stored.dtype.str[1:]]).any()
-    ):
-        metadata["_NoFill"] = True  # such as a saturated pixel of 65535, which is data
-    bands = [dimensions[0 if _has_bands(own) else -1]]
-    beside = own.get("beside", {})
-    if len(metadata.get("wavelengths", ())) == stored.shape[list(dimensions).index(bands[0])]:
-        beside = with_wavelengths(beside, metadata, bands)
-    with netcdf.Dataset(path.resolve(), "w") as file:
-        file.setncatts(attributes_of(own.get("file", {})))
-        data = _add(file, own.get("name", "data"), stored, dimensions, attributes)
-        for name, each in beside.items():
-            _add(file, name, values_of(each), each.get("dimensions", ()), attributes_of(each))
-        if metadata:
-            data.setncattr(NOTE, note(metadata))
+    entries = {own.get("name", "data"): _data_entry(stored, dimensions, metadata, own)}
+    for name, each in beside.items():
+        entries[name] = _Entry(values_of(each), each.get("dimensions", ()), attributes_of(each))
+    with _library().Dataset(path.resolve(), "w", format=_format(own, entries)) as file:
+        for group, attributes in groups_of(own).items():
+            _group(file, group).setncatts(attributes)
+        _define_dimensions(file, entries, own.get("is_unlimited", {}))
+        for name, entry in entries.items():
+            _add(file, name, entry)

@@ -5,6 +5,7 @@ Attributes follow the CF conventions, which netCDF, Zarr and most HDF5 products 
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -13,14 +14,17 @@ from typing import Any
 
 import numpy as np
 
+from ..._casting import limits_of
 from ..._dataset import plain
-from .base import NOTE, Metadata, Raw, from_note, known
+from ..._encoding import Encoding
+from .base import NOTE, Metadata, Raw, Request, from_note, known
 
 _MOST_BESIDE = 2**16  # entries of a variable that is kept although the data does not refer to it
 _REFERRING = ("coordinates", "grid_mapping", "bounds", "climatology")
 _WAVELENGTHS = re.compile(r"(^|[/.])(wave_?lengths?|wa?vl|wl|lambda)$", re.IGNORECASE)
 _PACKING = ("scale_factor", "add_offset")
 _MASKING = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned")
+_BYTES_AS_TEXT = "latin-1"  # it gives every byte back, whatever the true encoding is
 
 
 @dataclass
@@ -42,7 +46,8 @@ class Variable:
 
 def _referred_to(variable: Variable) -> set[str]:
     texts = [str(plain(variable.attributes.get(name, ""))) for name in _REFERRING]
-    return {*variable.dimensions, *" ".join(texts).replace(":", " ").split()}
+    names = [*variable.dimensions, *" ".join(texts).replace(":", " ").split()]
+    return set(map(_leaf, names))
 
 
 def _leaf(name: str) -> str:
@@ -51,16 +56,11 @@ def _leaf(name: str) -> str:
 
 def chosen(variables: Mapping[str, Variable], key: str | None) -> str:
     """Without a key, the one variable that is more than a size, a label or a coordinate."""
-    numeric = {name: each for name, each in variables.items() if each.is_numeric and each.size}
+    numeric = {name: each for name, each in variables.items() if each.is_numeric}
     if not numeric:
         raise ValueError("it holds no numeric array.")
     if key is None:
-        support = set().union(*map(_referred_to, variables.values()))
-        names = [name for name in numeric if _leaf(name) not in support] or list(numeric)
-        names = [name for name in names if numeric[name].size > 1] or names
-        largest = max(names, key=lambda name: numeric[name].size)
-        if numeric[largest].n_long_axes > 1:
-            names = [name for name in names if numeric[name].n_long_axes > 1]
+        names = _candidates(numeric, set().union(*map(_referred_to, variables.values())))
     else:
         names = [key] if key in numeric else [n for n in numeric if _steps(n) == _steps(key)]
     if len(names) == 1:
@@ -68,6 +68,23 @@ def chosen(variables: Mapping[str, Variable], key: str | None) -> str:
     listing = ", ".join(f"{name} {each.shape}" for name, each in numeric.items())
     problem = "it holds several variables" if key is None else f"it has no array {key!r}"
     raise ValueError(f"{problem}. Choose one with --key (key= in Python): {listing}.")
+
+
+def _candidates(numeric: Mapping[str, Variable], support: set[str]) -> list[str]:
+    """Each test narrows the choice, unless it would leave nothing."""
+    tests: list[Callable[[str], bool]] = [
+        lambda name: numeric[name].size > 0,
+        lambda name: numeric[name].size > 1,
+        lambda name: _leaf(name) not in support,
+        lambda name: not _WAVELENGTHS.search(name),
+    ]
+    names = list(numeric)
+    for test in tests:
+        names = list(filter(test, names)) or names
+    largest = max(names, key=lambda name: numeric[name].size)
+    if numeric[largest].n_long_axes > 1:
+        return [name for name in names if numeric[name].n_long_axes > 1]
+    return names
 
 
 def _steps(path: str) -> list[str]:
@@ -93,14 +110,40 @@ def attributes_of(description: Metadata) -> dict[str, Any]:
             return np.array(value, dtype)[()]
         parts = value if isinstance(value, list) and value else [value]
         is_uniform = {type(part) for part in parts} in ({str}, {int}, {float}, {int, float})
-        return value if is_uniform else str(value)
+        return value if is_uniform else json.dumps(value)
 
     dtypes, attributes = description.get("attribute_dtypes", {}), description.get("attributes", {})
     return {name: restored(value, dtypes.get(name)) for name, value in attributes.items()}
 
 
 def values_of(description: Metadata) -> np.ndarray:
-    return np.array(description["values"], description["dtype"]).reshape(description["shape"])
+    """The inverse of `_kept`."""
+    if description["dtype"] == "S":
+        values = np.char.encode(np.array(description["values"], str), _BYTES_AS_TEXT)
+    else:
+        values = np.array(description["values"], description["dtype"])
+    return values.reshape(description["shape"])
+
+
+def _kept(variable: Variable) -> Metadata | None:
+    """A variable in JSON's types; None if it is neither real numbers nor text."""
+    values = variable.load()
+    kind = values.dtype.kind
+    if kind == "S":
+        dtype, listed = "S", np.char.decode(values, _BYTES_AS_TEXT)
+    elif kind in "UT" or (kind == "O" and all(isinstance(v, (str, bytes)) for v in values.flat)):
+        dtype, listed = "U", values
+    elif kind in "biuf":
+        dtype, listed = values.dtype.name, values
+    else:
+        return None
+    return {
+        "values": plain(listed),
+        "dtype": dtype,
+        "shape": list(values.shape),
+        "dimensions": list(variable.dimensions),
+        **described(variable.attributes),
+    }
 
 
 def _beside(variables: Mapping[str, Variable], name: str) -> dict[str, Metadata]:
@@ -109,19 +152,16 @@ def _beside(variables: Mapping[str, Variable], name: str) -> dict[str, Metadata]
     needed = needed.union(*(_referred_to(v) for n, v in variables.items() if _leaf(n) in needed))
     found = {}
     for other, each in variables.items():
-        is_small = each.n_long_axes <= 1 and each.size <= _MOST_BESIDE
+        is_image = each.is_numeric and each.n_long_axes > 1
+        is_small = not is_image and each.size <= _MOST_BESIDE
         if other != name and (is_small or _leaf(other) in needed):
-            values = each.load()
-            if values.dtype.kind in "biufSUOT":
-                dtype = {"S": "S", "U": "U", "O": "U", "T": "U"}.get(values.dtype.kind)
-                found[other] = {
-                    "values": plain(values),
-                    "dtype": dtype or values.dtype.name,
-                    "shape": list(values.shape),
-                    "dimensions": list(each.dimensions),
-                    **described(each.attributes),
-                }
-    return found
+            found[other] = _kept(each)
+    return known(found)
+
+
+def is_unsigned(attributes: Mapping[str, Any]) -> bool:
+    """netCDF 3 has only signed integers, and marks those that are meant otherwise."""
+    return str(plain(attributes.get("_Unsigned"))).lower() == "true"
 
 
 def _numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
@@ -138,9 +178,8 @@ def _declared(attributes: Mapping[str, Any], dtype: np.dtype) -> Metadata:
         limits = (lowest or [-math.inf])[:1] + (highest or [math.inf])[:1]
     if dtype.kind == "u" and "_Unsigned" in attributes:
         modulus = 2 ** (8 * dtype.itemsize)
-        missing, limits = (
-            [v % modulus if type(v) is int else v for v in vs] for vs in (missing, limits)
-        )
+        missing = [each % modulus if type(each) is int else each for each in missing]
+        limits = [each % modulus if type(each) is int else each for each in limits]
     packing = {name: _numbers(attributes, name) for name in _PACKING}
     packing = {name: values[0] for name, values in packing.items() if len(values) == 1}
     finite = [limit for limit in limits if math.isfinite(limit)]
@@ -154,25 +193,50 @@ def _declared(attributes: Mapping[str, Any], dtype: np.dtype) -> Metadata:
     }
 
 
+def _wavelengths(beside: Metadata, attributes: Metadata, shape: Sequence[int]) -> Metadata:
+    """From a variable or an attribute that is named so, and is as long as an axis."""
+    as_variables = {name: {"values": value} for name, value in plain(attributes).items()}
+    for name, each in (beside | as_variables).items():
+        values = _numbers(each, "values") if _WAVELENGTHS.search(name) else []
+        if values and len(values) in shape:
+            units = each.get("attributes", {}).get("units")
+            return {"wavelengths": values, "wavelength_units": units}
+    return {}
+
+
 def read_variable(
-    variables: Mapping[str, Variable], key: str | None, kind: str, about: Mapping[str, Any]
+    variables: Mapping[str, Variable],
+    request: Request,
+    kind: str,
+    groups: Mapping[str, Mapping[str, Any]],
 ) -> Raw:
-    """Metadata gets the key `kind`, from which a writer of that kind can rebuild the file."""
-    name = chosen(variables, key)
-    variable, beside = variables[name], _beside(variables, name)
+    """Metadata gets the key `kind`, from which a writer of that kind can rebuild the file.
+
+    `groups` has the attributes of each group by its path, which is "" for the file itself.
+    """
+    name = chosen(variables, request.key)
+    variable = variables[name]
+    beside = {} if request.is_bare else _beside(variables, name)
     array, attributes = variable.load(), dict(variable.attributes)
-    if array.dtype.kind == "i" and str(plain(attributes.get("_Unsigned"))).lower() == "true":
+    if array.dtype.kind == "i" and is_unsigned(attributes):
         array = array.view(array.dtype.str.replace("i", "u"))
     noted = from_note(attributes.pop(NOTE, None))
-    own = {"name": name, "dimensions": list(variable.dimensions) or None, "beside": beside or None}
-    own |= {**described(attributes), "file": described(about) or None}
-    metadata = {kind: known(own), **known(_declared(attributes, array.dtype))}
-    for other, each in (beside | {n: {"values": v} for n, v in plain(attributes).items()}).items():
-        values = np.ravel(each["values"])
-        if _WAVELENGTHS.search(other) and values.dtype.kind in "iuf" and len(values) in array.shape:
-            metadata["wavelengths"] = values.tolist()
-            metadata["wavelength_units"] = each.get("attributes", {}).get("units")
-    return Raw(array, noted | known(metadata))
+    own = {
+        "name": name,
+        "dimensions": list(variable.dimensions) or None,
+        "beside": beside or None,
+        **described(attributes),
+        "file": described(groups.get("", {})) or None,
+        "groups": {path: described(each) for path, each in groups.items() if path and each} or None,
+    }
+    metadata = _declared(attributes, array.dtype) | _wavelengths(beside, attributes, array.shape)
+    return Raw(array, noted | {kind: known(own)} | known(metadata))
+
+
+def groups_of(own: Metadata) -> dict[str, dict[str, Any]]:
+    """The `groups` that `read_variable` was given."""
+    groups = {"": own.get("file", {})} | own.get("groups", {})
+    return {path: attributes_of(each) for path, each in groups.items()}
 
 
 def attributes_for(stored: np.ndarray, metadata: Metadata, own: Metadata) -> dict[str, Any]:
@@ -182,18 +246,42 @@ def attributes_for(stored: np.ndarray, metadata: Metadata, own: Metadata) -> dic
     for name in _PACKING:
         if name in metadata:
             value = float(metadata.pop(name))
-            new[name] = old[name] if np.array_equal(np.ravel(old.get(name, [])), [value]) else value
-    as_stored = stored.dtype.type
-    others = metadata.pop("missing_values", [])
-    if "nodata" in metadata:
-        new["_FillValue"] = as_stored(metadata.pop("nodata"))
-        if others or "missing_value" in old:
-            new["missing_value"] = np.array(others or new["_FillValue"], stored.dtype)[()]
-    limits = [float(limit) for limit in metadata.pop("valid_range", ["-inf", "inf"])]
-    if all(map(math.isfinite, limits)) and not {"valid_min", "valid_max"} & set(old):
-        return new | {"valid_range": np.array(limits).astype(stored.dtype)}
-    ends = zip(("valid_min", "valid_max"), limits, strict=True)
-    return new | {name: as_stored(limit) for name, limit in ends if math.isfinite(limit)}
+            # The old attribute has the precision in which readers unpack.
+            new[name] = old[name] if _numbers(old, name) == [value] else value
+    if stored.dtype.kind == "b":
+        return new
+    new |= _fill_attributes(stored.dtype, metadata, old)
+    return new | _range_attributes(stored.dtype, metadata, old)
+
+
+def _fill_attributes(dtype: np.dtype, metadata: Metadata, old: Metadata) -> dict[str, Any]:
+    declared = [metadata.pop("nodata", None), *metadata.pop("missing_values", [])]
+    held = [Encoding.of({"nodata": value}, dtype).fill for value in declared]
+    missing = np.array([value for value in held if value is not None], dtype)
+    if not missing.size:
+        return {}
+    if "missing_value" in old and "_FillValue" not in old:
+        return {"missing_value": missing.squeeze()[()]}
+    if missing.size > 1:
+        return {"_FillValue": missing[0], "missing_value": missing[1:].squeeze()[()]}
+    names = ["_FillValue", "missing_value"] if "missing_value" in old else ["_FillValue"]
+    return dict.fromkeys(names, missing[0])
+
+
+def _range_attributes(dtype: np.dtype, metadata: Metadata, old: Metadata) -> dict[str, Any]:
+    names = ("valid_min", "valid_max")
+    if "valid_range" not in metadata:
+        # A range that masked nothing, such as one in unpacked units, is still a description.
+        is_inert = _declared(old, dtype)["valid_range"] is None
+        return {name: old[name] for name in ("valid_range", *names) if is_inert and name in old}
+    limits = np.array(metadata.pop("valid_range"), float)
+    is_given = np.isfinite(limits)
+    if dtype.kind in "iu":
+        limits = np.array([np.ceil(limits[0]), np.floor(limits[1])])
+    ends = np.clip(limits, *limits_of(dtype)).astype(dtype)
+    if is_given.all() and not old.keys() & names:
+        return {"valid_range": ends}
+    return {name: ends[n] for n, name in enumerate(names) if is_given[n]}
 
 
 def with_wavelengths(beside: Metadata, metadata: Metadata, dimensions: Sequence[str]) -> Metadata:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import functools
+import posixpath
 import struct
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import import_extra
-from .base import Raw, Request
+from .base import Raw, Request, known
 from .netcdf import as_raster
 from .variables import Variable, read_variable
 
@@ -24,28 +25,40 @@ def _values(array: Any) -> np.ndarray:
     return np.asarray(array[...])
 
 
+def _fill_value(array: Any) -> Any:
+    """xarray keeps it as Zarr's own in version 2, and floats as coded bytes in version 3."""
+    value = array.attrs.get("_FillValue")
+    if value is None and "_ARRAY_DIMENSIONS" in array.attrs:
+        return array.metadata.fill_value
+    if not (isinstance(value, str) and array.dtype.kind == "f"):
+        return value
+    try:
+        return array.dtype.type(value)  # other programs write "NaN"
+    except ValueError:
+        return array.dtype.type(*struct.unpack("<d", base64.b64decode(value)))
+
+
 def _variable(array: Any) -> Variable:
-    attributes = dict(array.attrs)
-    dimensions = attributes.pop("_ARRAY_DIMENSIONS", None)
-    # xarray keeps the fill value as Zarr's own in version 2, and as coded bytes in version 3.
-    if dimensions is not None and array.metadata.fill_value is not None:
-        attributes["_FillValue"] = array.metadata.fill_value
-    elif isinstance(attributes.get("_FillValue"), str) and array.dtype.kind == "f":
-        attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(attributes["_FillValue"]))[
-            0
-        ]
-    dimensions = dimensions or getattr(array.metadata, "dimension_names", None) or ()
-    load, is_numeric = functools.partial(_values, array), array.dtype.kind in "biufc"
-    return Variable(
-        array.shape, load, is_numeric, attributes, dimensions if all(dimensions) else ()
-    )
+    attributes = known(dict(array.attrs) | {"_FillValue": _fill_value(array)})
+    names = attributes.pop("_ARRAY_DIMENSIONS", getattr(array.metadata, "dimension_names", None))
+    dimensions = names if names and all(names) else ()
+    load = functools.partial(_values, array)
+    return Variable(array.shape, load, array.dtype.kind in "biufc", attributes, dimensions)
 
 
 def read(path: Path, request: Request) -> Raw:
     zarr = import_extra("zarr", "io")
     root = zarr.open(path, mode="r")
-    is_group = isinstance(root, zarr.Group)
-    members = sorted(root.members(max_depth=None)) if is_group else [(path.stem, root)]
-    variables = {name: _variable(each) for name, each in members if isinstance(each, zarr.Array)}
-    about = dict(root.attrs) if is_group else {}
-    return as_raster(read_variable(variables, request.key, "netcdf", about))
+    if isinstance(root, zarr.Array):
+        return as_raster(read_variable({path.stem: _variable(root)}, request, "netcdf", {}))
+    members = dict(sorted([("", root), *root.members(max_depth=None)]))
+    variables = {name: _variable(m) for name, m in members.items() if isinstance(m, zarr.Array)}
+    groups = {name: dict(m.attrs) for name, m in members.items() if name not in variables}
+    raw = read_variable(variables, request, "netcdf", groups)
+    # Zarr has no dimensions of its own, so two groups may use one name for different lengths.
+    raw.metadata["netcdf"]["is_unlimited"] = {
+        posixpath.join(posixpath.dirname(name), dimension): False
+        for name, variable in variables.items()
+        for dimension in variable.dimensions
+    }
+    return as_raster(raw)
