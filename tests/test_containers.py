@@ -202,6 +202,13 @@ def test_matlab_73_paths(tmp_path):
         assert_array_equal(ttt.io.read(path, key).array, array, strict=True)
 
 
+def test_npz_passes_over_pickled_objects(tmp_path):
+    np.savez(tmp_path / "a.npz", cube=CUBE, settings={"gain": 1})
+    assert_array_equal(ttt.io.read_array(tmp_path / "a.npz"), CUBE)
+    with pytest.raises(ValueError, match="not numbers"):
+        ttt.io.read_array(tmp_path / "a.npz", "settings")
+
+
 def test_matlab_4_holds_doubles(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"a": CUBE[0]}, format="4")
     assert_array_equal(ttt.io.read_array(tmp_path / "a.mat"), CUBE[0].astype(float), strict=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,21 @@ def read_npy(path: Path, request: Request) -> Raw:
     return Raw(np.asarray(np.load(path, allow_pickle=False)))
 
 
+def _member(archive: Any, name: str) -> np.ndarray:
+    """Pickled objects, such as a dict of settings, could run code. A placeholder stands in."""
+    try:
+        return np.asarray(archive[name])
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        return np.empty((), object)
+
+
 def read_npz(path: Path, request: Request) -> Raw:
     with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-        if request.key in archive:
-            return Raw(np.asarray(archive[request.key]))
-        arrays = dict(archive)
+        if request.key is not None and request.key in archive:
+            return Raw(_member(archive, request.key))
+        arrays = {name: _member(archive, name) for name in archive}
     variables = {
         name: Variable(
             array.shape, functools.partial(np.asarray, array), array.dtype.kind in "biufc"
