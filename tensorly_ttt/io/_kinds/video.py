@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -14,86 +17,145 @@ from .base import NOTE, Metadata, Raw, Request, from_note, note
 
 _DEPTHS = (8, 9, 10, 12, 14, 16)
 _DEFAULT_RATE = 25
+_NOTE_IN_COMMENT = f"{NOTE}="  # AVI has only fields of fixed names
+_EARLY_END = "ended prematurely"  # all that FFmpeg does about a cut in Matroska is to log this
+
+
+@dataclass
+class _Decoded:
+    """The frames of a stream, and how far its packets reach."""
+
+    frames: list[np.ndarray] = field(default_factory=list)
+    packets: int = 0
+    seconds: float = 0.0
+    last_byte: int = 0
+    is_damaged: bool = False
 
 
 def _pixel_format(channels: int, depth: int) -> str:
     if depth == 8:
         return {1: "gray", 3: "rgb24", 4: "rgba"}[channels]
-    depth = max(depth, 10) if channels == 4 else depth
-    return f"{({1: 'gray', 3: 'gbrp', 4: 'gbrap'})[channels]}{depth}le"
+    name = {1: "gray", 3: "gbrp", 4: "gbrap"}[channels]
+    return f"{name}{max(depth, 10) if channels == 4 else depth}le"  # there is no gbrap9
 
 
-def _layout(pixels: Any, request: Request) -> tuple[int, int]:
-    """The channels and the bits that hold all of a frame in this format."""
+def _channels(pixels: Any, request: Request) -> int:
+    if request.gray:
+        return 1
+    if request.is_bare or pixels.has_palette:
+        return 3
+    if any(component.is_alpha for component in pixels.components):
+        return 4
+    return 1 if len(pixels.components) == 1 else 3
+
+
+def _depth(pixels: Any) -> int:
     bits = max(component.bits for component in pixels.components)
-    has_alpha = any(component.is_alpha for component in pixels.components)
-    is_grey = len(pixels.components) == 1 and not pixels.has_palette
-    channels = (
-        3 if request.is_bare else 1 if is_grey else 3 + (has_alpha and not pixels.has_palette)
-    )
-    return 1 if request.gray else channels, next((d for d in _DEPTHS if d >= bits), 16)
+    return next((depth for depth in _DEPTHS if depth >= bits), 16)
 
 
 def _as_displayed(image: np.ndarray, frame: Any) -> np.ndarray:
     """Phones store frames as the sensor lay, with a matrix that turns or mirrors them."""
-    for data in frame.side_data:
-        if data.type.name == "DISPLAYMATRIX":
-            (a, b), (c, d) = np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2].tolist()
-            if abs(b) > abs(a):
-                image, a, d = image.swapaxes(0, 1), c, b
-            return image[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
-    return image
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return image
+    (a, b), (c, d) = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3)[:2, :2].tolist()
+    if abs(b) > abs(a):
+        image, a, d = image.swapaxes(0, 1), c, b
+    return image[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
 
 
-def _shortfall(clip: Any, stream: Any, packets: int, seconds: float, size: int, end: int) -> bool:
+@contextmanager
+def _logged_errors() -> Iterator[list[tuple[int, str, str]]]:
+    """The level, the source and the text of what FFmpeg logs in this thread."""
+    log = import_extra("av.logging", "io")
+    level, skips = log.get_level(), log.get_skip_repeated()
+    log.set_level(log.ERROR)
+    log.set_skip_repeated(False)
+    try:
+        with log.Capture() as entries:
+            yield entries
+    finally:
+        log.set_level(level)
+        log.set_skip_repeated(skips)
+
+
+def _end_in_seconds(packet: Any, rate: float) -> float:
+    stamp = packet.dts  # a frame's own time may lie beyond B-frames that are missing
+    if stamp is None:
+        return 0.0
+    length = packet.duration * packet.time_base if packet.duration else 1 / rate
+    return float(stamp * packet.time_base + length)
+
+
+def _decoded(clip: Any, stream: Any, pixel_format: str) -> _Decoded:
+    found, rate = _Decoded(), float(stream.average_rate or _DEFAULT_RATE)
+    stream.thread_count = 1  # other threads would log past `_logged_errors`
+    try:
+        for packet in clip.demux():
+            found.is_damaged |= packet.is_corrupt
+            if packet.stream.index != stream.index:
+                continue
+            found.packets += bool(packet.size)
+            found.seconds = max(found.seconds, _end_in_seconds(packet, rate))
+            found.last_byte = max(found.last_byte, (packet.pos or 0) + packet.size)
+            for frame in packet.decode():
+                found.is_damaged |= frame.is_corrupt
+                found.frames.append(_as_displayed(frame.to_ndarray(format=pixel_format), frame))
+    except import_extra("av", "io").FFmpegError:
+        found.is_damaged = True
+    return found
+
+
+def _ends_early(clip: Any, stream: Any, found: _Decoded, size: int) -> bool:
     """Whether the packets end before the header says that they should."""
-    rate = float(stream.average_rate or _DEFAULT_RATE)
-    if stream.frames:
-        return packets < stream.frames and seconds * rate < stream.frames - 0.5
     if "yuv4mpeg" in clip.format.name:  # it has no count, but nothing follows the last frame
-        return end < size
-    declared = (clip.duration or 0) / 1e6 if "matroska" in clip.format.name else 0
-    return seconds < declared - 0.9 / rate
+        return found.last_byte < size
+    if "mp4" in clip.format.name and hasattr(stream, "index_entries"):
+        # A trimmed clip counts frames that its edit list leaves out; the index does not.
+        return any(entry.pos + entry.size > size for entry in stream.index_entries)
+    # AVI counts dropped frames too. They have no packet, but they take time.
+    frames_in_time = found.seconds * float(stream.average_rate or _DEFAULT_RATE)
+    return bool(max(found.packets, frames_in_time + 0.5) < stream.frames)
+
+
+def _noted(clip: Any) -> Metadata:
+    tags = {name.lower(): text for name, text in clip.metadata.items()}
+    if tags.get("comment", "").startswith(_NOTE_IN_COMMENT):
+        return from_note(tags["comment"].removeprefix(_NOTE_IN_COMMENT))
+    return from_note(tags.get(NOTE))
 
 
 def read(path: Path, request: Request) -> Raw:
     av = import_extra("av", "io")
-    with open(path, "rb") as file, av.open(file, metadata_errors="replace") as clip:
-        if not clip.streams.video:
-            raise ValueError("it holds no video.")
-        stream, frames = clip.streams.video[0], []
-        channels, depth = _layout(stream.format, request)
-        packets, seconds, end, is_damaged = 0, 0.0, 0, False
-        try:
-            for packet in clip.demux():
-                is_ours = packet.stream.index == stream.index
-                stamp = packet.dts if packet.pts is None else packet.pts
-                if stamp is not None and (is_ours or not stream.frames):
-                    length = packet.duration * packet.time_base if packet.duration else None
-                    length = length or 1 / (stream.average_rate or _DEFAULT_RATE)
-                    seconds = max(seconds, float(stamp * packet.time_base + length))
-                if is_ours:
-                    packets, end = (
-                        packets + bool(packet.size),
-                        max(end, (packet.pos or 0) + packet.size),
-                    )
-                    is_damaged |= packet.is_corrupt
-                    for frame in packet.decode():
-                        image = frame.to_ndarray(format=_pixel_format(channels, depth))
-                        frames.append(_as_displayed(image, frame))
-        except av.FFmpegError:
-            is_damaged = True
-        if not frames:
-            raise ValueError("it is truncated or damaged: no frame can be decoded. Copy it again.")
-        if is_damaged or _shortfall(clip, stream, packets, seconds, path.stat().st_size, end):
-            declared = f" of {stream.frames}" * (stream.frames > len(frames))
-            found = f"{len(frames)}{declared} frames were read"
-            warn(f"{path} is truncated or damaged: {found}. Copy it again.")
-        tags = {name.lower(): text for name, text in clip.metadata.items()}
-        rate = stream.average_rate or stream.guessed_rate
-    metadata = from_note(tags.get(NOTE)) | {"frame_rate": float(rate) if rate else None}
-    metadata |= {"bits": None if depth in (8, 16) else depth, "alpha": channels == 4 or None}
-    return Raw(np.stack(frames, axis=-1), metadata)
+    with (
+        _logged_errors() as log,
+        open(path, "rb") as file,
+        av.open(file, metadata_errors="replace") as clip,
+    ):
+        if not clip.streams.video or clip.streams.video[0].format is None:
+            raise ValueError("it holds no video, or it is truncated before the first frame.")
+        stream = clip.streams.video[0]
+        channels, depth = _channels(stream.format, request), _depth(stream.format)
+        found = _decoded(clip, stream, _pixel_format(channels, depth))
+        is_short = _ends_early(clip, stream, found, path.stat().st_size)
+        rate, declared, noted = (
+            stream.average_rate or stream.guessed_rate,
+            stream.frames,
+            _noted(clip),
+        )
+    if not found.frames:
+        raise ValueError("it is truncated or damaged: no frame can be decoded. Copy it again.")
+    if found.is_damaged or is_short or any(_EARLY_END in text for _, _, text in log):
+        count = len(found.frames)
+        share = f"{count} of {declared}" if declared > count else count
+        warn(f"{path} is truncated or damaged: {share} frames were read. Copy it again.")
+    metadata = {
+        "frame_rate": float(rate) if rate else None,
+        "bits": None if depth in (8, 16) else depth,
+        "alpha": channels == 4 or None,
+    }
+    return Raw(np.stack(found.frames, axis=-1), noted | metadata)
 
 
 def read_yuv(path: Path, request: Request) -> Raw:
@@ -119,6 +181,13 @@ def read_yuv(path: Path, request: Request) -> Raw:
         return Raw(np.stack([f.to_ndarray(format="rgb24") for f in clip.decode(video=0)], axis=-1))
 
 
+def _depth_to_write(stored: np.ndarray, bits: int) -> int:
+    if stored.dtype == np.uint8:
+        return 8
+    needed = max(bits, int(stored.max()).bit_length(), 9)  # 8 bits would come back as uint8
+    return next((depth for depth in _DEPTHS if depth >= needed), 16)
+
+
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     """In FFV1, the lossless codec of archives."""
     if stored.ndim != 3 and (stored.ndim != 4 or stored.shape[2] not in (3, 4)):
@@ -126,12 +195,13 @@ def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
             f"Video is height x width (x 3) x frames, not shape {stored.shape}. Write .nc or .npy."
         )
     av, channels = import_extra("av", "io"), stored.shape[2] if stored.ndim == 4 else 1
-    depth = metadata.pop("bits", 16) if stored.dtype == np.uint16 else 8
-    pixels = _pixel_format(channels, depth if int(stored.max()) < 2**depth else 16)
+    pixels = _pixel_format(channels, _depth_to_write(stored, metadata.pop("bits", 16)))
     rate = Fraction(metadata.pop("frame_rate", _DEFAULT_RATE)).limit_denominator(1001)
     metadata.pop("alpha", None)
     with av.open(str(path.resolve()), "w") as clip:
-        if metadata:
+        if metadata and clip.format.name == "avi":
+            clip.metadata["comment"] = _NOTE_IN_COMMENT + note(metadata)
+        elif metadata:
             clip.metadata[NOTE] = note(metadata)
         stream = clip.add_stream("ffv1", rate)
         stream.height, stream.width = stored.shape[:2]
