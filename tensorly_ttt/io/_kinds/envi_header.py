@@ -10,6 +10,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..._checks import import_extra, warn
 from . import gdal
 from .base import NOTE, Metadata, from_note, known, note
@@ -24,10 +26,13 @@ _FIELDS = {
     "offsets": "data offset values",
 }
 _NUMBER_FOR_EACH_BAND = ("wavelengths", "fwhm", "bbl", "scales", "offsets")
+_SINGLE_NUMBERS = ("nodata", "reflectance scale factor")
+_KEYS = {field: key for key, field in _FIELDS.items()}
 _PLACE = ("map info", "coordinate system string", "projection info")
 _NOT_COPIED = ("file compression", "major frame offsets", "minor frame offsets", NOTE)
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_()./-]*( [a-z0-9_()./-]+)*")
 _LINE_LENGTH = 100
+_LONGEST_VALUE = 5000  # GDAL stops reading a header at a line of 10,000 characters
 
 
 def parse_header(path: Path) -> dict[str, Any]:
@@ -70,31 +75,27 @@ def parse_header(path: Path) -> dict[str, Any]:
 def metadata_of(fields: dict[str, Any], bands: int, *, with_place: bool) -> Metadata:
     """`fields` are those that do not describe the layout."""
     noted = from_note(urllib.parse.unquote("".join(fields.pop(NOTE, ""))))
-    keys = {field: key for key, field in _FIELDS.items()}
-    metadata = {keys.get(field, field): value for field, value in fields.items()}
-    for key in ("nodata", "reflectance scale factor"):
-        if key in metadata:
-            text = "".join(metadata.pop(key))
-            try:
-                metadata[key] = int(text) if text.lstrip("-").isdecimal() else float(text)
-            except ValueError:
-                if text:
-                    field = _FIELDS.get(key, key)
-                    raise ValueError(
-                        f"the header's {field} must be a number; got {text!r}."
-                    ) from None
+    metadata = {_KEYS.get(field, field): value for field, value in fields.items()}
+    for key in _SINGLE_NUMBERS:
+        if text := "".join(metadata.pop(key, "")):
+            metadata[key] = _number(_FIELDS.get(key, key), text)
     for key in (*_NUMBER_FOR_EACH_BAND, "band_names"):
         if key in metadata:
             metadata |= _for_each_band(key, metadata.pop(key), bands)
     if with_place and "map info" in metadata:
         metadata |= _place_of({name: metadata[name] for name in _PLACE if name in metadata})
     # The note has the exact text of whatever had to be simplified, unless it was edited since.
-    stale = {
-        key
-        for key in noted
-        if _simplified(noted[key]) != metadata.get(key, _simplified(noted[key]))
-    }
-    return metadata | {key: value for key, value in noted.items() if key not in stale}
+    for key, exact in noted.items():
+        if key not in metadata or metadata[key] == _simplified(exact):
+            metadata[key] = exact
+    return metadata
+
+
+def _number(field: str, text: str) -> float:
+    try:
+        return int(text) if text.lstrip("-").isdecimal() else float(text)
+    except ValueError:
+        raise ValueError(f"the header's {field} must be a number; got {text!r}.") from None
 
 
 def _for_each_band(key: str, value: Any, bands: int) -> Metadata:
@@ -160,24 +161,59 @@ def _text(fields: Metadata) -> str:
     return "".join(["ENVI\n", *(f"{n} = {spelled(n, value)}\n" for n, value in fields.items())])
 
 
-def header_text(layout: Metadata, metadata: Metadata) -> str:
-    place = known({key: metadata.pop(key, None) for key in ("crs", "transform")})
-    given = {name: _simplified(metadata.pop(name)) for name in _PLACE if name in metadata}
-    if place and not (given and _place_of(given) == place):
-        given = _fields_for(place)
+def _is_same_grid(ours: list[float], theirs: list[float] | None) -> bool:
+    """To a millionth of a pixel's size; the header has fewer digits than a float."""
+    pixel = max(abs(ours[n]) for n in (0, 1, 3, 4))
+    return theirs is not None and np.allclose(ours[:6], theirs, rtol=1e-13, atol=1e-6 * pixel)
+
+
+def _take_place(metadata: Metadata) -> Metadata:
+    """The fields that place the image. What they cannot say stays in `metadata`, for the note."""
+    place = known({key: metadata.get(key) for key in ("crs", "transform")})
+    fields = {name: _simplified(metadata.pop(name)) for name in _PLACE if name in metadata}
+    if place and not (fields and _place_of(fields) == place):
         if "transform" not in place:  # ENVI has no place for a projection alone
-            given, metadata["crs"] = {}, place["crs"]
-    fields, rest = {"file type": "ENVI Standard"} | given, {}
+            return {}
+        fields = _fields_for(place)
+        if not _is_same_grid(place["transform"], _place_of(fields).get("transform")):
+            warn(
+                "An ENVI header cannot hold this transform, so other programs will find no "
+                "georeferencing. Write a GeoTIFF (.tif)."
+            )
+            return {}
+    for key in place:
+        del metadata[key]
+    return fields
+
+
+def _fits_field(key: str, value: Any) -> bool:
+    """Whether readers would take the value for what it is, if it were a field of the header."""
+    parts = value if isinstance(value, list) else [value]
+    if not parts or not all(type(part) in (str, int, float) for part in parts):
+        return False
+    if _KEYS.get(key, key) in (*_SINGLE_NUMBERS, *_NUMBER_FOR_EACH_BAND):
+        return all(map(_is_number, parts))
+    is_short = all(len(str(part).encode()) < _LONGEST_VALUE for part in parts)
+    return is_short and bool(_PLAIN_NAME.fullmatch(key))
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except ValueError:
+        return False
+    return True
+
+
+def header_text(layout: Metadata, metadata: Metadata) -> str:
+    fields, rest = {"file type": "ENVI Standard"} | _take_place(metadata), {}
+    taken = {*layout, *_NOT_COPIED, *gdal.GEOREFERENCING}
+    taken |= {field for key, field in _FIELDS.items() if key in metadata}
     for key, value in metadata.items():
-        field, simple = _FIELDS.get(key, key), _simplified(value)
-        parts = value if isinstance(value, list) else [value]
-        is_flat = bool(parts) and all(type(part) in (str, int, float) for part in parts)
-        is_free = field not in (*layout, *_NOT_COPIED, *gdal.GEOREFERENCING)
-        is_short = max((len(str(part)) for part in parts), default=0) < 50 * _LINE_LENGTH
-        is_field = is_flat and is_free and is_short and _PLAIN_NAME.fullmatch(field)
+        is_field = key not in taken and _fits_field(key, value)
         if is_field:
-            fields[field] = simple
-        if not is_field or simple != value:
+            fields[_FIELDS.get(key, key)] = _simplified(value)
+        if not is_field or _simplified(value) != value:
             rest[key] = value
     if rest:
         quoted = urllib.parse.quote(note(rest), safe='"[]:')
