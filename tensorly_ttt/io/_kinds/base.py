@@ -66,12 +66,19 @@ def as_colours(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
     return np.asarray(palette.astype(np.min_scalar_type(palette.max()))[indices.astype(np.intp)])
 
 
-def upright(image: np.ndarray, orientation: int, rows: int = 0) -> np.ndarray:
+def _turned(image: np.ndarray, orientation: int, rows: int = 0) -> np.ndarray:
     """Apply an orientation of TIFF and EXIF, from 1 to 8. `rows` is the axis of the rows."""
     if orientation in (5, 6, 7, 8):
         image = image.swapaxes(rows, rows + 1)
     flips = {2: [1], 3: [0, 1], 4: [0], 6: [1], 7: [0, 1], 8: [0]}.get(orientation, [])
     return np.flip(image, tuple(rows + axis for axis in flips))
+
+
+def made_upright(raw: Raw, orientation: int, rows: int = 0) -> Raw:
+    if "transform" in raw.metadata:  # it refers to the rows as they are stored
+        return raw
+    gaps = None if raw.gaps is None else _turned(raw.gaps, orientation, rows)
+    return Raw(_turned(raw.array, orientation, rows), raw.metadata, gaps)
 
 
 def in_natural_order(name: str) -> list[Any]:

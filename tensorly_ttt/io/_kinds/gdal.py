@@ -14,7 +14,16 @@ from ..._checks import import_extra
 from .base import NOTE, Metadata, Raw, as_cube, from_note, known, note
 
 GEOREFERENCING = ("crs", "transform", "control_points", "rpcs")
-_SIDECARS = (".aux.xml", ".wld", ".tfw", ".pgw", ".jgw", ".j2w", ".bpw")
+_WORLD_FILES = (".wld", ".tfw", ".tifw", ".tiffw", ".pgw", ".pngw", ".jgw", ".jpgw", ".j2w", ".bpw")
+_OVERRIDING = (".aux.xml", ".msk")  # GDAL trusts these more than the raster itself
+_SIDECARS = (*_OVERRIDING, *_WORLD_FILES)
+# Our keys, and rasterio's.
+_BAND_PROPERTIES = {
+    "band_names": "descriptions",
+    "scales": "scales",
+    "offsets": "offsets",
+    "units": "units",
+}
 _BAND_TAGS = {"wavelengths": "wavelength", "fwhm": "fwhm"}
 
 
@@ -32,6 +41,10 @@ def sidecars_of(path: Path) -> list[Path]:
     stems = (path.with_suffix(""), path)
     names = [Path(f"{stem}{suffix}") for stem in stems for suffix in _SIDECARS]
     return [name for name in names if name.is_file()]
+
+
+def overriding_files(path: Path) -> list[Path]:
+    return [name for suffix in _OVERRIDING if (name := Path(f"{path}{suffix}")).is_file()]
 
 
 def place_of(raster: Any) -> Metadata:
@@ -68,39 +81,54 @@ def _numbers(texts: list[Any]) -> list[float] | None:
         return None
 
 
+def _texts(texts: tuple[str | None, ...]) -> list[str] | None:
+    return [text or "" for text in texts] if any(texts) else None
+
+
+def _tags_of(raster: Any) -> Metadata:
+    tags = raster.tags()
+    metadata = from_note(tags.pop(NOTE, None))
+    # Statistics would be wrong for the values that are written back.
+    band_tags = [
+        {name: text for name, text in raster.tags(band).items() if "STATISTICS_" not in name}
+        for band in raster.indexes
+    ]
+    for key, name in _BAND_TAGS.items():
+        if values := _numbers([each.get(name) for each in band_tags]):
+            metadata[key] = values
+            for each in band_tags:
+                del each[name]
+    if "wavelengths" in metadata:
+        units = [each.pop("wavelength_units", None) for each in (*band_tags, tags)]
+        metadata |= known({"wavelength_units": units[0] or units[-1]})
+    return metadata | known(
+        {"tags": tags or None, "band_tags": band_tags if any(band_tags) else None}
+    )
+
+
+def _bands_of(raster: Any) -> Metadata:
+    colours = [colour.name for colour in raster.colorinterp]
+    return known(
+        {
+            "nodata": raster.nodata,
+            "band_names": _texts(raster.descriptions),
+            "scales": None if set(raster.scales) == {1} else raster.scales,
+            "offsets": raster.offsets if any(raster.offsets) else None,
+            "units": _texts(raster.units),
+            "colours": None if set(colours) <= {"gray", "undefined", "palette"} else colours,
+        }
+    )
+
+
 def described(array: np.ndarray, path: Path, driver: str) -> Raw:
     """`array`, which another library has read from `path`, with what GDAL adds."""
     with opened(path, driver) as raster:
-        tags, band_tags = raster.tags(), [raster.tags(band) for band in raster.indexes]
-        # Statistics would be wrong for the values that are written back.
-        band_tags = [{k: v for k, v in t.items() if "STATISTICS_" not in k} for t in band_tags]
-        metadata = from_note(tags.pop(NOTE, None)) | place_of(raster)
-        for key, name in _BAND_TAGS.items():
-            if values := _numbers([each.get(name) for each in band_tags]):
-                metadata[key] = values
-                band_tags = [{k: v for k, v in each.items() if k != name} for each in band_tags]
-        if "wavelengths" in metadata:
-            units = [each.pop("wavelength_units", None) for each in (*band_tags, tags)]
-            metadata |= known({"wavelength_units": units[0] or units[-1]})
-        colours = [colour.name for colour in raster.colorinterp]
-        is_plain = set(colours) <= {"gray", "undefined", "palette"}
-        found = {
-            "nodata": raster.nodata,
-            "band_names": [n or "" for n in raster.descriptions]
-            if any(raster.descriptions)
-            else None,
-            "scales": None if set(raster.scales) == {1} else raster.scales,
-            "offsets": raster.offsets if any(raster.offsets) else None,
-            "units": [unit or "" for unit in raster.units] if any(raster.units) else None,
-            "colours": None if is_plain else colours,
-            "tags": tags or None,
-            "band_tags": band_tags if any(band_tags) else None,
-        }
+        metadata = _tags_of(raster) | place_of(raster) | _bands_of(raster)
         has_mask = [flag.name for flag in raster.mask_flag_enums[0]] == ["per_dataset"]
         gaps = raster.read_masks(1) == 0 if has_mask else None
     if gaps is not None and array.ndim == 3:
         gaps = gaps[..., None]
-    return Raw(array, metadata | known(found), gaps)
+    return Raw(array, metadata, gaps)
 
 
 def write_geotiff(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
@@ -120,23 +148,29 @@ def write_geotiff(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
         if len(colours) == count:
             names = import_extra("rasterio.enums", "io").ColorInterp
             raster.colorinterp = [names[colour] for colour in colours]
-        for key, name in (
-            ("band_names", "descriptions"),
-            *((k, k) for k in ("scales", "offsets", "units")),
-        ):
-            if key in metadata:
+        for key, name in _BAND_PROPERTIES.items():
+            if isinstance(metadata.get(key), list):
                 setattr(raster, name, metadata.pop(key))
-        band_tags = metadata.pop("band_tags", [])
-        columns = {name: metadata.pop(key) for key, name in _BAND_TAGS.items() if key in metadata}
-        if "wavelength" in columns and "wavelength_units" in metadata:
-            columns["wavelength_units"] = [metadata.pop("wavelength_units")] * count
-        for band in range(count):
-            tags = band_tags[band] if len(band_tags) == count else {}
-            _tag(raster, band + 1, tags | {name: each[band] for name, each in columns.items()})
-        _tag(raster, 0, metadata.pop("tags", {}) | ({NOTE: note(metadata)} if metadata else {}))
+        _tag_bands(raster, metadata)
+        tags = metadata.pop("tags", {})
+        _tag(raster, 0, tags | ({NOTE: note(metadata)} if metadata else {}))
         raster.write(np.moveaxis(cube, -1, 0))
     with opened(path, "GTiff") as raster:  # GDAL may lose an error that comes as the file closes
         raster.read(count, window=((height - 1, height), (0, width)))
+
+
+def _tag_bands(raster: Any, metadata: Metadata) -> None:
+    band_tags = metadata.pop("band_tags", [])
+    columns = {
+        name: metadata.pop(key)
+        for key, name in _BAND_TAGS.items()
+        if isinstance(metadata.get(key), list)
+    }
+    if "wavelength" in columns and "wavelength_units" in metadata:
+        columns["wavelength_units"] = [metadata.pop("wavelength_units")] * raster.count
+    for band in range(raster.count):
+        tags = band_tags[band] if len(band_tags) == raster.count else {}
+        _tag(raster, band + 1, tags | {name: each[band] for name, each in columns.items()})
 
 
 def _tag(raster: Any, band: int, tags: Metadata) -> None:

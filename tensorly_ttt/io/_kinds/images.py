@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._checks import import_extra
+from ..._checks import import_extra, warn
 from . import gdal
-from .base import NOTE, Metadata, Raw, Request, from_note, known, note, upright
+from .base import NOTE, Metadata, Raw, Request, from_note, known, made_upright, note
 
 _LUMA = np.array([0.299, 0.587, 0.114])  # as Pillow weighs the colours (ITU-R BT.601)
 _ORIENTATION = 274
-_GDAL_DRIVERS = {"PNG": "PNG", "JPEG": "JPEG", "BMP": "BMP"}
+_GDAL_DRIVERS = ("PNG", "JPEG", "BMP")  # Pillow has the same names
 _PNG_BIT_DEPTH, _PNG_HEADER_END = 24, 33  # offsets in the file
+_PNG_KEYWORD = re.compile(r"[ -~\xa1-\xff]{1,79}")
+_GIF_TRAILER = b";"
+_XMP = "XML:com.adobe.xmp"
 
 
 def _grey(image: np.ndarray) -> np.ndarray:
@@ -52,6 +56,26 @@ def _frames(image: Any, *, gray: bool) -> list[np.ndarray]:
     return [frame.astype(np.uint16) for frame in frames] if mode == "I" else frames
 
 
+def _metadata_of(image: Any, frames: list[np.ndarray], *, gray: bool) -> Metadata:
+    info, texts = image.info, dict(getattr(image, "text", {}))
+    metadata = from_note(texts.pop(NOTE, None))
+    texts.pop(_XMP, None)  # it repeats the orientation, which is applied
+    if texts:
+        metadata["text"] = {name: str(text) for name, text in texts.items()}
+    if frames[0].shape[2:] in ((2,), (4,)):
+        metadata["alpha"] = True
+    if image.mode in ("L", "I;16") and image.format == "PNG" and "transparency" in info:
+        metadata["nodata"] = info["transparency"]  # as GDAL has it
+    if len(frames) > 1 and info.get("duration"):
+        metadata["frame_rate"] = 1000 / info["duration"]
+    if all(info.get("dpi", [0])):
+        metadata["dpi"] = [round(float(each), 1) for each in info["dpi"]]
+    # The profile of CMYK, or of any colours that are made grey, does not describe the array.
+    if info.get("icc_profile") and not gray and image.mode != "CMYK":
+        metadata["icc_profile"] = base64.b64encode(info["icc_profile"]).decode()
+    return metadata
+
+
 def read(path: Path, request: Request) -> Raw:
     with import_extra("PIL.Image", "io").open(path) as image:
         deep = _deep_pixels(path, image)
@@ -59,28 +83,16 @@ def read(path: Path, request: Request) -> Raw:
             frames = _frames(image, gray=request.gray)
         else:
             frames = [_grey(deep) if request.gray else deep]
-        orientation, info = image.getexif().get(_ORIENTATION, 1), image.info
-        texts, driver = dict(getattr(image, "text", {})), _GDAL_DRIVERS.get(image.format)
-    array = frames[0] if len(frames) == 1 else np.stack(frames, axis=-1)
-    if driver and gdal.sidecars_of(path) and not request.is_bare:
-        raw = gdal.described(array, path, driver)
-    else:
-        raw = Raw(upright(array, orientation))
-    profile = None if request.gray else info.get("icc_profile")
-    has_colours = frames[0].ndim == 3
-    found = {
-        "alpha": (has_colours and frames[0].shape[2] in (2, 4)) or None,
-        "frame_rate": 1000 / info["duration"] if len(frames) > 1 and info.get("duration") else None,
-        "dpi": [round(float(each), 1) for each in info["dpi"]]
-        if all(info.get("dpi", [0]))
-        else None,
-        "icc_profile": base64.b64encode(profile).decode() if profile else None,
-        # XMP repeats the orientation, which is now applied.
-        "text": {k: str(v) for k, v in texts.items() if k not in (NOTE, "XML:com.adobe.xmp")}
-        or None,
-    }
-    raw.metadata = from_note(texts.get(NOTE)) | raw.metadata | known(found)
-    return raw
+        orientation, kind = image.getexif().get(_ORIENTATION, 1), image.format
+        metadata = _metadata_of(image, frames, gray=request.gray)
+    # A GIF has no count of its frames, so Pillow does not notice a cut between two.
+    if kind == "GIF" and not path.read_bytes().rstrip(b"\0\r\n").endswith(_GIF_TRAILER):
+        warn(f"{path} is truncated or damaged: {len(frames)} frames were read. Copy it again.")
+    raw = Raw(frames[0] if len(frames) == 1 else np.stack(frames, axis=-1))
+    if kind in _GDAL_DRIVERS and gdal.sidecars_of(path) and not request.is_bare:
+        raw = gdal.described(raw.array, path, kind)
+    raw = made_upright(raw, orientation)
+    return Raw(raw.array, metadata | raw.metadata, raw.gaps)
 
 
 def read_jpeg2000(path: Path, request: Request) -> Raw:
@@ -102,15 +114,22 @@ def _checked(stored: np.ndarray, channels: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray(stored[..., 0] if stored.shape[2:] == (1,) else stored)
 
 
+def _is_png_text(texts: Any) -> bool:
+    return isinstance(texts, dict) and all(_PNG_KEYWORD.fullmatch(name) for name in texts)
+
+
 def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     pixels, pillow = _checked(stored, (1, 2, 3, 4)), import_extra("PIL.Image", "io")
     metadata.pop("alpha", None)
     profile = base64.b64decode(metadata.pop("icc_profile", ""))
     options = known({"dpi": metadata.pop("dpi", None), "icc_profile": profile or None})
     options["pnginfo"] = import_extra("PIL.PngImagePlugin", "io").PngInfo()
-    for name, text in (
-        metadata.pop("text", {}) | ({NOTE: note(metadata)} if metadata else {})
-    ).items():
+    if pixels.ndim == 2 and "nodata" in metadata:
+        options["transparency"] = metadata.pop("nodata")  # GDAL reads it as the no-data value
+    texts = metadata.pop("text") if _is_png_text(metadata.get("text")) else {}
+    if metadata:
+        texts[NOTE] = note(metadata)
+    for name, text in texts.items():
         options["pnginfo"].add_text(name, str(text), zip=False)
     if pixels.dtype != np.uint16 or pixels.ndim == 2:
         pillow.fromarray(pixels).save(path, "png", **options)
@@ -123,4 +142,6 @@ def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
 
 
 def write_bmp(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+    if stored.shape[2:] == (4,):
+        warn("Most programs ignore the fourth channel of a BMP, and so does read. Write .png.")
     import_extra("PIL.Image", "io").fromarray(_checked(stored, (1, 3, 4))).save(path, "bmp")

@@ -12,11 +12,25 @@ import numpy as np
 
 from ..._checks import import_extra, warn
 from . import gdal
-from .base import BAND_KEYS, Metadata, Raw, Request, as_colours, from_note, known, note, upright
+from .base import (
+    BAND_KEYS,
+    Metadata,
+    Raw,
+    Request,
+    as_colours,
+    from_note,
+    known,
+    made_upright,
+    note,
+)
 
 _ORIENTATION, _NOTE_TAG, _GDAL_METADATA, _GDAL_NODATA = 274, 65000, 42112, 42113
 _GDAL_TAGS = (33550, 33922, 34264, 34735, 50844, _GDAL_METADATA, _GDAL_NODATA)
 _WHITE_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6
+# How the array that is read should be written.
+_PHOTOMETRIC = {_WHITE_IS_ZERO: "miniswhite", _RGB: "rgb", _PALETTE: "rgb", _YCBCR: "rgb"}
+_UNSPECIFIED, _PREMULTIPLIED_ALPHA, _ALPHA = 0, 1, 2  # kinds of extra samples
+_WIDER_FOR_GDAL = {"bool": "uint8", "float16": "float32"}
 _TRUNCATED = "it is truncated or damaged ({}). Copy it again."
 
 
@@ -66,9 +80,9 @@ def _pixels(file: Any, group: list[Any]) -> tuple[np.ndarray, str]:
         if page.parent is file and end > file.filehandle.size:
             raise ValueError(_TRUNCATED.format(f"it has {file.filehandle.size} of {end} bytes"))
     arrays = [series.asarray() for series in group]
-    return (
-        (arrays[0], group[0].axes) if len(group) == 1 else (np.stack(arrays), "I" + group[0].axes)
-    )
+    if len(group) == 1:
+        return arrays[0], group[0].axes
+    return np.stack(arrays), "I" + group[0].axes
 
 
 def read(path: Path, request: Request) -> Raw:
@@ -84,17 +98,21 @@ def read(path: Path, request: Request) -> Raw:
                 raw.gaps = np.moveaxis(raw.gaps, -1, 0)
         else:
             raw = Raw(array)
+        raw.metadata = from_note(page.tags.valueof(_NOTE_TAG)) | raw.metadata
+        if file.is_shaped:  # that shape would be wrong for a part of the array
+            raw.metadata.get("tags", {}).pop("TIFFTAG_IMAGEDESCRIPTION", None)
         if not knows_more or not axes.startswith(("YX", "SYX")):
-            raw.metadata |= from_note(page.tags.valueof(_NOTE_TAG))
             raw.metadata["tiff"] = _layout(file, page, array, axes)
-        if axes == "YXS" and page.extrasamples and page.extrasamples[-1] in (1, 2):
+        if (
+            axes == "YXS"
+            and page.extrasamples
+            and page.extrasamples[-1] in (_PREMULTIPLIED_ALPHA, _ALPHA)
+        ):
             raw.metadata["alpha"] = True
         if page.photometric == _PALETTE and page.colormap is not None:
             _resolve_palette(raw, page.colormap.T)
-        if "YX" in axes and "transform" not in raw.metadata:  # GDAL's refers to the stored rows
-            turn = (page.tags.valueof(_ORIENTATION, 1), axes.index("Y"))
-            raw.array = upright(raw.array, *turn)
-            raw.gaps = None if raw.gaps is None else upright(raw.gaps, *turn)
+        if "YX" in axes:
+            raw = made_upright(raw, page.tags.valueof(_ORIENTATION, 1), axes.index("Y"))
     return raw
 
 
@@ -103,9 +121,7 @@ def _layout(file: Any, page: Any, array: np.ndarray, axes: str) -> Metadata:
     return known(
         {
             "has_samples": "S" in axes or page.photometric == _PALETTE,
-            "photometric": {_WHITE_IS_ZERO: "miniswhite"}.get(page.photometric, "minisblack")
-            if page.photometric not in (_RGB, _PALETTE, _YCBCR)
-            else "rgb",
+            "photometric": _PHOTOMETRIC.get(page.photometric, "minisblack"),
             "resolution": list(page.resolution)[:: -1 if is_turned else 1],
             "resolutionunit": int(page.resolutionunit),
             # ImageJ and OME describe the axes here, so it holds only for this shape and dtype.
@@ -128,9 +144,15 @@ def _resolve_palette(raw: Raw, palette: np.ndarray) -> None:
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     has_place = any(key in metadata for key in gdal.GEOREFERENCING)
     is_raster = "tiff" not in metadata and any(key in metadata for key in (*BAND_KEYS, "tags"))
-    if (has_place or is_raster) and stored.ndim <= 3 and stored.dtype not in (bool, np.float16):
+    if has_place and stored.dtype.name in _WIDER_FOR_GDAL:
+        stored = stored.astype(_WIDER_FOR_GDAL[stored.dtype.name])
+    if (has_place or is_raster) and stored.ndim <= 3 and stored.dtype.name not in _WIDER_FOR_GDAL:
         gdal.write_geotiff(path, stored, metadata)
-        return
+    else:
+        _write_plain(path, stored, metadata)
+
+
+def _write_plain(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     if stored.ndim < 2:
         raise ValueError("A TIFF needs at least 2 axes. Write .npy.")
     own = metadata.pop("tiff", {})
@@ -145,7 +167,9 @@ def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
         has_alpha = metadata.pop("alpha", False)
         extra = stored.shape[-1] - (3 if photometric == "rgb" else 1)
         options["planarconfig"] = "contig"
-        options["extrasamples"] = [2 * (has_alpha and n == extra - 1) for n in range(extra)]
+        options["extrasamples"] = [_UNSPECIFIED] * extra
+        if has_alpha and extra:
+            options["extrasamples"][-1] = _ALPHA
     if "description" in own and own.get("describes") == [stored.dtype.name, *stored.shape]:
         options |= {"description": own["description"].encode(), "metadata": None}
     texts = {_GDAL_NODATA: str(metadata.pop("nodata", "")), _NOTE_TAG: note(metadata)}
