@@ -22,7 +22,7 @@ from .._dataset import Dataset, as_json, plain
 from .._encoding import Encoding
 from .._types import PathLike
 from ._atomic import replacing
-from ._kinds import envi, hdf5, images, matlab, netcdf, nifti, numpy_files, tiff, video
+from ._kinds import envi, gdal, hdf5, images, matlab, netcdf, nifti, numpy_files, tiff, video
 from ._kinds.base import BAND_KEYS, Metadata, known
 from ._reading import suffix_of
 
@@ -37,11 +37,12 @@ class _Kind(NamedTuple):
     dtypes: str = f"bool float16 {_NUMBERS}"  # from narrow to wide
     packs: bool = False  # whether its readers apply a scale and an offset
     has_bands_last: bool = False
+    has_metadata: bool = True
 
 
 _ENVI = _Kind(envi.write, _NUMBERS.replace(" int8", ""), has_bands_last=True)
 _SUFFIXES = {
-    _Kind(numpy_files.write): ".npy",
+    _Kind(numpy_files.write, has_metadata=False): ".npy",
     _ENVI: ".hdr .img .dat .raw .bsq .bil .bip",
     _Kind(tiff.write, has_bands_last=True): ".tif .tiff",
     _Kind(netcdf.write, f"{_INTEGERS} float32 float64", packs=True): ".nc .nc4",
@@ -49,7 +50,7 @@ _SUFFIXES = {
     _Kind(matlab.write, f"bool {_NUMBERS}"): ".mat",
     _Kind(nifti.write, _NUMBERS, packs=True): ".nii .nii.gz",
     _Kind(images.write_png, "bool uint8 uint16"): ".png",
-    _Kind(images.write_bmp, "uint8"): ".bmp",
+    _Kind(images.write_bmp, "uint8", has_metadata=False): ".bmp",
     _Kind(video.write, "uint8 uint16"): ".mkv .avi",
 }
 _KINDS = {suffix: kind for kind, names in _SUFFIXES.items() for suffix in names.split()}
@@ -108,7 +109,7 @@ def write(
     )
     fill = encoding.fill
     if gaps is not None:
-        fill = _unused(path, stored[~gaps]) if fill is None else fill
+        fill = _chosen_fill(path, kind, stored[~gaps]) if fill is None else fill
         stored[gaps] = fill
     _describe(details, encoding, fill)
     _check_bands(details, stored, kind)
@@ -117,6 +118,8 @@ def write(
         writer = functools.partial(writer, pair=envi.pair_to_write(path))
     with replacing(path) as draft:
         writer(draft, stored, details)
+    for sidecar in gdal.overriding_files(files_for(path)[-1]):
+        warn(f"{sidecar} describes an earlier file, and GDAL applies it to this one. Delete it.")
 
 
 def files_for(path: Path) -> list[Path]:
@@ -206,6 +209,13 @@ def _warn_of_losses(path: Path, valid: np.ndarray, encoding: Encoding, *, is_cho
                 f"The metadata's dtype, {encoding.dtype}, rounds away much of what {path} should "
                 "hold. Pass dtype='float32'."
             )
+
+
+def _chosen_fill(path: Path, kind: _Kind, valid: np.ndarray) -> float:
+    fill = _unused(path, valid)
+    if not kind.has_metadata and not math.isnan(fill):
+        warn(f"{path} cannot declare gaps, so they look like the value {fill}. Write .tif or .nc.")
+    return fill
 
 
 def _unused(path: Path, valid: np.ndarray) -> float:
