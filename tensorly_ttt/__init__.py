@@ -1,8 +1,7 @@
 """The tubal tensor train for TensorLy: a tensor train whose cores are joined by the t-product."""
 
 from . import _plugin, io, metrics
-from ._completion.complete import complete
-from ._completion.stages import Completion
+from ._completion.complete import Completion, complete
 from ._compression.compare import Comparison, ComparisonRow, compare
 from ._compression.compress import compress
 from ._compression.compressed import CompressedArray

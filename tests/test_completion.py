@@ -2,12 +2,14 @@ import math
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import tensorly as tl
 from reference import assert_close, error, gaussian, host, smooth_image
 from tensorly.datasets import load_IL2data
 
 import tensorly_ttt as ttt
 from tensorly_ttt import complete
+from tensorly_ttt._completion.tube_model import TubeModel
 
 LOW_RANK = ttt.random_ttt((12, 12, 12, 4), 3, full=True, random_state=0)
 IMAGE = smooth_image(40, 36) + 0.01 * gaussian((40, 36, 3))
@@ -146,3 +148,123 @@ def test_callback_stops_the_run_and_verbose_shows_progress(capsys):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         complete(**{"tensor": IMAGE, "mask": observed(IMAGE.shape), **options})
+
+
+def error_in_gaps(x, mask, estimate):
+    gaps = ~np.broadcast_to(mask, x.shape)
+    return error(x[gaps], host(estimate)[gaps])
+
+
+@pytest.mark.parametrize(("seed", "share"), [(0, 0.2), (1, 0.1), (2, 0.1)])
+def test_a_train_and_its_rank_are_found_from_few_entries(seed, share):
+    x = ttt.random_ttt((20, 20, 20, 4), 2, full=True, random_state=seed)
+    out = complete(x, observed(x.shape, share))
+    assert (out.rank, out.converged) == ((1, 2, 2, 1), True)
+    assert error(x, out.tensor) < 1e-9
+    assert error(x, out.decomposition.to_tensor()) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "transform"),
+    [((12, 14, 12, 3), [2, 4], "fft"), ((12, 12, 12, 4), 2, "dct"), ((14, 14, 14, 1), 3, "fft")],
+)
+def test_other_exact_trains_are_found(shape, rank, transform):
+    train = ttt.random_ttt(shape, rank, transform=transform, random_state=0)
+    x = np.squeeze(train.to_tensor())
+    out = complete(x, observed(x.shape, 0.4))
+    assert error(x, out.tensor) < 1e-8
+    assert out.rank == train.rank
+
+
+def mixed_cube(dtype=float):
+    """Five materials in smooth patches, with noise."""
+    maps = scipy.ndimage.gaussian_filter(gaussian((48, 44, 5)), (1.5, 1.5, 0))
+    x = maps @ gaussian((5, 40), dtype, seed=1)
+    return x + 0.01 * x.std() * gaussian(x.shape, seed=2)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_a_cube_gets_a_learned_basis_and_its_train(dtype):
+    x = 1e200 * mixed_cube(dtype)
+    mask = observed(x.shape, 0.2)
+    out = complete(x, mask, smoothness=0)
+    assert out.transform == "pca"
+    true_error = error_in_gaps(x / 1e200, mask, out.tensor / 1e200)
+    assert true_error < 0.07
+    assert 0.5 < out.validation_error / true_error < 2
+    modelled = out.folding.unfold(out.decomposition.to_tensor())
+    assert error_in_gaps(out.tensor / 1e200, mask, modelled / 1e200) < 1e-9
+
+
+def test_a_learned_basis_on_each_backend(backend):
+    x = mixed_cube()[:12, :10, :12]
+    mask = observed(x.shape, 0.7)
+    model = TubeModel.start(tl.tensor(x * mask), tl.tensor(x.reshape(-1, 12)), (0, 1), 5)
+    for _ in range(6):
+        model = model.improved(tl.tensor(x * mask), tl.tensor(mask * 1.0) > 0)
+    assert error(x, model.train().to_tensor()) < 0.1
+
+
+def test_a_lost_band_is_interpolated_and_named():
+    i, j, k = np.ogrid[:32, :40, :24]
+    x = np.sin(i / 5 + k / 4) * np.cos(j / 7 - k / 6)
+    with pytest.warns(UserWarning, match="cannot speak for the whole slices 7 of axis 2"):
+        out = complete(x, observed(x.shape, 0.7) & (k != 7))
+    assert error(x[..., 7], out.tensor[..., 7]) < 0.1
+    assert out.validation_error > 1e-4
+
+
+def test_a_hole_among_scattered_gaps_is_named():
+    mask = observed(IMAGE.shape)
+    mask[10:22, 12:24] = False
+    with pytest.warns(UserWarning, match="cannot speak for the wide holes within"):
+        complete(IMAGE, mask)
+
+
+def test_the_validation_error_counts_each_kind_of_gap():
+    x = mixed_cube()
+    mask = observed(x.shape, 0.8) & (np.random.default_rng(1).random((48, 44, 1)) > 0.15)
+    out = complete(x, mask)
+    assert 0.6 < out.validation_error / error_in_gaps(x, mask, out.tensor) < 1.6
+
+
+@pytest.mark.parametrize("options", [{"smoothness": math.inf}, {"smoothness": 0}, {}, {"rank": 2}])
+def test_no_branch_claims_to_converge_in_one_iteration(options):
+    with pytest.warns(UserWarning, match="did not converge"):
+        assert not complete(IMAGE, observed(IMAGE.shape), n_iter_max=1, **options).converged
+
+
+def test_an_exact_fit_does_not_warn_at_the_last_iteration():
+    errors, mask = [], observed(LOW_RANK.shape)
+    paper = {"rank": 3, "smoothness": 0, "transform": "fft"}
+    complete(LOW_RANK, mask, callback=lambda _, misfit: errors.append(misfit), **paper)
+    enough = 1 + np.argmax(np.array(errors) < 1e-10)
+    assert enough < len(errors)
+    assert complete(LOW_RANK, mask, n_iter_max=enough, **paper).converged
+
+
+@pytest.mark.parametrize(("dtype", "transform"), [("f8", "fft"), ("c16", "dct"), ("f4", "fft")])
+def test_tatcu_fits_the_observed_entries_alone(backend, dtype, transform):
+    with tl.backend_context("numpy"):
+        x = ttt.random_ttt(
+            (8, 9, 7, 4), 2, full=True, transform=transform, random_state=0, dtype=dtype
+        )
+    mask = observed(x.shape, 0.4)
+    train = ttt.tatcu(tl.tensor(np.where(mask, x, np.inf)), 2, mask=mask, transform=transform)
+    assert host(train[0]).dtype == dtype
+    assert error(x, train.to_tensor()) < (1e-4 if dtype == "f4" else 1e-9)
+
+
+@pytest.mark.parametrize("transform", ["fft", "pca"])
+@pytest.mark.parametrize("target", [{"rank": 5}, {"rel_error": 0.01}, {"max_params": 700}])
+def test_tatcu_with_a_mask_meets_each_target(target, transform):
+    mask = observed(IMAGE.shape)
+    first, second = (
+        ttt.tatcu(np.where(mask, IMAGE, hidden), mask=mask, transform=transform, **target)
+        for hidden in (0, 1e9)
+    )
+    y = first.to_tensor()
+    assert np.array_equal(y, second.to_tensor())
+    assert error(IMAGE[mask], y[mask]) <= target.get("rel_error", 0.02)
+    assert first.n_params <= target.get("max_params", 1500)
+    assert error_in_gaps(IMAGE, mask, y) < 0.06  # the mean is off by 0.2

@@ -282,3 +282,10 @@ def test_truncation_is_named(nc, tmp_path, kind):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated"):
             ttt.io.read(path)
+
+
+def test_read_array_gives_hdf5_as_saved():
+    with pytest.importorskip("h5py").File("a.h5", "w") as file:
+        file.create_dataset("x", data=np.ones((2, 3), "i2")).attrs["scale_factor"] = 0.5
+    assert ttt.io.read_array("a.h5").dtype == np.int16
+    assert ttt.io.read("a.h5").array.max() == 0.5

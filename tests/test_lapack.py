@@ -37,3 +37,13 @@ def test_leading_eigenpairs(dtype, size, count):
         theirs, other = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
         assert_close(ours, theirs, tolerance)
         assert_close(abs(other.conj().T @ basis), np.eye(count), tolerance)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_all_eigenpairs_in_single_precision(dtype):
+    half = gaussian((2, 50, 60), dtype)
+    stack = half @ half.conj().swapaxes(1, 2)
+    values, vectors = lapack.all_eigenpairs(stack)
+    assert vectors.dtype == dtype
+    np.testing.assert_allclose(values[1], scipy.linalg.eigvalsh(stack[1]), atol=1e-3)
+    np.testing.assert_allclose(stack @ vectors, vectors * values[:, None], atol=1e-3)

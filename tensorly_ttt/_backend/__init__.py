@@ -22,6 +22,7 @@ from .convert import (
 )
 from .dtypes import (
     as_complex,
+    as_single,
     astype,
     dtype_name,
     eps,
@@ -35,6 +36,7 @@ from .dtypes import (
 from .kernels import (
     cache_entries,
     fourier,
+    inverse,
     leading_eigenpairs,
     matmul_into,
     real_dot,
@@ -51,6 +53,7 @@ __all__ = [
     "Tensor",
     "add_at",
     "as_complex",
+    "as_single",
     "as_tensor",
     "astype",
     "branch",
@@ -73,6 +76,7 @@ __all__ = [
     "in_memory",
     "in_precision_of",
     "indices",
+    "inverse",
     "is_abstract",
     "is_chunked",
     "is_complex",

@@ -51,6 +51,10 @@ def as_complex(tensor: Tensor) -> Tensor:
     return astype(tensor, float_name(double=is_double(tensor), complex_=True))
 
 
+def as_single(tensor: Tensor) -> Tensor:
+    return astype(tensor, float_name(double=False, complex_=is_complex(tensor)))
+
+
 def in_precision_of(tensor: Tensor, like: Tensor) -> Tensor:
     return astype(tensor, float_name(double=is_double(like), complex_=is_complex(tensor)))
 

@@ -10,7 +10,8 @@ import tensorly as tl
 
 from . import lapack
 from .active import Tensor, is_torch, library
-from .dtypes import is_complex
+from .arrays import identity
+from .dtypes import is_complex, is_double
 from .tracing import compiled, detach
 
 _CACHE_ENTRIES = 2**17
@@ -34,6 +35,12 @@ def triangular_factor(stack: Tensor) -> Tensor:
     return tl.qr(stack, mode="r")
 
 
+def inverse(stack: Tensor) -> Tensor:
+    if tl.get_backend() == "numpy":
+        return np.linalg.inv(stack)
+    return tl.solve(stack, tl.zeros_like(stack) + identity(stack.shape[-1], stack))
+
+
 def singular_values(stack: Tensor) -> Tensor:
     if is_torch():
         return library().linalg.svdvals(stack)
@@ -45,6 +52,8 @@ def leading_eigenpairs(stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
     size, partial = stack.shape[1], None
     if tl.get_backend() == "numpy" and size >= max(96, count * (4 if is_complex(stack) else 8)):
         partial = lapack.leading_eigenpairs(stack, count)
+    elif tl.get_backend() == "numpy" and size >= 48 and not is_double(stack):
+        partial = lapack.all_eigenpairs(stack)
     values, vectors = partial or tl.eigh(stack)
     return tl.flip(values[..., -count:], axis=-1), tl.flip(vectors[..., -count:], axis=-1)
 

@@ -1,4 +1,4 @@
-"""Two BLAS and LAPACK routines for NumPy arrays, called so that they release the GIL.
+"""Some BLAS and LAPACK routines for NumPy arrays, called so that they release the GIL.
 
 NumPy has neither a complex rank-k update nor a partial eigensolver, and SciPy's Python wrappers
 hold the GIL. SciPy's public Cython interface exports the same routines as C functions.
@@ -63,6 +63,27 @@ def complex_gram(stack: np.ndarray) -> np.ndarray | None:
     grams = halves + halves.conj().swapaxes(1, 2)
     grams.reshape(count, -1)[:, :: rows + 1] /= 2
     return np.asarray(grams)
+
+
+def all_eigenpairs(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Ascending, in the stack's own precision: NumPy would work on singles as doubles."""
+    is_complex, real = stack.dtype.kind == "c", stack.real.dtype
+    evd = _routine(
+        cython_lapack, _PREFIXES[stack.dtype.char] + ("heevd" if is_complex else "syevd")
+    )
+    if evd is None:
+        return None
+    size = stack.shape[1]
+    values, vectors = np.empty((len(stack), size), real), np.array(stack.swapaxes(1, 2), order="C")
+    work, info = 2 * size * size + 64 * size + 1, np.zeros(1, np.intc)
+    spaces: list[Any] = [np.empty(work, stack.dtype), work]
+    spaces += [np.empty(work, real), work] if is_complex else []
+    spaces += [np.empty(5 * size + 3, np.intc), 5 * size + 3]
+    for n, matrix in enumerate(vectors):
+        _call(evd, b"V", b"L", size, matrix, size, values[n], *spaces, info)
+        if info[0] != 0:
+            return None
+    return values, vectors.swapaxes(1, 2)
 
 
 def leading_eigenpairs(stack: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:

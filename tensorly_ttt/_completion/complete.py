@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import tensorly as tl
@@ -13,16 +13,58 @@ from tqdm.auto import tqdm
 from .. import _checks, _linalg, _scaling
 from .._backend import Tensor
 from .._compression.layouts import Layout
+from .._dataset import Dataset
+from .._decomposition.masked import observed_entries
 from .._folding import AutoFolding, Folding, check_folding
+from .._formats import TTTensor, sliced_of, train_of
 from .._formats.ranks import as_ranks, validate_ttt_rank
 from .._threads import own_threads
 from .._types import AutoTransform, RandomState, Rank
-from .iteration import Model
-from .masks import known_entries
-from .smoothing import Smoother, ordered_axes
-from .stages import Completion, Stages
+from .contest import Options
+from .curvature import ordered_axes
+from .problem import Problem, Progress
+from .projection import Model
+from .rounds import best_fit
 
 _QUIET_SECONDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """What `complete` returns.
+
+    Attributes
+    ----------
+    tensor : tensor
+        The input with its gaps filled. Observed entries are unchanged.
+    converged : bool
+        Whether the chosen model stopped improving before ``n_iter_max``. That does not make it
+        right: see `validation_error`.
+    n_iter : int
+        The iterations taken, those that chose the model included.
+    rank : tuple of int or None
+        The largest ranks of any slice; None if no low-rank model was used.
+    folding : Folding or None
+    transform : str, matrix or None
+    smoothness : float
+        0 is low rank alone, and infinity is smoothing alone.
+    validation_error : float or None
+        The relative error on held-back entries, if any were held back. It estimates the error in
+        the gaps. A warning names any gaps that it cannot speak for.
+    decomposition : TTTensor or None
+        The fitted train of ``folding.fold(tensor)``. The gaps hold its entries, apart from any
+        smoothing, lost slices that were interpolated, and the mean over a quadtree's shifts.
+    """
+
+    tensor: Tensor = field(repr=False)
+    converged: bool
+    n_iter: int
+    rank: tuple[int, ...] | None
+    folding: Folding | None = field(repr=False)
+    transform: Any
+    smoothness: float
+    validation_error: float | None
+    decomposition: TTTensor | None = field(default=None, repr=False)
 
 
 def complete(
@@ -40,15 +82,21 @@ def complete(
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> Completion:
-    """Estimate the missing entries of a tensor.
+    r"""Estimate the missing entries of a tensor.
 
-    The iteration projects to low rank and restores the observed entries. With a `rank`,
-    ``smoothness=0`` and ``transform="fft"`` it is exactly the paper's, started from zeros.
-    Whatever is left on "auto" is chosen on observed entries that are held back.
+    It looks for a train :math:`Y` that fits the observed entries :math:`\Omega`, and is smooth:
+
+    .. math::
+
+       \min_Y \; \|P_\Omega (X - Y)\|_F^2 + \texttt{smoothness} \cdot \|\Delta Y\|_F^2 .
+
+    Whatever is left on "auto" is chosen on observed entries that are held back in the pattern of
+    the gaps; see :doc:`/completion`. There is no bound on the error, only an estimate. With a
+    `rank`, ``smoothness=0`` and ``transform="fft"``, it is exactly the paper's iteration.
 
     Parameters
     ----------
-    tensor : tensor
+    tensor : tensor, masked array or io.Dataset
         With colours, bands or frames last. NaN, and the masked entries of a NumPy masked array,
         always count as missing.
     mask : tensor, optional
@@ -90,40 +138,60 @@ def complete(
     >>> out.rank, np.allclose(out.tensor, x)
     ((1, 3, 3, 1), True)
     """
-    original, known = known_entries(tensor, mask)
+    original, known = observed_entries(
+        tensor.array if isinstance(tensor, Dataset) else tensor, mask
+    )
     values, exponent = _scaling.normalise(original)
     _checks.check_callback(callback)
-    weight = _checked_smoothness(smoothness)
-    axes = {} if weight == 0 else ordered_axes(values, known)
+    weight, axes = _checked_smoothness(smoothness), ordered_axes(values, known)
+    models = _models(tuple(values.shape), axes, rank, model, folding, transform)
     if weight and not axes:  # the user insists
         axes = dict.fromkeys(range(max(values.ndim - 1, 2)), 1.0)
-    models = _models(values, known, rank, model, folding, transform)
+    is_free = rank is None and model == "ttt" and not weight
+    allows_pca = isinstance(transform, str) and transform in ("auto", "pca")
+    keeps_tube = models[0].folding == Folding.with_tube(values.shape, values.ndim - 1)
+    is_open = all(isinstance(each, str) and each == "auto" for each in (folding, transform))
+    options = Options(models, weight, is_free and allows_pca and keeps_tube, is_free and is_open)
 
-    def show(filled: Tensor) -> Tensor:
-        return tl.where(known, original, _scaling.rescale(filled, exponent))
+    def shown(estimate: Tensor) -> Tensor:
+        return tl.where(known, original, _scaling.rescale(estimate, exponent))
 
-    run = Stages(
-        values,
-        known,
-        Smoother(axes),
-        _checks.check_count("n_iter_max", n_iter_max),
-        _checks.check_number("tol", tol),
-        _checks.random_generator(0 if random_state is None else random_state),
-    )
+    def tell(estimate: Tensor, error: float) -> bool:
+        bar.set_postfix(error=f"{error:.4g}", refresh=False)
+        bar.update()
+        return callback is not None and _checks.asks_to_stop(callback(shown(estimate), error))
+
+    limits = _checks.check_count("n_iter_max", n_iter_max), _checks.check_number("tol", tol)
+    generator = _checks.random_generator(0 if random_state is None else random_state)
+    problem = Problem(values, known, axes, *limits, generator, progress := Progress(tell))
     quiet: dict[str, Any] = {} if verbose else {"disable": None, "delay": _QUIET_SECONDS}
     with tqdm(desc="completion", **quiet) as bar, own_threads(_linalg.size(values)):
-
-        def report(filled: Tensor, error: float) -> bool:
-            bar.set_postfix(error=f"{error:.4g}", refresh=False)
-            bar.update()
-            return callback is not None and _checks.asks_to_stop(callback(show(filled), error))
-
-        result = run.solve(models, weight, report)
-    if not (result.converged or run.stopped):
+        fit = best_fit(problem, options)
+        train = None if fit.train is None else _rescaled(fit.train().to(values), exponent)
+    if not (fit.converged or progress.stopped):
         _checks.warn(
             f"Completion did not converge in n_iter_max={n_iter_max} iterations. Raise it, or tol."
         )
-    return replace(result, tensor=show(result.tensor))
+    return Completion(
+        shown(fit.estimate),
+        fit.converged and not progress.stopped,
+        progress.n_iter,
+        None if train is None else train.rank,
+        fit.folding,
+        fit.transform,
+        fit.smoothness,
+        None if math.isnan(fit.error) else problem.relative(fit.error),
+        train,
+    )
+
+
+def _rescaled(train: TTTensor, exponent: int) -> TTTensor:
+    if exponent == 0:
+        return train
+    sliced = sliced_of(train)
+    return train_of(
+        sliced.holding([_scaling.spread(cores, exponent) for _, cores in sliced.blocks])
+    )
 
 
 def _checked_smoothness(smoothness: Any) -> float | None:
@@ -134,9 +202,14 @@ def _checked_smoothness(smoothness: Any) -> float | None:
 
 
 def _models(
-    values: Tensor, known: Tensor, rank: Any, kind: Any, folding: Any, transform: Any
+    shape: tuple[int, ...],
+    ordered: Iterable[int],
+    rank: Any,
+    kind: Any,
+    folding: Any,
+    transform: Any,
 ) -> list[Model]:
-    shape, last = tuple(values.shape), values.ndim - 1
+    last = len(shape) - 1
     given = check_folding(folding, shape)
     base = given or Folding.with_tube(shape, last if last > 1 else None)
     options: list[tuple[Folding, tuple[int, ...]]] = [(base, ())]
@@ -144,7 +217,7 @@ def _models(
         modes = [base.modes[0], sum(base.modes[1:-1], ()), base.modes[-1]]
         options = [(Folding(shape, base.split, modes, base.padded, base.order), ())]
     elif given is None and rank is None:
-        spatial = tuple(axis for axis in ordered_axes(values, known) if axis < max(last, 2))
+        spatial = tuple(axis for axis in ordered if axis < max(last, 2))
         if len(spatial) > 1:
             options.append((Layout((last,) * (last > 1), "tube").folding(shape), spatial))
     elif given is None and len(as_ranks(rank, 0) or []) > len(base.modes):

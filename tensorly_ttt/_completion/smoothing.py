@@ -1,122 +1,110 @@
-"""Fill gaps so that the result bends little along the axes that have an order.
-
-The penalty is ``||L x W||^2``. `L` is the Laplacian over those axes. `W` whitens it along the
-last axis, so that detail seen in one colour or band carries over to the others.
-"""
+"""Smooth estimates of the gaps: on their own, or starting from another model's."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
+import numpy as np
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend, _scaling
 from .._backend import Tensor
-from .._transforms import tube_gram
+from .curvature import STEPS_PER_ROUND, Smoother
+from .problem import Fit, Problem
 
-_ORDERED = 0.6  # neighbours must differ by less than this share of what random pairs do
-_SHORTEST_ORDERED_AXIS = 5
-_LONGEST_WHITENED_AXIS = 512
-_WHITENING_FLOOR = 0.01
-_ROUNDS, _STEPS_PER_ROUND = 4, 20
-
-
-def _along(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
-    return (*[slice(None)] * axis, slice(start, stop))
+_LEARNING_ROUNDS = 4  # each begins with a new whitening
+_SETTLED = 6e-3  # a round moves the gaps by this share of the data's standard deviation, or less
+_MARGIN = 12  # entries around the gaps: two for the penalty, the others to learn the whitening
+_HELPS = 0.998  # of the squared error
 
 
-def _roughness(values: Tensor, known: Tensor, axis: int, lags: range) -> float | None:
-    """The mean squared difference of known entries at the first lag that has any."""
-    for lag in lags:
-        ahead, behind = _along(axis, lag, None), _along(axis, None, -lag)
-        both = known[ahead] & known[behind]
-        if tl.any(both):
-            return _backend.sum_of_squares((values[ahead] - values[behind]) * both) / int(
-                tl.sum(both)
-            )
-    return None
+def _box_around(gaps: Tensor) -> tuple[slice, ...]:
+    """Nothing outside it bears on the gaps. The last axis stays whole, for the whitening."""
+    host, box = _backend.to_host(gaps), []
+    for axis in range(host.ndim - 1):
+        inside = np.flatnonzero(host.any(tuple(set(range(host.ndim)) - {axis})))
+        box.append(slice(max(int(inside[0]) - _MARGIN, 0), int(inside[-1]) + 1 + _MARGIN))
+    return tuple(box)
 
 
-def ordered_axes(values: Tensor, known: Tensor) -> dict[int, float]:
-    """The axes along which neighbours resemble each other, with weights up to 1."""
-    roughness = {}
-    for axis, size in enumerate(values.shape):
-        if size >= _SHORTEST_ORDERED_AXIS:
-            near = _roughness(values, known, axis, range(1, min(size // 2, 9)))
-            far = _roughness(values, known, axis, range(size // 2, size))
-            if near is not None and far is not None and near < _ORDERED * far:
-                roughness[axis] = near + 1e-6 * far
-    return {axis: math.sqrt(min(roughness.values()) / each) for axis, each in roughness.items()}
+def _until_settled(problem: Problem, start: Tensor, smoother: Smoother, *, bends: bool) -> Fit:
+    box = _box_around(problem.gaps)
+    first, gaps = _backend.contiguous(start[box]), _backend.contiguous(problem.gaps[box])
+    seen = problem.values[problem.known]
+    deviation = _scaling.length(seen - tl.mean(seen)) / math.sqrt(problem.n_known)
+    deviation = max(deviation, 1e4 * _backend.eps(seen) * math.sqrt(problem.mean_square))
+    enough = _SETTLED * deviation * math.sqrt(int(tl.sum(gaps)))
 
+    def plate() -> Iterator[Tensor]:
+        """A membrane is a good start, and much quicker to find."""
+        yield (filled := next(smoother.stretched(first, gaps)))
+        for _ in range(_LEARNING_ROUNDS - 1):
+            yield (filled := next(smoother.adapted_to(filled).bent(filled, gaps)))
+        yield from smoother.adapted_to(filled).bent(filled, gaps)
 
-@dataclass(frozen=True)
-class Smoother:
-    axes: dict[int, float]
-    whitening: Tensor | None = None
-
-    def _laplacian(self, tensor: Tensor) -> Tensor:
-        total = tl.zeros_like(tensor)
-        for axis, weight in self.axes.items():
-            ahead, behind = _along(axis, 1, None), _along(axis, None, -1)
-            step = (tensor[ahead] - tensor[behind]) * weight
-            total = _backend.add_at(_backend.add_at(total, ahead, step), behind, -step)
-        return total
-
-    def _bending(self, tensor: Tensor) -> Tensor:
-        """Half the gradient of the penalty."""
-        curvature = self._laplacian(tensor)
-        if self.whitening is not None:
-            tubes = tl.reshape(curvature, (1, -1, tensor.shape[-1]))
-            curvature = tl.reshape(_linalg.product(tubes, self.whitening), tensor.shape)
-        return self._laplacian(curvature)
-
-    def adapted_to(self, tensor: Tensor) -> Smoother:
-        length = tensor.shape[-1]
-        if tensor.ndim < 3 or length > _LONGEST_WHITENED_AXIS:
-            return self
-        gram = tl.conj(tube_gram(self._laplacian(tensor)))[None]
-        squares, vectors, _ = _linalg.spectrum_of_gram(gram, length)
-        if not squares[0, 0] > 0:
-            return self
-        weights = 1 / (squares / squares[0, 0] + _WHITENING_FLOOR)
-        return Smoother(self.axes, tl.matmul(vectors * weights, _linalg.adjoint(vectors)))
-
-    def interpolate(self, filled: Tensor, gaps: Tensor) -> tuple[Tensor, Smoother]:
-        """Minimise the penalty alone, learning `W` on the way. The start is a membrane."""
-        smoother = self
-        filled = _descend(self._laplacian, filled, -self._laplacian(filled), gaps, _STEPS_PER_ROUND)
-        for _ in range(_ROUNDS):
-            smoother = smoother.adapted_to(filled)
-            filled = smoother.relax(filled, filled, gaps, math.inf, _STEPS_PER_ROUND)
-        return filled, smoother
-
-    def relax(
-        self, filled: Tensor, target: Tensor, gaps: Tensor, strength: float, steps: int
-    ) -> Tensor:
-        """Move the gaps towards the minimum of ``||x - target||^2 + strength * penalty``."""
-        if strength == math.inf:
-            return _descend(self._bending, filled, -self._bending(filled), gaps, steps)
-        slope = (target - filled) / strength - self._bending(filled)
-        return _descend(
-            lambda step: step / strength + self._bending(step), filled, slope, gaps, steps
+    before, rounds = first, plate() if bends else smoother.stretched(first, gaps)
+    for count, filled in enumerate(itertools.islice(rounds, problem.n_iter_max)):
+        converged, before = (
+            count > _LEARNING_ROUNDS * bends and _scaling.length(filled - before) <= enough,
+            filled,
         )
-
-
-def _descend(
-    operator: Callable[[Tensor], Tensor], start: Tensor, slope: Tensor, gaps: Tensor, steps: int
-) -> Tensor:
-    """Conjugate gradients on the entries in `gaps`."""
-    residual = direction = slope * gaps
-    size = _backend.sum_of_squares(residual)
-    floor = size * _backend.eps(start) ** 2
-    for _ in range(steps):
-        image = operator(direction) * gaps
-        curvature = _backend.real_dot(direction, image)
-        if size <= floor or curvature <= 0:
+        estimate = _backend.add_at(tl.copy(start), box, filled - first)
+        if problem.report(estimate, error := problem.error(estimate)) or converged:
             break
-        start, residual = start + size / curvature * direction, residual - size / curvature * image
-        size, previous = _backend.sum_of_squares(residual), size
-        direction = residual + size / previous * direction
-    return start
+    return Fit(estimate=estimate, error=error, converged=converged, smoothness=math.inf)
+
+
+def alone(problem: Problem) -> Fit:
+    """The least curvature that agrees with the known entries."""
+    fit = _until_settled(problem, problem.with_means(), Smoother(problem.ordered_axes), bends=True)
+    return replace(fit, again=alone)
+
+
+def straight_across(problem: Problem, axes: Collection[int]) -> Fit:
+    """Lost slices by linear interpolation along their own axes."""
+    smoother = Smoother(dict.fromkeys(axes, 1.0))
+    fit = _until_settled(problem, problem.with_means(), smoother, bends=False)
+    return replace(fit, again=lambda whole: straight_across(whole, axes))
+
+
+def mean_of(problem: Problem, fits: Sequence[Fit]) -> Fit:
+    """In a wide hole, models err in different ways, and their mean often beats each of them."""
+    estimate = sum(fit.estimate for fit in fits) / len(fits)
+    refits = [fit.again for fit in fits if fit.again is not None]
+    return replace(
+        fits[0],
+        estimate=estimate,
+        error=problem.error(estimate),
+        converged=all(fit.converged for fit in fits),
+        again=lambda whole: mean_of(whole, [refit(whole) for refit in refits]),
+    )
+
+
+def _relaxed(problem: Problem, base: Fit, strength: float) -> Fit:
+    filled = problem.filled(base.estimate)
+    smoother = Smoother(problem.ordered_axes).adapted_to(filled)
+    estimate = smoother.relax(filled, filled, problem.gaps, strength, STEPS_PER_ROUND)
+    problem.report(estimate, error := problem.error(estimate))
+    refit = base.again
+
+    def again(whole: Problem) -> Fit:
+        assert refit is not None
+        fit = refit(whole)
+        return fit if whole.progress.stopped else _relaxed(whole, fit, strength)
+
+    smoothness = max(strength, base.smoothness)
+    return replace(base, estimate=estimate, error=error, again=again, smoothness=smoothness)
+
+
+def after(problem: Problem, base: Fit, strengths: Sequence[float]) -> Iterator[Fit]:
+    """`base` with ever more smoothing, for as long as that helps."""
+    least = base.error
+    for strength in strengths:
+        fit = _relaxed(problem, base, strength)
+        if fit.error >= _HELPS * least:
+            return
+        least = fit.error
+        yield fit

@@ -8,16 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 
 from .. import _backend, _chunked, _scaling
 from .._backend import Tensor
 from .._decomposition.data import data_of
+from .._decomposition.masked import LOOSEST, refilled
 from .._decomposition.out_of_core import chunked_error, chunked_norm
 from .._decomposition.tatcu_run import Run, Settings
 from .._folding import Folding
 from .._formats import TTTensor
-from .._targets import ErrorTarget, SizeTarget, TradeOff, UnreachableTargetError
+from .._targets import ErrorTarget, SizeTarget, Target, TradeOff
 from .._types import AutoTransform
 from .compressed import CompressedArray
 from .filling import smoothly_filled
@@ -26,9 +26,6 @@ from .limits import Limit
 from .search import Choice, choose
 
 _LARGE = 2**23  # entries, from which passes over the data take most of the time
-_LOOSEST = 0.99  # relative error; a train cannot be less than rank 1 anyway
-# Gaps take the values of ever finer trains, which have this many times the error or the size.
-_REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
 
 
 def count_numbers(data: Any) -> int:
@@ -58,29 +55,19 @@ def _target(source: Input, limit: Limit) -> TradeOff:
         return ErrorTarget(limit.value)
     values = source.values
     norm = chunked_norm(values) if _backend.is_chunked(values) else _scaling.length(values)
-    return ErrorTarget(min(limit.value * math.sqrt(source.n_valid) / (norm or 1.0), _LOOSEST))
+    return ErrorTarget(min(limit.value * math.sqrt(source.n_valid) / (norm or 1.0), LOOSEST))
 
 
 def _refilled(
     filled: Tensor, valid: np.ndarray, choice: Choice, target: TradeOff, tick: Callable[[str], None]
 ) -> Tensor:
-    keep = _backend.host_mask(valid, filled)
-    for factor in _REFILL_FACTORS:
+    def approximate(tensor: Tensor, coarser: Target) -> Tensor:
         tick("gaps")
-        coarser: TradeOff
-        if isinstance(target, ErrorTarget):
-            bound = max(factor * target.rel_error, 1e4 * _backend.eps(filled))
-            coarser = ErrorTarget(min(bound, _LOOSEST))
-        else:
-            coarser = SizeTarget(int(target.n_params / factor))
-        data = data_of(choice.folding.fold(filled), choice.transform)
-        try:
-            train = Run(data, coarser, Settings(n_iter_max=2)).solve()[0]
-        except UnreachableTargetError:
-            continue
-        guess = choice.folding.unfold(train.to_tensor())
-        filled = tl.where(keep, filled, guess if _backend.is_complex(filled) else guess.real)
-    return filled
+        data = data_of(choice.folding.fold(tensor), choice.transform)
+        train = Run(data, coarser, Settings(n_iter_max=2)).solve()[0]
+        return choice.folding.unfold(train.to_tensor())
+
+    return refilled(filled, _backend.host_mask(valid, filled), target, approximate)
 
 
 def compress_as(

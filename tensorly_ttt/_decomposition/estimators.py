@@ -79,6 +79,7 @@ class TATCU(_Estimator[TTTensor]):
     rel_error: float | None = None
     max_params: int | None = None
     max_rank: IntRank | None = None
+    mask: Tensor | None = None
     common_rank: bool = False
     allocation: Allocation = "optimal"
     transform: AnyTransform = "fft"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Literal
 
+import tensorly as tl
 from tqdm.auto import tqdm
 
 from .. import _backend, _checks, _chunked
@@ -15,6 +16,7 @@ from .._targets import ErrorTarget, RankTarget, SizeTarget, Target
 from .._transforms import Transform
 from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank
 from .data import data_of
+from .masked import MaskedRun, observed_entries
 from .tatcu_run import Run, Settings
 from .ttt_svd import rank_example
 
@@ -26,6 +28,7 @@ def tatcu(
     rel_error: float | None = None,
     max_params: int | None = None,
     max_rank: IntRank | None = None,
+    mask: Tensor | None = None,
     common_rank: bool = False,
     allocation: Allocation = "optimal",
     transform: AnyTransform = "fft",
@@ -55,6 +58,9 @@ def tatcu(
         Minimise the error with at most this `~TTTensor.n_params`.
     max_rank : int or sequence of int, optional
         A cap on the ranks.
+    mask : tensor, optional
+        True or 1 where an entry is observed; it may broadcast. The train then fits those entries
+        alone, and `rel_error` refers to them. To choose the ranks too, use `complete`.
     common_rank : bool
         Give all slices the same ranks, as in the paper's format. By default each has its own,
         and a slice that does not pay for itself is dropped.
@@ -90,6 +96,11 @@ def tatcu(
     >>> bool(np.linalg.norm(x - t.to_tensor()) <= 0.3 * np.linalg.norm(x))
     True
     """
+    known = None
+    if mask is not None:
+        if _backend.is_chunked(_backend.unwrapped(tensor)):
+            raise TypeError("mask needs the tensor in memory. Pass a part: tensor[...].compute().")
+        tensor, known = observed_entries(tensor, mask)
     tensor = _chunked.check_input(tensor)
     shape = tuple(tensor.shape)
     _checks.check_concrete(_chunked.scalar_like(tensor), "tatcu")
@@ -119,8 +130,10 @@ def tatcu(
     is_learned = isinstance(transform, str) and transform == "pca"
     if is_learned and start is not None and transform_of(start).name == "pca":
         used = transform_of(start).moved_to(_chunked.scalar_like(tensor)).completed()
-    data = data_of(tensor if _backend.is_chunked(tensor) else _backend.detach(tensor), used)
     with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
+        if known is not None and not tl.all(known):
+            return MaskedRun(tensor, known, target, settings, used).solve(start, callback, bar)
+        data = data_of(tensor if _backend.is_chunked(tensor) else _backend.detach(tensor), used)
         return Run(data, target, settings, callback=callback, bar=bar).solve(start)[0]
 
 

@@ -48,6 +48,7 @@ class Settings:
     by_energy: bool = False
     n_iter_max: int = 30
     tol: float = 1e-4
+    warns: bool = True  # if a bound is missed
     trims_last_mode: bool = False  # of a plain TT: sweep only its leading principal components
     visible_share: float = 1.0  # of the entries; the others are padding, or hold no data
 
@@ -206,7 +207,8 @@ class Run:
                 snapshot = self._optimise(target, None)
         # The smallest of those within the bound, or else the nearest.
         best = min(attempts, key=lambda each: (max(each.rel_error, bound), each.train.n_params))
-        _checks.warn_if_missed(best.rel_error, bound, self._settings.max_rank)
+        if self._settings.warns:
+            _checks.warn_if_missed(best.rel_error, bound, self._settings.max_rank)
         return best
 
     def _within_size_by_energy(self, max_params: int, init: TTTensor | None) -> TTTensor:

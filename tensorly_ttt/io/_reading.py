@@ -102,6 +102,7 @@ def read_array(
 ) -> np.ndarray:
     """As `read`, but return a plain array.
 
+    HDF5 is returned unscaled.
     A TIFF keeps the order of its axes, so its bands may come first, and video has three colours
     unless `gray` is set. Entries without data keep their fill value, or are NaN where the values
     were scaled; there is a warning if the file has any.

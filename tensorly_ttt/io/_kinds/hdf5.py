@@ -98,6 +98,8 @@ def read(path: Path, request: Request) -> Raw:
         if request.key and request.key in file:  # it may be a link, which is not visited
             visit(request.key.lstrip("/"), file[request.key])
         raw = read_variable(variables, request, "hdf5", groups)
+    if request.is_bare:  # programs that call read_array apply any scale themselves
+        raw.metadata |= {"scale_factor": None, "add_offset": None}
     if raw.metadata["hdf5"].get("attributes", {}).get("MATLAB_class") == "logical":
         raw.array = raw.array.astype(bool)
     return raw

@@ -1,0 +1,155 @@
+"""Which models are tried, and in what order. One that is exact, or far ahead, spares the others."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import _linalg
+from .._folding import Folding
+from . import projection, smoothing, trains, tubes
+from .gaps import Kind
+from .problem import Fit, Problem
+from .projection import Model
+
+_SMALL = 2**16  # entries, up to which every model is tried in full
+_WITH_PROJECTION, _AFTER_A_FIT = (0.005, 0.05), (0.002, 0.02, 0.2)  # the smoothnesses to try
+# Single precision does for an error of this share of the energy, in data of ordinary magnitude.
+_ROUGH, _ORDINARY = 2e-4, (1e-10, 1e10)
+_CLEAR_WIN = 0.8  # of the squared error
+_CONTENDER = 1.3  # smoothing joins the projection if alone it is within this factor of its error
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user's arguments leave open."""
+
+    models: Sequence[Model]
+    smoothness: float | None  # None is "auto"
+    learns_basis: bool  # a "pca" tube on the last axis, with free ranks, is allowed
+    may_drop_tube: bool  # so is a plain TT
+
+    @property
+    def is_free(self) -> bool:
+        """Whether smoothing may do without a low-rank model."""
+        return self.smoothness is None and self.models[0].rank is None
+
+
+class Contest:
+    """Fits models to a problem with held-back entries, for gaps of the given kinds."""
+
+    def __init__(
+        self, problem: Problem, kinds: Sequence[Kind], in_holes: np.ndarray, options: Options
+    ) -> None:
+        self._problem, self._kinds, self._options = problem, kinds, options
+        self._in_holes = in_holes  # for each tube
+        self._has_holes = any(kind.is_wide for kind in kinds)
+        self._only_slices = all(kind.is_slices for kind in kinds)
+        self._is_small = _linalg.size(problem.values) <= _SMALL
+        self._smooths = bool(problem.ordered_axes) and options.smoothness != 0
+        self._best: Fit | None = None
+        self._smooth: Fit | None = None
+
+    def winner(self) -> Fit:
+        problem = self._problem
+        for fit in self._fits():
+            if self._best is None or fit.error < self._best.error:
+                self._best = fit
+            is_exact = self._best.train is not None and problem.is_exact(
+                problem.relative(self._best.error)
+            )
+            if is_exact or problem.progress.stopped:
+                break
+        assert self._best is not None
+        return self._best
+
+    @property
+    def _least(self) -> float:
+        return math.inf if self._best is None else self._best.error
+
+    def _fits(self) -> Iterator[Fit]:
+        """Each stage looks at the best fit so far."""
+        is_unordered = not self._problem.ordered_axes
+        if not self._options.smoothness and (self._is_small or is_unordered):
+            yield from self._trains(is_likely=is_unordered)
+        bases = list(self._bases())
+        yield from bases
+        strongest_helps = False
+        for base in bases if self._smooths else ():
+            for fit in smoothing.after(self._problem, base, _AFTER_A_FIT):
+                strongest_helps = fit.smoothness == _AFTER_A_FIT[-1]
+                yield fit
+        # A little smoothing after a fit shows if more could win, but not in wide gaps.
+        is_scattered = not (self._has_holes or any(kind.is_slices for kind in self._kinds))
+        if self._smooths and (self._is_small or not bases or strongest_helps or not is_scattered):
+            self._smooth = smoothing.alone(self._problem)
+            if self._options.is_free:
+                yield self._smooth
+            if self._options.is_free and self._has_holes and bases:
+                yield smoothing.mean_of(self._problem, [*bases, self._smooth])
+        smoothing_leads = self._best is self._smooth and is_scattered
+        if self._is_small or is_unordered or not bases or smoothing_leads:
+            # A race keeps the best of many iterates, which flatters it if few places are held back.
+            luck = 1.0 if is_scattered or self._best is None else _CLEAR_WIN
+            yield from (
+                fit for fit in self._projections() if luck == 1 or fit.error < luck * self._least
+            )
+
+    def _trains(self, *, is_likely: bool) -> Iterator[Fit]:
+        problem, first = self._problem, self._options.models[0]
+        fixed = (
+            []
+            if isinstance(first.transform, str) and first.transform == "pca"
+            else [first.transform]
+        )
+        if first.rank is not None:
+            yield from (trains.at_rank(problem, first.folding, each, first.rank) for each in fixed)
+            return
+        families = [(first.folding, each) for each in fixed]
+        if self._options.may_drop_tube and is_likely and first.folding.folded_shape[-1] > 1:
+            families += [
+                (first.folding, "dct"),
+                (Folding.with_tube(first.folding.shape, None), "fft"),
+            ]
+        for folding, transform in families:
+            yield from trains.by_growing_rank(problem, folding, transform, is_likely=is_likely)
+
+    def _bases(self) -> Iterator[Fit]:
+        """Quick fits, which smoothing may then improve."""
+        problem, options = self._problem, self._options
+        last = problem.values.ndim - 1
+        if options.learns_basis and not self._only_slices and tubes.suits(problem):
+            yield tubes.fit(problem, self._in_holes)
+        across = {kind.axes[0] for kind in self._kinds} if self._only_slices else {last}
+        is_bounded = self._only_slices or any(k.is_wide and last in k.axes for k in self._kinds)
+        if options.is_free and is_bounded and across <= set(problem.ordered_axes):
+            yield smoothing.straight_across(problem, across)
+
+    def _projections(self) -> Iterator[Fit]:
+        problem, given, smooth = self._problem, self._options.smoothness, self._smooth
+        models, weights = self._options.models, [given] if given else _WITH_PROJECTION
+        if smooth is not None and not self._is_small and models[0].rank is None:
+            # Large data cannot afford a race from scratch, so all start from the smooth estimate.
+            # The last model is the most adaptive: shifted, and with "pca", where those are allowed.
+            entrants = [replace(models[-1], smoothness=weights[0])]
+            if (
+                _ROUGH * problem.mean_square < smooth.error
+                and _ORDINARY[0] < problem.mean_square < _ORDINARY[1]
+            ):
+                entrants = [replace(entrants[0], in_single_precision=True)]
+            entrants += [model for model in models if not (given or model.shifted_axes)][-1:]
+            yield projection.race(problem, entrants, smooth, projection.QUICK)
+            return
+        if not given:
+            plain = projection.race(problem, models)
+            yield plain
+            if smooth is None or smooth.error >= _CONTENDER * plain.error:
+                return
+            models = [
+                m for m in models if m.folding is plain.folding and m.transform is plain.transform
+            ]
+        entrants = [replace(model, smoothness=weight) for model in models for weight in weights]
+        yield projection.race(problem, entrants, smooth)
