@@ -1,8 +1,11 @@
 """Runs each test that asks for `backend` on every installed backend; sets up the doctests.
 
-``--backends numpy,pytorch`` makes the run fail if one of those is missing.
+``--backends numpy,pytorch`` makes the run fail if one of those is missing. On a CPU, PyTorch and
+JAX would lend their tensors to NumPy, so `backend` turns that off unless a test is marked `lends`.
+``--pretend-gpu`` runs PyTorch's tests under the rules of a GPU.
 """
 
+import contextlib
 import importlib.util
 import os
 
@@ -11,6 +14,7 @@ import pytest
 import tensorly as tl
 
 import tensorly_ttt as ttt
+from tensorly_ttt._backend.calls import may_lend
 
 # Tests on JAX spend their time compiling many small shapes, not running them.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -27,6 +31,9 @@ def is_usable(backend):
 
 def pytest_addoption(parser):
     parser.addoption("--backends", default="", help="comma-separated backends that must be there")
+    parser.addoption(
+        "--pretend-gpu", action="store_true", help="put PyTorch's tensors on a stand-in"
+    )
 
 
 def pytest_configure(config):
@@ -36,6 +43,7 @@ def pytest_configure(config):
         raise pytest.UsageError(f"Required backends are missing: {', '.join(missing)}.")
     config.backends = [name for name in PACKAGES if is_usable(name)]
     config.addinivalue_line("markers", "backends(*names): run only on these backends")
+    config.addinivalue_line("markers", "lends(*names): let these backends use the NumPy kernels")
 
 
 def pytest_generate_tests(metafunc):
@@ -55,4 +63,10 @@ def _start_on_numpy(doctest_namespace, tmp_path, monkeypatch):
 @pytest.fixture
 def backend(request, _start_on_numpy):
     tl.set_backend(request.param)
-    return request.param
+    marker = request.node.get_closest_marker("lends")
+    token = may_lend.set(marker is not None and request.param in marker.args)
+    with contextlib.ExitStack() as stack:
+        if request.param == "pytorch" and request.config.getoption("pretend_gpu"):
+            stack.enter_context(importlib.import_module("pretend_gpu").PretendGPU(is_default=True))
+        yield request.param
+    may_lend.reset(token)

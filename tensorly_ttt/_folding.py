@@ -135,6 +135,7 @@ class Folding:
         """The shape that `fold` gives, with the tube last."""
         return tuple(math.prod(self.split[digit] for digit in mode) for mode in self.modes)
 
+    @_backend.guarded
     def fold(self, array: Tensor) -> Tensor:
         """Return the folded tensor, with the dtype of `array`. It may share its memory."""
         array = self._checked(array, self.shape)
@@ -142,16 +143,16 @@ class Folding:
             if target > size:
                 array = _repeat_edge(array, axis, target - size)
         sizes, permutation = self._layout()
-        digits = _permute(self._in_c_order(array).reshape(sizes), permutation)
+        digits = _reordered(self._in_c_order(array), sizes, permutation)
         return digits.reshape(self.folded_shape)
 
+    @_backend.guarded
     def unfold(self, tensor: Tensor) -> Tensor:
         """Invert `fold`, dropping the padding."""
         sizes, permutation = self._layout()
-        digits = self._checked(tensor, self.folded_shape).reshape([sizes[n] for n in permutation])
-        array = _permute(digits, np.argsort(permutation).tolist()).reshape(
-            self.padded[:: self._step]
-        )
+        tensor, sizes = self._checked(tensor, self.folded_shape), [sizes[n] for n in permutation]
+        digits = _reordered(tensor, sizes, np.argsort(permutation).tolist())
+        array = digits.reshape(self.padded[:: self._step])
         return self._in_c_order(array)[tuple(map(slice, self.shape))]
 
     @property
@@ -229,6 +230,12 @@ def _checked_modes(modes: Iterable[Any], count: int) -> tuple[tuple[int, ...], .
             f"tube, which may be (); got {listed}."
         )
     return tuple(tuple(map(int, mode)) for mode in listed)
+
+
+def _reordered(array: Any, sizes: list[int], order: list[int]) -> Any:
+    if isinstance(array, np.ndarray) or _backend.is_chunked(array):
+        return _permute(array.reshape(sizes), order)
+    return _backend.transposed(_backend.unsharded(array), sizes, order)
 
 
 def _permute(array: Any, axes: Iterable[int]) -> Any:

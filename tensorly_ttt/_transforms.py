@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -77,7 +77,7 @@ class Transform(ABC):
         """With all `length` slices, so that it is invertible."""
         return self
 
-    def moved_to(self, like: Tensor) -> Transform:
+    def with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Transform:
         return self
 
     def for_complex(self) -> Transform:
@@ -345,8 +345,8 @@ class Learned(Unitary):
     def completed(self) -> Learned:
         return self if self.rows.shape[0] == self.length else replace(self, rows=self.argument)
 
-    def moved_to(self, like: Tensor) -> Learned:
-        return replace(self, rows=_backend.moved_to(self.rows, like))
+    def with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Learned:
+        return replace(self, rows=convert(self.rows))
 
     def basis(self, ids: Sequence[int], like: Tensor) -> Tensor:
         rows = _backend.as_tensor(self.rows)

@@ -5,11 +5,13 @@ Rules for this package:
 - It is the only one that asks which backend is active or imports an array library's own calls.
 - PyTorch, JAX and CuPy are imported by TensorLy when chosen, never by us.
 - Results keep the precision and the device of the tensor they are made ``like``.
-- Tensor data stays on its backend. ``to_host`` is for spectra, indices and files.
+- Data on a device stays there. ``to_host`` is for spectra, masks, indices and files.
+- Each public function or method that computes is `guarded` or `lending`; see ``calls``.
 """
 
 from .active import Tensor, using
-from .arrays import add_at, contiguous, empty, floor, identity, roll, zeros
+from .arrays import add_at, contiguous, empty, floor, identity, roll, transposed, zeros
+from .calls import guarded, lending, mapped
 from .convert import (
     as_tensor,
     constant,
@@ -20,6 +22,7 @@ from .convert import (
     moved_to,
     to_host,
 )
+from .devices import unsharded
 from .dtypes import (
     as_complex,
     as_single,
@@ -70,6 +73,7 @@ __all__ = [
     "for_planning",
     "fourier",
     "from_host",
+    "guarded",
     "has_changed",
     "host_mask",
     "identity",
@@ -83,7 +87,9 @@ __all__ = [
     "is_double",
     "is_traced",
     "leading_eigenpairs",
+    "lending",
     "make_complex",
+    "mapped",
     "matmul_into",
     "moved_to",
     "promote",
@@ -94,7 +100,9 @@ __all__ = [
     "sum_of_squares",
     "times_adjoint",
     "to_host",
+    "transposed",
     "triangular_factor",
+    "unsharded",
     "unwrapped",
     "using",
     "wants_threads",

@@ -9,34 +9,48 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .active import Tensor, is_torch, library, using
-from .dtypes import astype, dtype_name, float_name, in_precision_of, is_double
+from .active import Tensor, library, using
+from .devices import device_of, has_double, is_native, place_in_force, to_device, unsharded
+from .dtypes import as_single, astype, dtype_name, float_name, in_precision_of, is_double
 from .wrappers import in_memory, without_mask
 
 _BACKEND_OF_PACKAGE = {"torch": "pytorch", "jax": "jax", "jaxlib": "jax", "cupy": "cupy"}
 
 
 def as_tensor(data: Any) -> Tensor:
-    """`data` on the active backend, as float32/64 or complex64/128; copied only if needed."""
+    """`data` on the call's device, as float32/64 or complex64/128; copied only if needed."""
     is_numpy = library() is np  # also refuses a backend that is not supported
-    if isinstance(data, np.ndarray) or not tl.is_tensor(data):
+    place = place_in_force()
+    device = None if place is None else place.device
+    if not is_native(data):
         data = _float_array(data)
-        if is_numpy:
-            return data
-        return tl.tensor(np.require(data, requirements="C").copy())
-    if dtype_name(data) in ("float32", "float64", "complex64", "complex128"):
+        if is_double(data) and not has_double(device):
+            data = data.astype(float_name(double=False, complex_=data.dtype.kind == "c"))
+        return data if is_numpy else to_device(np.array(data, order="C"), device)
+    if tl.get_backend() == "jax":
+        data = unsharded(data)
+    device = device_of(data) if device is None else device
+    name = dtype_name(data)
+    if name not in ("float32", "float64", "complex64", "complex128"):
+        data = astype(data, "float64" if "float" not in name and has_double(device) else "float32")
+    if device is None or device_of(data) in (None, device):
         return data
-    return astype(data, "float32" if "float" in dtype_name(data) else "float64")
+    return to_device(data if has_double(device) else as_single(data), device)
+
+
+def owner_of(data: Any) -> str | None:
+    """The backend whose tensor `data` is, unless that is NumPy."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(data).__mro__)
+    owner = next(filter(None, map(_BACKEND_OF_PACKAGE.get, packages)), None)
+    return owner if hasattr(data, "shape") else None
 
 
 def _float_array(data: Any) -> np.ndarray:
-    for kind in type(data).__mro__:
-        owner = _BACKEND_OF_PACKAGE.get(kind.__module__.partition(".")[0])
-        if owner is not None:
-            raise TypeError(
-                f"Got a {owner} tensor while TensorLy's backend is {tl.get_backend()!r}. "
-                f"Call tl.set_backend({owner!r}) first, or convert the tensor."
-            )
+    if (owner := owner_of(data)) is not None:
+        raise TypeError(
+            f"Got a {owner} tensor while TensorLy's backend is {tl.get_backend()!r}. "
+            f"Call tl.set_backend({owner!r}) first, or convert the tensor."
+        )
     array = np.asarray(without_mask(np.asanyarray(in_memory(data))))
     if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32):  # such as bfloat16
         return array.astype(np.float32)
@@ -79,10 +93,9 @@ def host_mask(mask: np.ndarray, like: Tensor) -> Tensor:
 
 def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
     """A tensor of any library on the device and in the precision of `like`."""
-    if isinstance(tensor, np.ndarray) or not tl.is_tensor(tensor):
+    if not is_native(tensor):
         return constant(to_host(tensor), like)
-    tensor = in_precision_of(as_tensor(tensor), like)
-    return tensor.to(like.device) if is_torch() else tensor
+    return to_device(in_precision_of(tensor, like), device_of(like))
 
 
 def indices(values: Any, like: Tensor) -> Tensor:
@@ -91,16 +104,14 @@ def indices(values: Any, like: Tensor) -> Tensor:
 
 
 def _place(values: np.ndarray, like: Tensor) -> Tensor:
-    if is_torch():
-        return library().as_tensor(values, device=like.device)
-    return library().asarray(values)
+    return to_device(values, device_of(like))
 
 
 @contextmanager
 def for_planning(tensor: Tensor) -> Iterator[Tensor]:
     """Lend `tensor` to a search over many shapes, whose outcome is a choice and not a tensor.
 
-    JAX would spend minutes compiling those shapes, so there the search reads a NumPy view.
+    JAX would spend minutes compiling those shapes, so there the search reads a sample on the host.
     """
     if tl.get_backend() != "jax":
         yield tensor

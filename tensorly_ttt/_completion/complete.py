@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import tensorly as tl
 from tqdm.auto import tqdm
 
-from .. import _checks, _linalg, _scaling
+from .. import _backend, _checks, _linalg, _scaling
 from .._backend import Tensor
 from .._compression.layouts import Layout
 from .._dataset import Dataset
@@ -66,7 +66,12 @@ class Completion:
     validation_error: float | None
     decomposition: TTTensor | None = field(default=None, repr=False)
 
+    def _with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Completion:
+        tensor, decomposition = _backend.mapped(convert, (self.tensor, self.decomposition))
+        return replace(self, tensor=tensor, decomposition=decomposition)
 
+
+@_backend.lending
 def complete(
     tensor: Tensor,
     mask: Tensor | None = None,

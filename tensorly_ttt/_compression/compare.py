@@ -135,6 +135,7 @@ class Comparison:
         return ax
 
 
+@_backend.lending
 def compare(
     array: Tensor,
     *,

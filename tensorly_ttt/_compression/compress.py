@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 
-from .. import _checks, _progress
+from .. import _backend, _checks, _progress
 from .._backend import Tensor
 from .._folding import AutoFolding, check_folding
 from .._types import AutoTransform
@@ -15,6 +15,7 @@ from .inputs import Input
 from .limits import Limit, Minimize
 
 
+@_backend.lending
 def compress(
     array: Tensor,
     *,

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -106,6 +107,7 @@ class CompressedArray:
             return write_archive(self.decomposition, details)
         return write_stream(Contents(*details, self._fills, self.metadata, payload, dtype))
 
+    @_backend.lending
     def to_tensor(self) -> Tensor:
         """Decode the whole array."""
         if self._coded is None:
@@ -126,10 +128,14 @@ class CompressedArray:
         """Decode a part, by NumPy's indexing rules: ``c.at[:, :, 30]`` is one band."""
         return Indexer(self.shape, self._read)
 
+    def _with_tensors(self, convert: Callable[[Tensor], Tensor]) -> CompressedArray:
+        return replace(self, decomposition=_backend.mapped(convert, self.decomposition))
+
     def _like(self) -> Tensor:
         _, cores, ids = stored_of(self.decomposition)
         return _backend.as_tensor((cores if ids is None else cores[0])[0][:0])
 
+    @_backend.lending
     def _read(self, positions: list[np.ndarray]) -> Tensor:
         if self._coded is None:
             values = sliced_of(self.decomposition).entries(

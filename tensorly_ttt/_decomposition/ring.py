@@ -18,6 +18,7 @@ from .._types import AnyTransform, IntRank, RandomState, Svd
 from .data import DenseData
 
 
+@_backend.lending
 def tubal_tensor_ring(
     tensor: Tensor,
     rank: IntRank,

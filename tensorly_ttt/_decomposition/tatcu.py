@@ -21,6 +21,7 @@ from .tatcu_run import Run, Settings
 from .ttt_svd import rank_example
 
 
+@_backend.lending
 def tatcu(
     tensor: Tensor,
     rank: Rank | None = None,
@@ -129,7 +130,7 @@ def tatcu(
     used: AnyTransform | Transform = transform
     is_learned = isinstance(transform, str) and transform == "pca"
     if is_learned and start is not None and transform_of(start).name == "pca":
-        used = transform_of(start).moved_to(_chunked.scalar_like(tensor)).completed()
+        used = transform_of(start.to(_chunked.scalar_like(tensor))).completed()
     with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
         if known is not None and not tl.all(known):
             return MaskedRun(tensor, known, target, settings, used).solve(start, callback, bar)

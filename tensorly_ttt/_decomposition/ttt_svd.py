@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .. import _checks, _chunked, _scaling
+from .. import _backend, _checks, _chunked, _scaling
 from .._backend import Tensor
 from .._formats import Sliced, TTTensor, train_of
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
@@ -16,6 +16,7 @@ from .._types import AnyTransform, IntRank, RandomState, Rank, Svd
 from .data import data_of
 
 
+@_backend.lending
 def tubal_tensor_train(
     tensor: Tensor,
     rank: Rank | None = None,

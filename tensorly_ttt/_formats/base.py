@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -93,6 +93,7 @@ class TubalCores(ABC):
         return self._cores
 
     @property
+    @_backend.guarded
     def transform(self) -> FixedTransform:
         """``"fft"``, ``"dct"``, or the given or learned ``T x T`` matrix."""
         argument: FixedTransform = self._transform.argument
@@ -149,18 +150,19 @@ class TubalCores(ABC):
     def to(self, like: Tensor) -> Self:
         """Return the same tensor on the device and in the precision of the tensor `like`."""
         like = _backend.as_tensor(like)
+        return self._with_tensors(lambda tensor: _backend.moved_to(tensor, like))
+
+    def _with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Self:
         transform, cores, ids = self._stored()
+        cores = _backend.mapped(convert, cores)
+        return chain_of(type(self), Stored(transform.with_tensors(convert), cores, ids))
 
-        def moved(tensors: Sequence[Tensor]) -> list[Tensor]:
-            return [_backend.moved_to(tensor, like) for tensor in tensors]
-
-        cores = moved(cores) if ids is None else list(map(moved, cores))
-        return chain_of(type(self), Stored(transform.moved_to(like), cores, ids))
-
+    @_backend.guarded
     def to_vec(self) -> Tensor:
         """Return the dense tensor as a vector."""
         return tl.tensor_to_vec(self.to_tensor())
 
+    @_backend.guarded
     def to_unfolding(self, mode: int) -> Tensor:
         """Return the dense tensor, unfolded along `mode` as by `tensorly.unfold`."""
         return tl.unfold(self.to_tensor(), check_axis("mode", mode, len(self.shape)))
@@ -218,6 +220,7 @@ def _carried_transform(factors: object, argument: FixedTransform) -> FixedTransf
     return argument
 
 
+@_backend.guarded
 def _checked_cores(factors: Iterable[Tensor]) -> list[Tensor]:
     is_collection = isinstance(factors, Iterable) and not hasattr(factors, "ndim")
     factors = list(factors) if is_collection else []

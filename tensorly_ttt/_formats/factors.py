@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import tensorly as tl
@@ -22,6 +22,9 @@ class Factors(list[Tensor]):
     def __getitem__(self, index: Any) -> Any:
         found = super().__getitem__(index)
         return Factors(found, self.tube_transform) if isinstance(index, slice) else found
+
+    def _with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Factors:
+        return Factors(map(convert, self), self.tube_transform.with_tensors(convert))
 
     def copy(self) -> Factors:
         return Factors(self, self.tube_transform)

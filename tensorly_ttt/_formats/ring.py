@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tensorly as tl
 
+from .. import _backend
 from .._backend import Tensor
 from .._checks import check_fits_in_memory
 from .._slices import trains
@@ -28,6 +29,7 @@ class TubalTRTensor(TubalCores):
         if first != last:
             raise ValueError(f"A ring starts and ends with the same rank; got {first} and {last}.")
 
+    @_backend.lending
     def to_tensor(self) -> Tensor:
         """Return the dense tensor. Raises MemoryError at once if it cannot fit."""
         check_fits_in_memory(self.shape, self._cores[0], "Keep it as a ring.")

@@ -57,11 +57,13 @@ class TTTensor(TubalCores):
                 "For a ring, use TubalTRTensor."
             )
 
+    @_backend.lending
     def to_tensor(self) -> Tensor:
         """Return the dense tensor. Raises MemoryError at once if it cannot fit."""
         blocks, transform, _ = self._sliced()
         return to_dense(blocks, transform)
 
+    @_backend.guarded
     def to_common_rank(self) -> TTTensor:
         """Return a copy in the paper's format, in which all slices share their ranks.
 
@@ -79,12 +81,18 @@ class TTTensor(TubalCores):
     @property
     def at(self) -> Indexer:
         """Entries by NumPy's indexing rules, without building the whole: ``t.at[3, :, 0]``."""
-        return Indexer(self.shape, lambda positions: self._sliced().entries(positions))
+        return Indexer(self.shape, self._entries)
 
+    @_backend.lending
+    def _entries(self, positions: list[np.ndarray]) -> Tensor:
+        return self._sliced().entries(positions)
+
+    @_backend.guarded
     def norm(self) -> Tensor:
         """Return the Frobenius norm. It stays accurate for a difference of two close trains."""
         return magnitude.norm(self._sliced())
 
+    @_backend.guarded
     def orthogonalize(self, center: int = -1) -> TTTensor:
         """Return the same tensor with every core but `center` orthonormal under the t-product.
 
@@ -93,6 +101,7 @@ class TTTensor(TubalCores):
         center = _checks.check_axis("center", center, len(self))
         return train_of(arithmetic.orthogonalise(self._sliced(), center))
 
+    @_backend.lending
     def round(self, rel_error: float | None = None, max_rank: IntRank | None = None) -> TTTensor:
         """Return a train of lower ranks, for example after a sum.
 
@@ -114,6 +123,7 @@ class TTTensor(TubalCores):
             _checks.warn_if_missed(max(error, _backend.eps(sliced.like)), bound, max_rank)
         return train_of(rounded)
 
+    @_backend.guarded
     def mode_dot(self, matrix: Tensor, mode: int) -> TTTensor:
         """Multiply a mode by a ``J x I`` matrix, or contract it with a vector."""
         mode = _checks.check_axis("mode", mode, len(self.shape))
@@ -134,6 +144,7 @@ class TTTensor(TubalCores):
         contracted = arithmetic.mode_dot(self._sliced(), matrix[None], mode)
         return train_of(arithmetic.drop_mode(contracted, mode))
 
+    @_backend.guarded
     def to_tt(self) -> TensorLyTT:
         """Return the same tensor, exactly, as TensorLy's TT, with the tube as its last mode.
 
@@ -142,6 +153,7 @@ class TTTensor(TubalCores):
         return TensorLyTT(arithmetic.to_tt_cores(self._sliced()))
 
     @staticmethod
+    @_backend.guarded
     def from_tt(
         tt: Iterable[Tensor], *, add_tube: bool = False, transform: FixedTransform = "fft"
     ) -> TTTensor:
@@ -171,6 +183,7 @@ class TTTensor(TubalCores):
         resolved = resolve_transform(transform, cores[-1].shape[1], is_complex=is_complex)
         return TTTensor(Factors(arithmetic.from_tt_cores(cores, resolved), resolved))
 
+    @_backend.guarded
     def __add__(self, other: TTTensor) -> TTTensor:
         if not isinstance(other, TTTensor):
             return NotImplemented
@@ -182,6 +195,7 @@ class TTTensor(TubalCores):
     def __neg__(self) -> TTTensor:
         return self * -1.0
 
+    @_backend.guarded
     def __mul__(self, scalar: Any) -> TTTensor:
         if not _is_scalar(scalar):
             return NotImplemented
@@ -195,6 +209,7 @@ class TTTensor(TubalCores):
 
     __rmul__ = __mul__
 
+    @_backend.guarded
     def __truediv__(self, scalar: Any) -> TTTensor:
         if not _is_scalar(scalar):
             return NotImplemented
@@ -227,6 +242,7 @@ class SlicewiseTTTensor(TTTensor):
         return self._own_ranks or super()._stored()
 
     @property
+    @_backend.guarded
     def factors(self) -> list[Tensor]:
         if self._stored().ids is None:
             return self._cores
@@ -259,6 +275,7 @@ def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:
     return arithmetic.aligned(sliced_of(first), sliced_of(second))
 
 
+@_backend.guarded
 def inner(first: TTTensor, second: TTTensor) -> Tensor:
     """Return ``sum(conj(first) * second)`` for two trains of one shape and transform.
 
@@ -273,6 +290,7 @@ def inner(first: TTTensor, second: TTTensor) -> Tensor:
     return arithmetic.inner(*_operands(first, second))
 
 
+@_backend.lending
 def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = "fft") -> Tensor:
     """Return the dense tensor of a train, given as a `TTTensor` or as its cores.
 

@@ -38,6 +38,7 @@ def _thin_svd(stack: Tensor) -> list[Tensor]:
     return [tl.stack(factor) for factor in zip(*parts, strict=True)]
 
 
+@_backend.lending
 def t_svd(
     tensor: Tensor,
     rank: int | None = None,
@@ -112,6 +113,7 @@ def t_svd(
     return u, s, v
 
 
+@_backend.guarded
 def t_qr(tensor: Tensor, *, transform: FixedTransform = "fft") -> tuple[Tensor, Tensor]:
     """Return the thin T-QR ``tensor = q * r``.
 
@@ -129,6 +131,7 @@ def _singular_values(tensor: Tensor, transform: Transform) -> tuple[Sequence[Ten
     return [_backend.singular_values(stack) for stack in transform.forward(tensor)], exponent
 
 
+@_backend.guarded
 def tubal_rank(
     tensor: Tensor, *, tol: float | None = None, transform: FixedTransform = "fft"
 ) -> int:
@@ -148,6 +151,7 @@ def tubal_rank(
     return int((values > tol * values.max()).sum(axis=1).max())
 
 
+@_backend.guarded
 def t_nuclear_norm(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Return the tubal nuclear norm of ``(I, J, T)``.
 
@@ -164,6 +168,7 @@ def t_nuclear_norm(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tens
     return _scaling.rescale(total, exponent)
 
 
+@_backend.guarded
 def t_svt(tensor: Tensor, threshold: float, *, transform: FixedTransform = "fft") -> Tensor:
     """Shrink the singular values of each transformed slice of ``(I, J, T)`` by `threshold`.
 

@@ -42,6 +42,7 @@ def check_square(tensor: Tensor, name: str, remedy: str = "") -> None:
         raise ValueError(f"{name} needs shape (..., I, I, T); got {tuple(tensor.shape)}.{remedy}")
 
 
+@_backend.guarded
 def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "fft") -> Tensor:
     """Multiply matrices of tubes.
 
@@ -77,6 +78,7 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "
         return resolved.inverse([functools.reduce(multiply, stacks) for stacks in groups])
 
 
+@_backend.guarded
 def t_transpose(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Return the conjugate transpose under the t-product.
 
@@ -87,6 +89,7 @@ def t_transpose(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     return tl.copy(resolved.conjugate(tensor.swapaxes(-3, -2)))
 
 
+@_backend.guarded
 def t_identity(
     size: int, tube_length: int, *, transform: FixedTransform = "fft", **context: Any
 ) -> Tensor:
@@ -101,6 +104,7 @@ def t_identity(
     return _backend.identity(size, unit)[..., None] * unit
 
 
+@_backend.guarded
 def t_trace(tensor: Tensor) -> Tensor:
     """Return the sum of the diagonal tubes.
 
@@ -111,6 +115,7 @@ def t_trace(tensor: Tensor) -> Tensor:
     return tl.einsum("...iit->...t", tensor)
 
 
+@_backend.guarded
 def t_outer(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "fft") -> Tensor:
     """Return the tubal outer product.
 

@@ -39,6 +39,7 @@ def _solve(matrices: Tensor, sides: Tensor) -> Tensor:
     return tl.matmul(basis, tl.solve(_linalg.adjoint(triangle), sides))
 
 
+@_backend.guarded
 def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Solve ``a * x = b``: least squares if `a` is tall, least norm if it is wide.
 
@@ -77,6 +78,7 @@ def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tenso
     return _scaling.rescale(resolved.inverse(solutions), -exponent)
 
 
+@_backend.guarded
 def t_inverse(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Return the inverse under the t-product. To apply it, `t_solve` is more accurate.
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import tensorly as tl
 
-from .. import _scaling
+from .. import _backend, _scaling
 from .._backend import Tensor
 from .._checks import check_number
 from ._inputs import Pair, checked_pair, ratio_or, refuse_if
@@ -34,6 +34,7 @@ def _decibels(peak: Any, squared_error: Tensor) -> Tensor:
     )
 
 
+@_backend.guarded
 def mse(reference: Tensor, estimate: Tensor) -> Tensor:
     """Mean squared error, ``mean(|reference - estimate|^2)`` over all entries."""
     pair = checked_pair(reference, estimate)
@@ -41,6 +42,7 @@ def mse(reference: Tensor, estimate: Tensor) -> Tensor:
     return _scaling.rescale(_scaling.rescale(scaled, pair.exponent), pair.exponent)
 
 
+@_backend.guarded
 def rmse(reference: Tensor, estimate: Tensor) -> Tensor:
     """Root mean squared error, ``sqrt(mse)``, in the units of the data.
 
@@ -56,12 +58,14 @@ def rmse(reference: Tensor, estimate: Tensor) -> Tensor:
     return _scaling.rescale(scaled, pair.exponent)
 
 
+@_backend.guarded
 def relative_error(reference: Tensor, estimate: Tensor) -> Tensor:
     """``||reference - estimate||_F / ||reference||_F``; for a zero reference, 0 or infinite."""
     reference, estimate, _ = checked_pair(reference, estimate)
     return ratio_or(_scaling.norm(reference - estimate), _scaling.norm(reference), 0.0)[()]
 
 
+@_backend.guarded
 def psnr(
     reference: Tensor,
     estimate: Tensor,
@@ -91,6 +95,7 @@ def psnr(
     return values if per_band else values[0]
 
 
+@_backend.guarded
 def mpsnr(reference: Tensor, estimate: Tensor, *, band_axis: int | None = -1) -> Tensor:
     """Mean over the bands of ``10 log10(max(reference_b)^2 / mse_b)``: the paper's PSNR.
 
@@ -112,6 +117,7 @@ def _mean_where(counted: Tensor, values: Tensor) -> Tensor:
     return tl.sum(tl.where(counted, values, blank)) / tl.sum(tl.where(counted, blank + 1, blank))
 
 
+@_backend.guarded
 def ergas(
     reference: Tensor, estimate: Tensor, ratio: float = 1.0, *, band_axis: int | None = -1
 ) -> Tensor:
@@ -138,6 +144,7 @@ def _lengths(spectra: Tensor) -> Tensor:
     return _scaling.root(tl.sum(spectra**2, axis=spectra.ndim - 1))
 
 
+@_backend.guarded
 def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
     """The angle between the two spectra of each pixel, ``arccos(<x, y> / (|x| |y|))``, in degrees.
 
@@ -151,6 +158,7 @@ def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tens
     )
 
 
+@_backend.guarded
 def sam(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
     """Spectral angle mapper in degrees: the mean of `sam_map` over all pixels.
 

@@ -14,6 +14,7 @@ from ._pointwise import ergas, mpsnr, rmse, sam, sam_map
 from ._windowed import uiqi, uiqi_between_gaps
 
 
+@_backend.lending
 def hsi_report(
     reference: Tensor,
     estimate: Tensor,

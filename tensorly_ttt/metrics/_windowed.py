@@ -63,6 +63,7 @@ def _luminance_terms(moments: Moments) -> tuple[Tensor, Tensor]:
     return moments.mean_d**2, moments.mean_x**2 + (moments.mean_x + moments.mean_d) ** 2
 
 
+@_backend.guarded
 def ssim(
     reference: Tensor,
     estimate: Tensor,
@@ -114,6 +115,7 @@ def ssim(
     return values if per_band else tl.mean(values)
 
 
+@_backend.guarded
 def uiqi(
     reference: Tensor,
     estimate: Tensor,
