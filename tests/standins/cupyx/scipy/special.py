@@ -1,0 +1,1 @@
+"""The part of CuPy's extras that TensorLy imports."""
