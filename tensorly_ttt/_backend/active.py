@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import tensorly as tl
+from tensorly.backend import BackendManager
 
 Tensor: TypeAlias = Any  # of whichever library is active, so no one class describes it
 
@@ -32,9 +33,13 @@ def is_torch() -> bool:
 @contextmanager
 def using(name: str) -> Iterator[None]:
     """Switch this thread alone. Leaving TensorLy's own context would switch all of them."""
-    previous = tl.get_backend()
+    own = vars(BackendManager._THREAD_LOCAL_DATA)  # noqa: SLF001
+    previous = own.get("backend")
     tl.set_backend(name, local_threadsafe=True)
     try:
         yield
     finally:
-        tl.set_backend(previous, local_threadsafe=True)
+        if previous is None:  # a pool's thread must go on following the process's backend
+            own.pop("backend", None)
+        else:
+            own["backend"] = previous
