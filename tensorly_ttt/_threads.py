@@ -6,11 +6,12 @@ BLAS threads help little on small or very wide matrices. Whole pieces on separat
 from __future__ import annotations
 
 import functools
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import tensorly as tl
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 
 _BLAS_SCALES = 768  # side of a matrix from which BLAS threads pay in a factorisation
 _WORTH_THREADS = 2**14  # entries; below this, starting threads costs more than it saves
+_MAX_GUESSED_THREADS = 8  # a BLAS that we cannot limit may add threads of its own to each
 _this_thread = threading.local()
 _leadership = threading.Lock()
 
@@ -31,6 +33,18 @@ _leadership = threading.Lock()
 @functools.cache
 def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
+
+
+def _allowed_threads() -> int:
+    """As many as BLAS may use. Threadpoolctl cannot see every BLAS, such as Apple's Accelerate."""
+    if libraries := _blas().lib_controllers:
+        return int(min(library.num_threads for library in libraries))
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        outermost = os.environ.get(name, "").partition(",")[0].strip()
+        if outermost.isdecimal() and int(outermost) > 0:
+            return int(outermost)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_GUESSED_THREADS)
 
 
 def _start_helper() -> None:
@@ -53,13 +67,22 @@ def _team() -> Iterator[int]:
         yield 1
     else:
         try:
-            size = min((library.num_threads for library in _blas().lib_controllers), default=1)
+            size = _allowed_threads()
             with _blas().limit(limits=1):
                 _this_thread.team_size = size
                 yield size
         finally:
             vars(_this_thread).pop("team_size", None)
             _leadership.release()
+
+
+def _recruit(pool: ThreadPoolExecutor, work: Callable[[], None], count: int) -> list[Future[None]]:
+    """Up to `count` helpers. Once the main thread has ended, Python grants none."""
+    helpers = []
+    with suppress(RuntimeError):
+        for _ in range(count):
+            helpers.append(pool.submit(work))
+    return helpers
 
 
 def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -79,7 +102,7 @@ def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item])
             queue.clear()  # after an error, the others stop too
 
     with ThreadPoolExecutor(size - 1, initializer=_start_helper) as pool:
-        helpers = [pool.submit(work) for _ in range(min(size, len(items)) - 1)]
+        helpers = _recruit(pool, work, min(size, len(items)) - 1)
         _this_thread.team_size = 1  # work within the items is not shared again
         try:
             work()
