@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 
 from . import _backend
 from ._backend import Tensor, is_chunked
@@ -30,7 +28,7 @@ def scalar_like(array: Any) -> Tensor:
     return _backend.as_tensor(np.zeros((), array.dtype)) if is_chunked(array) else array
 
 
-def _chunk_bytes() -> int:
+def chunk_bytes() -> int:
     """Dask's own setting ``array.chunk-size``, from which we derive every size limit."""
     dask = import_extra("dask", "dask")
     return int(dask.utils.parse_bytes(dask.config.get("array.chunk-size")))
@@ -38,31 +36,50 @@ def _chunk_bytes() -> int:
 
 def memory_limit() -> int:
     """The most bytes that are gathered on the client."""
-    return 4 * _chunk_bytes()
+    return 4 * chunk_bytes()
 
 
 def block_bytes(total_bytes: int) -> int:
     """The most that one task works on. It needs a few times as much for its results."""
-    return max(min(_chunk_bytes() // 4, total_bytes // 8), 1)
+    return max(min(chunk_bytes() // 4, total_bytes // 8), 1)
+
+
+def compute(*values: Any) -> tuple[Any, ...]:
+    """As ``dask.compute``, but serial once the main thread has ended and pools take no work."""
+    dask = import_extra("dask", "dask")
+    try:
+        return tuple(dask.compute(*values))
+    except RuntimeError as error:
+        if "after interpreter shutdown" not in str(error):
+            raise
+    return tuple(dask.compute(*values, scheduler="synchronous"))
+
+
+def on_host(array: Any) -> Any:
+    """The same Dask array with NumPy chunks, wherever they were."""
+    return array.map_blocks(_backend.to_host, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
 def gather(array: Any) -> np.ndarray:
     """As ``array.compute()``, but joined on the client, so that no task holds the whole."""
     da = import_extra("dask.array", "dask")
     whole = np.empty(array.shape, array.dtype)
-    blocks = da.compute(*array.to_delayed().ravel())
+    blocks = compute(*array.to_delayed().ravel())
     for window, block in zip(da.core.slices_from_chunks(array.chunks), blocks, strict=True):
         whole[window] = _backend.to_host(block)
     return whole
 
 
 def lazy_array(compressed: Any, like: Tensor, chunks: Any) -> Any:
-    """A Dask array whose chunks are read through ``compressed.at``."""
+    """A Dask array whose chunks are read through ``compressed.at``.
+
+    Workers get host arrays and use NumPy: they may lack our device, or JAX's double precision.
+    """
     da = import_extra("dask.array", "dask")
     dtype = np.dtype(_backend.dtype_name(like))
     return da.map_blocks(
-        functools.partial(_read_chunk, tl.get_backend()),
-        shared(compressed),
+        _read_chunk,
+        shared(_backend.mapped(_backend.to_host, compressed)),
         chunks=da.core.normalize_chunks(chunks, compressed.shape, dtype=dtype),
         dtype=dtype,
         meta=np.empty((0,) * len(compressed.shape), dtype),
@@ -74,7 +91,7 @@ def shared(value: Any) -> Any:
     return import_extra("dask", "dask").delayed(value, traverse=False)
 
 
-def _read_chunk(backend: str, compressed: Any, block_info: Any = None) -> np.ndarray:
+def _read_chunk(compressed: Any, block_info: Any = None) -> np.ndarray:
     window = tuple(slice(*ends) for ends in block_info[None]["array-location"])
-    with _backend.using(backend):
+    with _backend.using("numpy"):
         return _backend.to_host(compressed.at[window])
