@@ -1,8 +1,11 @@
 import os
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tensorly as tl
 from reference import assert_close, decaying, error, gaussian, host, smooth_image
 
 import tensorly_ttt as ttt
@@ -154,3 +157,67 @@ def test_on_worker_processes_of_which_one_is_killed():
     for train in (calm, troubled):
         assert_close(train, ttt.tubal_tensor_train(X, 3).to_tensor())
     assert error(X, optimised) <= 0.05
+
+
+def test_pool_threads_follow_a_later_change_of_backend(backend):
+    with ThreadPoolExecutor(1) as pool, dask.config.set(scheduler="threads", pool=pool):
+        ttt.tubal_tensor_train(da.from_array(decaying((4, 5, 3))), 2).to_dask().compute()
+        tl.set_backend("numpy")
+        assert pool.submit(tl.get_backend).result() == "numpy"
+
+
+@pytest.mark.backends("jax")
+def test_double_precision_reaches_workers_whose_jax_has_none(backend, monkeypatch):
+    import jax
+
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    x, before = decaying((4, 5, 3)), jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", val=True)
+    try:
+        train = ttt.tubal_tensor_train(x, 2, transform="pca")
+        originals = [train, ttt.compress(x, rel_error=0.1, folding=None, transform="fft")]
+        expected = [host(each.to_tensor()) for each in originals]
+        lazy = [each.to_dask() for each in originals]
+    finally:
+        jax.config.update("jax_enable_x64", before)
+    decoded = dask.compute(*lazy, scheduler="processes", num_workers=1)
+    for actual, wanted in zip(decoded, expected, strict=True):
+        assert actual.dtype == np.float64
+        np.testing.assert_allclose(actual, wanted, rtol=0, atol=1e-12)
+
+
+@pytest.mark.backends("cupy")
+@pytest.mark.parametrize("decompose", [ttt.tubal_tensor_train, ttt.tatcu, ttt.compress])
+def test_chunks_on_a_gpu(backend, decompose):
+    x = decaying((4, 5, 6, 3))
+    array = da.from_array(x, 3).map_blocks(tl.tensor, meta=tl.tensor(x[:0, :0, :0, :0]))
+    result = decompose(array, rel_error=0.05)
+    assert tl.is_tensor(result.to_tensor())
+    assert error(x, result.to_dask().compute()) <= 0.05
+
+
+@pytest.mark.parametrize("kibibytes", [512, 2048])
+def test_peak_memory_follows_the_chunk_size(kibibytes):
+    """The Gram matrices of this array are as large as the array itself: 8 MiB."""
+    array = da.from_array(gaussian((128, 8, 16, 64)), (128, 2, 16, 64))
+    with dask.config.set({"array.chunk-size": f"{kibibytes}KiB"}):
+        tracemalloc.start()
+        try:
+            ttt.tubal_tensor_train(array, 2)
+            _, peak = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert peak < 16 * 1024 * kibibytes
+
+
+@pytest.mark.parametrize(
+    "options", [{"rank": 2}, {"rank": 9}, {"rel_error": 0.01}, {"rel_error": 1e-10}]
+)
+@pytest.mark.parametrize(
+    "x",
+    [1e200 * decaying((12, 4, 4, 5)), decaying((12, 3, 3, 3), complex), decaying((600, 3, 4, 2))],
+    ids=["huge", "complex", "tall"],
+)
+def test_a_few_slices_at_a_time_match_memory(x, options):
+    with dask.config.set({"array.chunk-size": "2KiB"}):
+        assert_matches_memory(x, -1, **options)

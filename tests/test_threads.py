@@ -1,12 +1,15 @@
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import tensorly as tl
 from reference import assert_close, gaussian
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import tensorly_ttt as ttt
-from tensorly_ttt import _threads
+from tensorly_ttt import _backend, _threads
 
 PLENTY = 10**9  # entries, so that threads are worth starting
 
@@ -62,3 +65,59 @@ def test_the_users_thread_limit_is_respected_and_survives_an_error():
     with pytest.raises(ZeroDivisionError):
         _threads.parallel_map(lambda n: 1 / n, range(-3, 9), PLENTY)
     assert set(blas_threads()) == {3}
+
+
+def test_a_thread_without_a_backend_of_its_own_is_left_without_one(backend):
+    def visit():
+        with _backend.using("numpy"), _backend.using(backend):
+            assert tl.get_backend() == backend
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(visit).result()
+        tl.set_backend("numpy")
+        assert pool.submit(tl.get_backend).result() == "numpy"
+        pool.submit(tl.set_backend, backend, local_threadsafe=True).result()
+        pool.submit(visit).result()
+        assert pool.submit(tl.get_backend).result() == backend
+
+
+@pytest.mark.parametrize(
+    ("variables", "cores", "expected"),
+    [
+        ({}, 3, 3),
+        ({}, 64, 8),
+        ({"OMP_NUM_THREADS": "2,1"}, 64, 2),
+        ({"VECLIB_MAXIMUM_THREADS": "1", "OMP_NUM_THREADS": "4"}, 64, 1),
+        ({"VECLIB_MAXIMUM_THREADS": "0", "OMP_NUM_THREADS": "many"}, 3, 3),
+    ],
+)
+def test_thread_count_where_no_blas_is_seen(monkeypatch, variables, cores, expected):
+    monkeypatch.setattr(_threads, "_blas", lambda: ThreadpoolController().select(user_api=[]))
+    monkeypatch.setattr(_threads.os, "sched_getaffinity", lambda _: range(cores), raising=False)
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        monkeypatch.setenv(name, variables.get(name, ""))
+    with _threads.own_threads(PLENTY) as size:
+        assert size == len(threads_that_meet(expected)) == expected
+
+
+LATE_CALL = """
+import threading, numpy as np, threadpoolctl, tensorly_ttt as ttt
+x = np.random.default_rng(0).random((8,) * 6)
+{prepare}
+threadpoolctl.threadpool_limits(3)
+
+def late():
+    threading.main_thread().join()
+    print(ttt.tatcu(x, 2).rank)
+
+threading.Thread(target=late).start()
+"""
+
+
+@pytest.mark.parametrize("prepare", ["", "import dask.array as da; x = da.from_array(x)"])
+def test_a_call_from_a_thread_that_outlives_the_main_one(prepare):
+    if prepare:
+        pytest.importorskip("dask.array")
+    command = [sys.executable, "-c", LATE_CALL.format(prepare=prepare)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "(1, 2, 2, 2, 2, 1)", done.stderr

@@ -3,6 +3,7 @@
 A round takes two passes. The first sums Gram matrices (or stacks QR triangles) of the leading
 modes into a small factor `F` with ``F F^H = X X^H``. TT-SVD of those modes sees no difference
 between `F` and `X`, so it runs on `F`. The second pass projects `X` on the cores found.
+Where even `F` is too large, the first pass is repeated for a few slices at a time.
 """
 
 from __future__ import annotations
@@ -11,7 +12,8 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import tensorly as tl
@@ -20,10 +22,12 @@ from .. import _backend, _chunked, _linalg, _scaling
 from .._backend import Tensor
 from .._checks import import_extra
 from .._formats.train import TTTensor
+from .._linalg import Spectrum
 from .._slices import trains
 from .._slices.sources import Source, Stacks, Tubes, source_of
 from .._slices.trains import Cores
-from .._slices.truncation import Truncation, peel
+from .._slices.truncation import Route, Truncation, peel
+from .._threads import spans
 from .._transforms import Learned, Transform, resolve_transform, tube_gram
 from .._types import AnyTransform
 
@@ -37,6 +41,43 @@ class _Summary(NamedTuple):
 
     exponent: int
     matrices: list[np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Streamed:
+    """The source for one step of TT-SVD on factors that are made a few slices at a time."""
+
+    factor: Callable[[int, slice], Tensor]  # of these slices of this group
+    shapes: list[tuple[int, ...]]
+    likes: list[Tensor]
+    batch: int  # slices that fit in memory
+    width: int  # vectors that fit for all slices; a higher rank takes further passes
+
+    def unfold(self, size: int) -> _Streamed:
+        return self
+
+    def _spectrum(self, group: int, route: Route, count: int, width: int) -> Spectrum:
+        slices, *sides = self.shapes[group]
+
+        def part(span: slice) -> Spectrum:
+            squares, vectors, rest = route(self.factor(group, span), min(count, *sides))
+            return Spectrum(squares, tl.copy(vectors[..., :width]), rest)  # a view would keep all
+
+        parts = map(part, spans(slices, self.batch))
+        return Spectrum(*(tl.concatenate(list(each)) for each in zip(*parts, strict=True)))
+
+    def spectra(self, route: Route, count: int) -> list[Spectrum]:
+        return [self._spectrum(n, route, count, self.width) for n in range(len(self.shapes))]
+
+    def cut(self, spectra: Sequence[Spectrum], ranks: Sequence[int]) -> tuple[list[Tensor], Stacks]:
+        """Of the remainder only the rank and energy are used, so singular values stand for it."""
+        bases, rests = [], []
+        for group, (spectrum, rank) in enumerate(zip(spectra, ranks, strict=True)):
+            if rank > self.width:
+                spectrum = self._spectrum(group, _linalg.svd_spectrum, rank, rank)
+            bases.append(spectrum.vectors[..., :rank])
+            rests.append(tl.sqrt(spectrum.squares[:, :rank, None]))
+        return bases, Stacks.holding(rests)
 
 
 class ChunkedData:
@@ -84,8 +125,15 @@ class ChunkedData:
     def _bytes(self, shape: Sequence[int]) -> int:
         return math.prod(shape) * self._itemsize
 
+    def _gram_bytes(self, rows: int) -> int:
+        return self._bytes((rows, rows, self.shape[-1]))
+
+    def _most_rows(self) -> int:
+        """The most rows to merge, so that their Gram matrices fit in a chunk."""
+        return min(_MAX_ROWS, math.isqrt(_chunked.chunk_bytes() // self._gram_bytes(1)))
+
     def _check_side(self, side: int) -> None:
-        if side > _MAX_ROWS and self._bytes((side, side, self.shape[-1])) > _chunked.memory_limit():
+        if side > _MAX_ROWS and self._gram_bytes(side) > _chunked.memory_limit():
             raise ValueError(
                 f"An unfolding of shape {self.shape} has {side} rows and at least as many columns, "
                 "too many to reduce chunk by chunk. Split the long axes into shorter ones "
@@ -95,6 +143,9 @@ class ChunkedData:
     def _in_columns(self, array: Any, whole_axes: int) -> Any:
         """Rechunk into small blocks that span the first `whole_axes` axes and the tube."""
         limit = _chunked.block_bytes(self._bytes(array.shape))
+        # Each block yields Gram matrices of one size, so smaller blocks would take more memory.
+        grams = self._gram_bytes(math.prod(array.shape[:whole_axes]))
+        limit = max(limit, min(grams, _chunked.chunk_bytes()))
         limit = max(limit * array.dtype.itemsize // self._itemsize, 1)
         chunks = [-1] * whole_axes + ["auto"] * (array.ndim - whole_axes - 1) + [-1]
         return array.rechunk(tuple(chunks), block_size_limit=limit)
@@ -105,7 +156,7 @@ class ChunkedData:
         sizes = array.shape[:-1]
         merged = 2
         while merged < len(sizes) - 1 and math.prod(sizes[: merged + 1]) <= min(
-            _MAX_ROWS, math.prod(sizes[merged + 1 :])
+            self._most_rows(), math.prod(sizes[merged + 1 :])
         ):
             merged += 1
         array = self._in_columns(array, merged)
@@ -146,34 +197,57 @@ class ChunkedData:
         resolution = _linalg.gram_resolution(rows, self.like)
         precise = truncations[0].is_finer_than(resolution, discarded=1.0)
         while True:
-            factors = self._factors(array, rows, precise=precise, is_first=bond == 0)
-            source = Stacks.holding(
-                [tl.reshape(f, (f.shape[0], rows // math.prod(modes), -1)) for f in factors]
-            )
+            source = self._source(array, rows, modes, precise=precise, is_first=bond == 0)
             for truncation in map(copy.copy, truncations):
                 cores, rest = peel(source, modes, truncation, bond)
                 if self._bytes(array.shape) * rest.shapes[0][1] // rows <= _chunked.memory_limit():
                     break
-            kept = self._energy_of(rest.in_memory().stacks)
+            kept = (
+                _energy_of(self.transform, rest.stacks) if isinstance(rest, Stacks) else self.energy
+            )
             if precise or not truncation.is_finer_than(resolution, 1 - kept / (self.energy or 1)):
                 return cores, truncation
             precise = True
 
-    def _energy_of(self, stacks: Sequence[Tensor]) -> float:
-        return sum(
-            self.transform.energy_weight(ids[0]) * _backend.sum_of_squares(stack)
-            for ids, stack in zip(self.transform.groups, stacks, strict=True)
+    def _source(
+        self, array: Any, rows: int, modes: Sequence[int], *, precise: bool, is_first: bool
+    ) -> Source:
+        if self._gram_bytes(rows) > _chunked.chunk_bytes():  # then `modes` is a single one
+            return cast(Source, self._streamed(array, rows, precise=precise, is_first=is_first))
+        factors = self._factors(array, rows, precise=precise, is_first=is_first)
+        return Stacks.holding(
+            [tl.reshape(f, (f.shape[0], rows // math.prod(modes), -1)) for f in factors]
         )
+
+    def _streamed(self, array: Any, rows: int, *, precise: bool, is_first: bool) -> _Streamed:
+        if is_first:
+            measure = functools.partial(_energies, self.transform)
+            self.exponent, (energy,) = _summarise(array, measure, precise=False)
+            self.energy = float(energy)
+        summary = _linalg.triangle if precise else _linalg.gram
+
+        def factor(group: int, span: slice) -> Tensor:
+            kernel = functools.partial(_of_slices, summary, self.transform, rows, group, span)
+            exponent, (matrices,) = _summarise(array, kernel, precise=precise)
+            # The spectrum of a tall triangle would hold the vectors of its other side.
+            square = np.pad(matrices, [(0, 0), (0, 0), (0, rows - matrices.shape[2])])
+            exponent -= self.exponent if is_first else 0
+            return _scaling.rescale(_factor_of(square, precise=precise), exponent)
+
+        length, room = self.shape[-1], _chunked.chunk_bytes()
+        columns = min(rows, array.size // (rows * length))
+        tube = self.transform.typed(_backend.zeros((1, 1, length), self.like))
+        likes = list(self.transform.forward(tube))
+        shapes: list[tuple[int, ...]] = [(like.shape[0], rows, columns) for like in likes]
+        batch = room // self._bytes((2, rows, rows))  # real data has complex slices
+        return _Streamed(factor, shapes, likes, batch, max(room // self._bytes((rows, length)), 1))
 
     def _factors(self, array: Any, rows: int, *, precise: bool, is_first: bool) -> list[Tensor]:
         kernel = functools.partial(_triangles if precise else _grams, self.transform, rows)
         exponent, matrices = _summarise(array, kernel, precise=precise)
-        factors = [_backend.as_tensor(matrix) for matrix in matrices]
-        if not precise:
-            spectra = [_linalg.spectrum_of_gram(gram, rows) for gram in factors]
-            factors = [vectors * tl.sqrt(squares)[:, None] for squares, vectors, _ in spectra]
+        factors = [_factor_of(each, precise=precise) for each in matrices]
         if is_first:
-            self.exponent, self.energy = exponent, self._energy_of(factors)
+            self.exponent, self.energy = exponent, _energy_of(self.transform, factors)
             return factors
         return [_scaling.rescale(factor, exponent) for factor in factors]
 
@@ -182,7 +256,7 @@ class ChunkedData:
         bases = [_backend.to_host(trains.tall(trains.merge(c))) for c in cores]
         dtype = np.dtype(_backend.dtype_name(self.transform.typed(self.like)))
         return array.map_blocks(
-            functools.partial(_project, tl.get_backend(), self.transform, whole_axes),
+            functools.partial(_task, tl.get_backend(), _project, self.transform, whole_axes),
             _chunked.shared(bases),
             self.exponent if bond == 0 else 0,
             drop_axis=range(1, whole_axes),
@@ -194,14 +268,30 @@ class ChunkedData:
         return chunked_error(self._array, train, self.exponent)
 
 
+def _factor_of(summed: np.ndarray, *, precise: bool) -> Tensor:
+    """`F`, from a stack of triangles or of Gram matrices."""
+    stack = _backend.as_tensor(summed)
+    if precise:
+        return stack
+    squares, vectors, _ = _linalg.spectrum_of_gram(stack, stack.shape[1])
+    return vectors * tl.sqrt(squares)[:, None]
+
+
+def _energy_of(transform: Transform, stacks: Sequence[Tensor]) -> float:
+    return sum(
+        transform.energy_weight(ids[0]) * _backend.sum_of_squares(stack)
+        for ids, stack in zip(transform.groups, stacks, strict=True)
+    )
+
+
 def chunked_error(array: Any, compressed: Any, exponent: int) -> float:
     """The relative error of anything with ``to_dask``, in one pass."""
-    da = import_extra("dask.array", "dask")
     dtype = _backend.dtype_name(_chunked.scalar_like(array))
+    array = _chunked.on_host(array)  # where ``to_dask`` puts its chunks
     array = array.rechunk("auto", block_size_limit=_chunked.block_bytes(array.nbytes))
     scaled = array.astype(dtype) * 2.0**-exponent
     difference = scaled - compressed.to_dask(array.chunks) * 2.0**-exponent
-    sums = da.compute(*((abs(each) ** 2).sum(dtype=float) for each in (difference, scaled)))
+    sums = _chunked.compute(*((abs(each) ** 2).sum(dtype=float) for each in (difference, scaled)))
     return _scaling.root_ratio(*map(float, sums))
 
 
@@ -209,7 +299,7 @@ def chunked_norm(array: Any) -> float:
     """The Frobenius norm, in one pass."""
     dask = import_extra("dask", "dask")
     length = dask.delayed(_length_of)
-    return math.hypot(*dask.compute(*map(length, array.to_delayed().ravel())))
+    return math.hypot(*_chunked.compute(*map(length, array.to_delayed().ravel())))
 
 
 # What follows runs on the workers.
@@ -234,30 +324,55 @@ def _triangles(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
     return list(map(_linalg.triangle, source.in_memory().stacks))
 
 
+def _energies(transform: Transform, chunk: Tensor) -> list[Tensor]:
+    stacks = source_of(transform.typed(chunk), transform).in_memory().stacks
+    return [np.array(_energy_of(transform, stacks))]
+
+
+def _of_slices(
+    summary: Callable[[Tensor], Tensor],
+    transform: Transform,
+    rows: int,
+    group: int,
+    span: slice,
+    chunk: Tensor,
+) -> list[Tensor]:
+    stacks = source_of(transform.typed(chunk), transform, rows).in_memory().stacks
+    return [summary(stacks[group][span])]
+
+
 def _summarise(array: Any, kernel: Callable[[Tensor], list[Tensor]], *, precise: bool) -> _Summary:
     delayed = import_extra("dask", "dask").delayed
-    summarise = delayed(functools.partial(_summary_of, tl.get_backend(), kernel))
+    summarise = delayed(functools.partial(_task, tl.get_backend(), _summary_of, kernel))
     level = [summarise(chunk) for chunk in array.to_delayed().ravel()]
     while len(level) > 1:
         level = [
             delayed(_combined)(*level[n : n + _FAN_IN], precise=precise)
             for n in range(0, len(level), _FAN_IN)
         ]
-    exponent, matrices = level[0].compute()
+    ((exponent, matrices),) = _chunked.compute(level[0])
     return _Summary(0 if exponent == _ZERO_EXPONENT else exponent, matrices)
 
 
-def _summary_of(backend: str, kernel: Callable[[Tensor], list[Tensor]], chunk: Any) -> _Summary:
+def _task(backend: str, function: Callable[..., Any], *args: Any) -> Any:
+    """A worker inherits neither the caller's backend nor its precision settings."""
     with _backend.using(backend):
-        tensor, exponent = _scaling.normalise(_backend.as_tensor(chunk))
-        matrices = [_backend.to_host(matrix) for matrix in kernel(tensor)]
+        return _backend.guarded(function)(*args)
+
+
+def _summary_of(kernel: Callable[[Tensor], list[Tensor]], chunk: Any) -> _Summary:
+    tensor, exponent = _scaling.normalise(_backend.as_tensor(chunk))
+    matrices = [_backend.to_host(matrix) for matrix in kernel(tensor)]
     return _Summary(exponent if any(map(np.any, matrices)) else _ZERO_EXPONENT, matrices)
 
 
 def _combined(*summaries: _Summary, precise: bool) -> _Summary:
     top = max(summary.exponent for summary in summaries)
     power = 1 if precise else 2
-    scaled = [[m * 2.0 ** (power * (exponent - top)) for m in each] for exponent, each in summaries]
+    scaled = [
+        each if exponent == top else [m * 2.0 ** (power * (exponent - top)) for m in each]
+        for exponent, each in summaries
+    ]
     groups = list(zip(*scaled, strict=True))
     if not precise:
         return _Summary(top, [sum(group[1:], group[0]) for group in groups])
@@ -266,16 +381,14 @@ def _combined(*summaries: _Summary, precise: bool) -> _Summary:
 
 
 def _project(
-    backend: str,
     transform: Transform,
     whole_axes: int,
     chunk: Any,
     bases: list[np.ndarray],
     exponent: int,
 ) -> np.ndarray:
-    with _backend.using(backend):
-        tensor = transform.typed(_scaling.rescale(_backend.as_tensor(chunk), -exponent))
-        source = source_of(tensor, transform, math.prod(chunk.shape[:whole_axes]))
-        stacks = source.project([_backend.as_tensor(basis) for basis in bases]).stacks
-        remainder = _backend.to_host(transform.inverse(stacks))
+    tensor = transform.typed(_scaling.rescale(_backend.as_tensor(chunk), -exponent))
+    source = source_of(tensor, transform, math.prod(chunk.shape[:whole_axes]))
+    stacks = source.project([_backend.as_tensor(basis) for basis in bases]).stacks
+    remainder = _backend.to_host(transform.inverse(stacks))
     return remainder.reshape(-1, *chunk.shape[whole_axes:])
