@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import multiprocessing
 import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import tensorly as tl
 from common import Inputs, error, run_sections, side_by_side, table, timed
 from tensorly.decomposition import tensor_train
+from threadpoolctl import threadpool_limits
 
 import tensorly_ttt as ttt
 from tensorly_ttt import tubal_tensor_train
@@ -50,17 +52,37 @@ def times(ratio: float) -> str:
 
 
 def fixed_rank(inputs: Inputs) -> None:
-    def row(name: str, x: np.ndarray, rank: list[int], target: str) -> Row:
-        train = tubal_tensor_train(x, rank)
-        assert np.isclose(error(x, train), error(x, ttt.ttt_to_tensor(slice_loop(x, rank))))
-        loop, ours, back = side_by_side(
-            lambda: slice_loop(x, rank), lambda: tubal_tensor_train(x, rank), train.to_tensor
-        )
-        return name, error(x, train), ms(loop), ms(ours), times(loop / ours), target, ms(back)
+    def row(name: str, x: np.ndarray, rank: list[int]) -> Row:
+        def loop_on_one_thread() -> None:
+            with threadpool_limits(1):
+                slice_loop(x, rank)
 
-    targets = {"photo": "6x", "video": "12x", "pines": "4x", "noise": "15x"}
-    headings = ["case", "error", "slice loop, ms", "ours, ms", "gain", "target", "to_tensor, ms"]
-    table("TTT-SVD", headings, [row(n, *case, targets[n]) for n, case in cases(inputs).items()])
+        exact = functools.partial(tubal_tensor_train, x, rank)
+        sketched = functools.partial(exact, svd="randomized_svd", random_state=0)
+        train = exact()
+        assert np.isclose(error(x, train), error(x, ttt.ttt_to_tensor(slice_loop(x, rank))))
+        *loops, ours, randomized, back = side_by_side(
+            loop_on_one_thread,
+            lambda: slice_loop(x, rank),
+            exact,
+            sketched,
+            train.to_tensor,
+            rounds=7,
+        )
+        gains = [f"{ms(each)} ({times(min(loops) / each)})" for each in (ours, randomized)]
+        excess = f"{error(x, sketched()) / error(x, train) - 1:.2%}"
+        return name, error(x, train), ms(min(loops)), *gains, excess, ms(back)
+
+    headings = [
+        "case",
+        "error",
+        "slice loop",
+        "exact",
+        "randomized",
+        "its extra error",
+        "to_tensor",
+    ]
+    table("TTT-SVD, in ms", headings, [row(name, *case) for name, case in cases(inputs).items()])
 
 
 def peak_bytes(call: Callable[[], Any]) -> int:
@@ -78,12 +100,12 @@ def memory(_: Inputs) -> None:
     copy, *seconds = side_by_side(large.copy, *calls)
     peaks = [peak_bytes(call) for call in calls]
     rows = [
-        ("time over that of a copy", times(seconds[0] / copy), "6x"),
-        ("peak extra memory over the input", f"{peaks[0] / large.nbytes:.2f}x", "1.5x"),
-        ("time for ten times the entries", times(seconds[2] / seconds[1]), "12x"),
-        ("memory for ten times the entries", times(peaks[2] / peaks[1]), "11x"),
+        ("time over that of a copy", times(seconds[0] / copy)),
+        ("peak extra memory over the input", f"{peaks[0] / large.nbytes:.2f}x"),
+        ("time for ten times the entries", times(seconds[2] / seconds[1])),
+        ("memory for ten times the entries", times(peaks[2] / peaks[1])),
     ]
-    table("Noise at rank 8", ["measure", "ours", "target, at most"], rows)
+    table("Noise at rank 8", ["measure", "ours"], rows)
 
 
 def plain_train(inputs: Inputs) -> None:
@@ -99,9 +121,9 @@ def plain_train(inputs: Inputs) -> None:
         errors = [error(x, each) for each in (calls[0](), teneva.full(calls[1]()), calls[2]())]
         seconds = side_by_side(*calls, rounds=3)
         cells = [f"{ms(s)} ({e:.4f})" for s, e in zip(seconds, errors, strict=True)]
-        return name, *cells, times(min(seconds[:2]) / seconds[2]), "8x"
+        return name, *cells, times(min(seconds[:2]) / seconds[2])
 
-    headings = ["case", "TensorLy", "teneva", "ours", "gain", "target"]
+    headings = ["case", "TensorLy", "teneva", "ours", "gain"]
     table("T = 1, in ms (error)", headings, map(row, ["video", "noise"]))
 
 
@@ -131,15 +153,51 @@ def backends(inputs: Inputs) -> None:
         return name, ms(base), *(times(each / base) for each in others), f"{first - others[1]:.1f}"
 
     headings = ["case", "NumPy, ms", "PyTorch", "JAX under jit", "compilation, s"]
-    table(
-        "Time over NumPy's (target: 2x)", headings, [row(n, *c) for n, c in cases(inputs).items()]
-    )
+    table("Time over NumPy's", headings, [row(n, *c) for n, c in cases(inputs).items()])
+
+
+FIRST_CALLS: dict[str, tuple[Callable[[Inputs], np.ndarray], Callable[[Any], Any]]] = {
+    "tatcu of a photo at 0.15": (
+        lambda inputs: inputs.quadtree("kodim23"),
+        lambda x: ttt.tatcu(x, rel_error=0.15),
+    ),
+    "TTT-SVD of it at 0.15": (
+        lambda inputs: inputs.quadtree("kodim23"),
+        lambda x: tubal_tensor_train(x, rel_error=0.15),
+    ),
+    "complete of 128 x 128 x 3": (
+        lambda inputs: np.where(
+            noise(128, 128, 3) > 0.5, inputs.photo("kodim23")[::4, ::4], np.nan
+        ),
+        ttt.complete,
+    ),
+    "compress of jasper at 0.05": (
+        Inputs.jasper,
+        lambda x: ttt.compress(x, rel_error=0.05, verbose=False),
+    ),
+}
+
+
+def _first_call(inputs: Inputs, name: str, backend: str) -> float:
+    tl.set_backend(backend)
+    array_of, call = FIRST_CALLS[name]
+    return timed(functools.partial(call, tl.tensor(array_of(inputs))))[0]
+
+
+def first_calls(inputs: Inputs) -> None:
+    def in_new_process(name: str, backend: str) -> str:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return f"{pool.apply(_first_call, (inputs, name, backend)):.2f}"
+
+    names = ("numpy", "pytorch", "jax")
+    rows = [[name, *(in_new_process(name, backend) for backend in names)] for name in FIRST_CALLS]
+    table("Seconds for the first call in a process", ["call", "NumPy", "PyTorch", "JAX"], rows)
 
 
 def other_operations(inputs: Inputs) -> None:
     table(
         "Other operations",
-        ["operation", "ours, ms", "baseline", "its ms", "gain", "target"],
+        ["operation", "ours, ms", "baseline", "its ms", "gain"],
         _others(inputs),
     )
 
@@ -148,9 +206,9 @@ def _others(inputs: Inputs) -> Iterator[Row]:
     import mprod
     from skimage.metrics import structural_similarity
 
-    def row(name: str, ours: Any, rival: str, theirs: Any, target: str, rounds: int = 5) -> Row:
+    def row(name: str, ours: Any, rival: str, theirs: Any, rounds: int = 5) -> Row:
         mine, other = side_by_side(ours, theirs, rounds=rounds)
-        return name, ms(mine), rival, ms(other), times(other / mine), target
+        return name, ms(mine), rival, ms(other), times(other / mine)
 
     a, b = noise(2, 256, 256, 64)
 
@@ -159,13 +217,12 @@ def _others(inputs: Inputs) -> Iterator[Row]:
         return np.fft.irfft(np.matmul(*spectra).transpose(1, 2, 0), 64)
 
     product = functools.partial(ttt.t_product, a, b)
-    yield row("t_product", product, "rfft + matmul", by_hand, "1x")
+    yield row("t_product", product, "rfft + matmul", by_hand)
     yield row(
         "t_product",
         product,
         "mprod-package",
         lambda: mprod.m_prod(a, b, np.fft.rfft, np.fft.irfft),
-        "1x",
     )
 
     left, right = noise(2, 1500, 300, 8)
@@ -180,18 +237,17 @@ def _others(inputs: Inputs) -> Iterator[Row]:
         sketched,
         'svd="auto"',
         exact,
-        "3x",
         2,
     )
 
     pines = ttt.compress(inputs.pines(), rel_error=0.03, verbose=False)
-    yield row("one band by at", lambda: pines.at[:, :, 100], "to_tensor", pines.to_tensor, "5x")
+    yield row("one band by at", lambda: pines.at[:, :, 100], "to_tensor", pines.to_tensor)
 
     photo = inputs.photo("kodim23")
     noisy = photo + 5 * noise(*photo.shape)
     theirs = functools.partial(structural_similarity, photo, noisy, data_range=255, channel_axis=-1)
-    yield row("ssim", lambda: ttt.metrics.ssim(photo, noisy, 255), "scikit-image", theirs, "1x")
+    yield row("ssim", lambda: ttt.metrics.ssim(photo, noisy, 255), "scikit-image", theirs)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, fixed_rank, memory, plain_train, other_operations, backends)
+    run_sections(__doc__, fixed_rank, memory, plain_train, other_operations, backends, first_calls)

@@ -7,7 +7,7 @@ finds the singular vectors of the short side, and `cut` projects on the leading 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from . import _backend
 from ._backend import Tensor
 from ._threads import parallel_map, spans
 
-_OVERSAMPLING = 10
+_OVERSAMPLING = 6
 _POWER_ITERATIONS = 3
+_EIGENSOLVER_COST = 2  # times the cube of the side, at the speed of a matrix product
 
 
 class Spectrum(NamedTuple):
@@ -116,24 +117,41 @@ def svd_spectrum(stack: Tensor, count: int, *, qr_first: bool = True) -> Spectru
     return _per_batch(kernel, stack)
 
 
-def randomized_spectrum(stack: Tensor, count: int, seed: int) -> Spectrum:
-    """Subspace iteration from a Gaussian sketch (Halko, Martinsson and Tropp, 2011)."""
-    side = min(stack.shape[1:])
-    width = count + max(_OVERSAMPLING, count // 4)
-    if width >= side:
-        return svd_spectrum(stack, count)
-    gaussian = np.random.default_rng(seed).standard_normal((max(stack.shape[1:]), width))
-    sketch = _backend.constant(gaussian, stack)
+def _sketch_width(count: int) -> int:
+    return count + max(_OVERSAMPLING, count // 2)
+
+
+def sketch_pays(shape: Sequence[int], count: int) -> bool:
+    """Whether `randomized_spectrum` needs fewer multiplications than `gram_spectrum`."""
+    side, length = sorted(shape[1:])
+    exact = side * side * (length / 2 + _EIGENSOLVER_COST * side)
+    return (2 * _POWER_ITERATIONS + 1) * _sketch_width(count) * side * length < exact / 2
+
+
+def randomized_spectrum(stack: Tensor, count: int, seed: int, *, in_single: bool) -> Spectrum:
+    """Subspace iteration from a Gaussian sketch (Halko, Martinsson and Tropp, 2011).
+
+    It is blind below `gram_resolution`, which `in_single` makes that of single precision. The
+    vectors are orthonormal in the stack's own precision all the same.
+    """
+    shape = (min(stack.shape[1:]), _sketch_width(count))
+    gaussian = np.random.default_rng(seed).standard_normal(shape)
 
     def kernel(part: Tensor) -> Spectrum:
-        wide, probe = _backend.promote(_wide(part), sketch)
+        energy = _backend.squared_norms(part)
+        unit = part * ((energy + (energy == 0)) ** -0.5)[:, None, None]
+        wide = _wide(_backend.as_single(unit) if in_single else unit)
+        wide, basis = _backend.promote(wide, _backend.constant(gaussian, wide))
+        projected = tl.matmul(adjoint(basis), wide)
         for _ in range(_POWER_ITERATIONS):
-            basis = tl.qr(tl.matmul(wide, probe))[0]
+            basis = tl.qr(tl.matmul(wide, adjoint(projected)))[0]
             projected = tl.matmul(adjoint(basis), wide)
-            probe = tl.qr(adjoint(projected))[0]
-        squares, vectors, _ = svd_spectrum(projected, count)
-        energy = tl.sum(tl.abs(part) ** 2, axis=(1, 2))
-        return Spectrum(squares, tl.matmul(basis, vectors), energy - tl.sum(squares, axis=1))
+        shares, vectors, _ = spectrum_of_gram(tl.matmul(projected, adjoint(projected)), count)
+        vectors = _backend.in_precision_of(tl.matmul(basis, vectors), part)
+        for _ in range(2):  # Newton's steps towards orthonormal columns; each doubles the digits
+            vectors = 1.5 * vectors - 0.5 * tl.matmul(vectors, tl.matmul(adjoint(vectors), vectors))
+        squares = energy[:, None] * shares
+        return Spectrum(squares, vectors, energy - tl.sum(squares, axis=1))
 
     return _per_batch(kernel, stack)
 

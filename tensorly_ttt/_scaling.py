@@ -10,6 +10,7 @@ import tensorly as tl
 from . import _backend
 from ._backend import Tensor
 from ._checks import check_finite
+from ._threads import parallel_map, spans
 
 Exponent: TypeAlias = Any  # a Python int, or a scalar tensor where values are abstract
 
@@ -27,6 +28,12 @@ def exponent_of(largest_magnitude: float, like: Tensor) -> int:
     return max(-limit, min(limit, math.frexp(largest_magnitude)[1]))
 
 
+def _energy(tensor: Tensor) -> float:
+    flat = tl.reshape(tensor, (-1,))
+    parts = spans(flat.shape[0], 4 * _backend.cache_entries(flat))
+    return sum(parallel_map(lambda part: _backend.sum_of_squares(flat[part]), parts, flat.shape[0]))
+
+
 def normalise(tensor: Tensor) -> tuple[Tensor, Exponent]:
     """Return ``tensor / 2**e`` and `e`. Ordinary data gets ``e = 0`` and is not copied."""
     values = _backend.detach(tensor)
@@ -35,7 +42,7 @@ def normalise(tensor: Tensor) -> tuple[Tensor, Exponent]:
         limit = _backend.finfo(tensor).maxexp - 2
         exponent = tl.clip(_backend.floor(tl.log2(largest + (largest == 0))), -limit, limit)
         return tensor * 2.0**-exponent, exponent
-    if is_safe(_backend.sum_of_squares(values), tensor):
+    if is_safe(_energy(values), tensor):
         return tensor, 0
     exponent = exponent_of(float(tl.max(tl.abs(values))), tensor)
     return rescale(tensor, -exponent), exponent

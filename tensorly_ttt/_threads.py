@@ -10,7 +10,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
@@ -68,11 +68,13 @@ def _team() -> Iterator[int]:
     else:
         try:
             size = _allowed_threads()
-            with _blas().limit(limits=1):
-                _this_thread.team_size = size
+            # The pool starts threads only when there is work, and keeps them for the call.
+            pool = ThreadPoolExecutor(max(size - 1, 1), initializer=_start_helper)
+            with _blas().limit(limits=1), pool:
+                _this_thread.team_size, _this_thread.pool = size, pool
                 yield size
         finally:
-            vars(_this_thread).pop("team_size", None)
+            vars(_this_thread).clear()
             _leadership.release()
 
 
@@ -101,19 +103,19 @@ def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item])
         finally:
             queue.clear()  # after an error, the others stop too
 
-    with ThreadPoolExecutor(size - 1, initializer=_start_helper) as pool:
-        helpers = _recruit(pool, work, min(size, len(items)) - 1)
-        _this_thread.team_size = 1  # work within the items is not shared again
-        try:
-            work()
-        finally:
-            _this_thread.team_size = size
-        for helper in helpers:
-            helper.result()
+    helpers = _recruit(_this_thread.pool, work, min(size, len(items)) - 1)
+    _this_thread.team_size = 1  # work within the items is not shared again
+    try:
+        work()
+    finally:
+        _this_thread.team_size = size
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
     return [results[n] for n in range(len(items))]
 
 
-def own_threads(entries: int, longest_side: int = 0) -> AbstractContextManager[Any]:
+def own_threads(entries: int, longest_side: float = 0) -> AbstractContextManager[Any]:
     """Keep BLAS on one thread for a whole computation on this many numbers.
 
     Idle BLAS threads spin for a while after each call, and would take the cores from ours.

@@ -51,6 +51,7 @@ def test_low_rank_is_recovered_without_smoothing(rank, dtype):
     assert (out.converged, out.smoothness, out.tensor.dtype) == (True, 0, dtype)
 
 
+@pytest.mark.lends("jax")  # which would compile each rank of each model
 def test_default_on_each_backend(backend):
     x = smooth_image(7, 7, 2)
     mask = observed(x.shape, 0.7)

@@ -39,11 +39,15 @@ def test_leading_eigenpairs(dtype, size, count):
         assert_close(abs(other.conj().T @ basis), np.eye(count), tolerance)
 
 
-@pytest.mark.parametrize("dtype", ["f4", "c8"])
-def test_all_eigenpairs_in_single_precision(dtype):
-    half = gaussian((2, 50, 60), dtype)
-    stack = half @ half.conj().swapaxes(1, 2)
-    values, vectors = lapack.all_eigenpairs(stack)
-    assert vectors.dtype == dtype
-    np.testing.assert_allclose(values[1], scipy.linalg.eigvalsh(stack[1]), atol=1e-3)
-    np.testing.assert_allclose(stack @ vectors, vectors * values[:, None], atol=1e-3)
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize("count", [5, 40])
+@pytest.mark.parametrize("spectrum", [[0] * 60, [1] * 60, [1] * 3 + [0] * 57, [2, 1e-9] * 30])
+@pytest.mark.parametrize("is_diagonal", [True, False])
+def test_coinciding_eigenvalues(dtype, count, spectrum, is_diagonal):
+    turn = np.eye(60) if is_diagonal else scipy.linalg.qr(gaussian((60, 60), dtype))[0]
+    stack = ((turn * spectrum) @ turn.conj().T).astype(dtype)[None]
+    values, vectors = lapack.leading_eigenpairs(stack, count)
+    tolerance = 200 * np.finfo(dtype).eps
+    np.testing.assert_allclose(values[0], sorted(spectrum)[-count:], atol=tolerance)
+    np.testing.assert_allclose(stack @ vectors, vectors * values, atol=tolerance)
+    np.testing.assert_allclose(vectors[0].conj().T @ vectors[0], np.eye(count), atol=tolerance)

@@ -17,7 +17,7 @@ from reference import (
 from tensorly.decomposition import tensor_ring, tensor_train
 
 import tensorly_ttt as ttt
-from tensorly_ttt import tubal_tensor_train
+from tensorly_ttt import _linalg, tubal_tensor_train
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
@@ -257,3 +257,28 @@ def test_ring_clips_and_checks_its_ranks():
     assert_close(ttt.tubal_tensor_ring(gaussian((4, 3)), 2), gaussian((4, 3)))
     with pytest.raises(ValueError, match=r"rank=\[2, 2, 2\]"):
         ttt.tubal_tensor_ring(gaussian((4, 5, 2)), [2, 2, 3])
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c8"])
+@pytest.mark.parametrize("decades", [2, 9])
+@pytest.mark.parametrize("target", [{"rank": 4}, {"rel_error": 0.02}])
+def test_a_sketch_is_near_optimal_and_orthonormal(dtype, decades, target, monkeypatch):
+    sketches, sketch = [], _linalg.randomized_spectrum
+    monkeypatch.setattr(
+        _linalg, "randomized_spectrum", lambda *a, **k: sketches.append(1) or sketch(*a, **k)
+    )
+    x = decaying((200, 180, 3), dtype, decades=decades, terms=8)
+    exact, sketched = (
+        ttt.tubal_tensor_train(x, svd=svd, random_state=0, **target)
+        for svd in ("auto", "randomized_svd")
+    )
+    assert sketches or (dtype == "c8" and "rel_error" in target)
+    assert error(x, sketched.to_tensor()) <= 1.001 * error(x, exact.to_tensor()) + 1e-6
+    gram = ttt.t_product(ttt.t_transpose(sketched[0][0]), sketched[0][0])
+    assert_close(gram, ttt.t_identity(len(gram), 3), 100 * np.finfo(dtype).eps)
+
+
+def test_small_unfoldings_are_not_sketched():
+    x = gaussian((6, 7, 8, 4))
+    exact, sketched = (ttt.tubal_tensor_train(x, 3, svd=svd) for svd in ("auto", "randomized_svd"))
+    assert np.array_equal(exact.to_tensor(), sketched.to_tensor())

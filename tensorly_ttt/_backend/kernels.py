@@ -14,7 +14,8 @@ from .arrays import identity
 from .dtypes import is_complex, is_double
 from .tracing import compiled, detach
 
-_CACHE_ENTRIES = 2**17
+_CACHE_ENTRIES = 2**18
+_LARGE_MATRIX = 48  # side, below which the overhead of several calls outweighs their savings
 
 
 def matmul_into(left: Tensor, right: Tensor, out: Tensor) -> None:
@@ -50,10 +51,9 @@ def singular_values(stack: Tensor) -> Tensor:
 def leading_eigenpairs(stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `count` largest eigenvalues of Hermitian matrices, largest first, and their vectors."""
     size, partial = stack.shape[1], None
-    if tl.get_backend() == "numpy" and size >= max(96, count * (4 if is_complex(stack) else 8)):
+    is_plain = is_double(stack) and not is_complex(stack) and 4 * count > size  # NumPy's best case
+    if tl.get_backend() == "numpy" and size >= _LARGE_MATRIX and not is_plain:
         partial = lapack.leading_eigenpairs(stack, count)
-    elif tl.get_backend() == "numpy" and size >= 48 and not is_double(stack):
-        partial = lapack.all_eigenpairs(stack)
     values, vectors = partial or tl.eigh(stack)
     return tl.flip(values[..., -count:], axis=-1), tl.flip(vectors[..., -count:], axis=-1)
 
@@ -91,12 +91,20 @@ def sum_of_squares(tensor: Tensor) -> float:
     return real_dot(tensor, tensor)
 
 
+def squared_norms(stack: Tensor) -> Tensor:
+    """Of each matrix."""
+    flat = tl.reshape(stack, (stack.shape[0], -1))
+    if tl.get_backend() == "numpy":
+        return np.vecdot(flat, flat).real
+    return tl.sum((tl.conj(flat) * flat).real, axis=1)
+
+
 def cache_entries(tensor: Tensor) -> int:
     """Entries that a blocked pass should take at once; all of them where blocks do not pay."""
     if tl.get_backend() == "numpy":
         return _CACHE_ENTRIES
     if is_torch() and tensor.device.type == "cpu" and not tensor.requires_grad:
-        return 4 * _CACHE_ENTRIES
+        return 2 * _CACHE_ENTRIES
     return sys.maxsize
 
 

@@ -8,11 +8,15 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+Pairs: TypeAlias = tuple[np.ndarray, np.ndarray]  # eigenvalues, and their vectors as rows
+
+_BLOCK_SIZE = 8  # LAPACK takes it from the workspace; its default is slower on small matrices
+_TOLERANCE = 32  # rounding errors
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -65,46 +69,75 @@ def complex_gram(stack: np.ndarray) -> np.ndarray | None:
     return np.asarray(grams)
 
 
-def all_eigenpairs(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Ascending, in the stack's own precision: NumPy would work on singles as doubles."""
-    is_complex, real = stack.dtype.kind == "c", stack.real.dtype
-    evd = _routine(
-        cython_lapack, _PREFIXES[stack.dtype.char] + ("heevd" if is_complex else "syevd")
-    )
-    if evd is None:
+def leading_eigenpairs(stack: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The `count` largest eigenpairs, ascending; None where NumPy's solver must take over.
+
+    It reduces to a real tridiagonal matrix, solves that, and maps only the wanted vectors back.
+    LAPACK's own driver for this bisects, which takes as long again. NumPy's finds all vectors,
+    and works on singles as doubles.
+    """
+    prefix, real = _PREFIXES[stack.dtype.char], stack.real.dtype
+    names = ("hetrd", "unmtr") if stack.dtype.kind == "c" else ("sytrd", "ormtr")
+    reduce, map_back = (_routine(cython_lapack, prefix + name) for name in names)
+    if reduce is None:
         return None
-    size = stack.shape[1]
-    values, vectors = np.empty((len(stack), size), real), np.array(stack.swapaxes(1, 2), order="C")
-    work, info = 2 * size * size + 64 * size + 1, np.zeros(1, np.intc)
-    spaces: list[Any] = [np.empty(work, stack.dtype), work]
-    spaces += [np.empty(work, real), work] if is_complex else []
-    spaces += [np.empty(5 * size + 3, np.intc), 5 * size + 3]
-    for n, matrix in enumerate(vectors):
-        _call(evd, b"V", b"L", size, matrix, size, values[n], *spaces, info)
-        if info[0] != 0:
+    size, info = stack.shape[1], np.zeros(1, np.intc)
+    values, vectors = (
+        np.empty((len(stack), count), real),
+        np.empty((len(stack), count, size), stack.dtype),
+    )
+    (diagonal, beside), reflectors = np.empty((2, size), real), np.empty(size, stack.dtype)
+    work = np.empty(32 * size + 65 * 64, stack.dtype)  # as much as blocked code can use
+    for n, matrix in enumerate(stack):
+        reduced = np.array(matrix.T, order="C")
+        _call(
+            reduce,
+            b"L",
+            size,
+            reduced,
+            size,
+            diagonal,
+            beside,
+            reflectors,
+            work,
+            _BLOCK_SIZE * size,
+            info,
+        )
+        pairs = _by_inverse_iteration(diagonal, beside, count) if 4 * count <= size else None
+        if (pairs := pairs or _by_dividing(diagonal, beside, count)) is None:
             return None
+        values[n], vectors[n] = pairs
+        found = (b"L", b"L", b"N", size, count, reduced, size, reflectors, vectors[n], size)
+        _call(map_back, *found, work, len(work) if count > 2 * _BLOCK_SIZE else count, info)
     return values, vectors.swapaxes(1, 2)
 
 
-def leading_eigenpairs(stack: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The `count` largest eigenpairs, ascending; None where the full solver must take over."""
-    is_complex, real = stack.dtype.kind == "c", stack.real.dtype
-    name = _PREFIXES[stack.dtype.char] + ("heevr" if is_complex else "syevr")
-    evr = _routine(cython_lapack, name)
-    if evr is None:
+def _by_inverse_iteration(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:
+    """Quickest for a few vectors, but it can fail where eigenvalues coincide, so it is checked."""
+    size, dtype, info = len(diagonal), diagonal.dtype, np.zeros(1, np.intc)
+    sterf, stein = (_routine(cython_lapack, _PREFIXES[dtype.char] + n) for n in ("sterf", "stein"))
+    values, vectors = diagonal.copy(), np.empty((count, size), dtype)
+    _call(sterf, size, values, beside.copy(), info)
+    if info[0]:
         return None
-    size = stack.shape[1]
-    values, vectors = np.empty((len(stack), size), real), np.empty_like(stack, order="C")
-    unused, found, info = np.zeros(1, real), np.zeros(1, np.intc), np.zeros(1, np.intc)
-    work = (17 if is_complex else 26) * size  # sets LAPACK's block size; small ones are faster here
-    spaces: list[Any] = [np.empty(work, stack.dtype), work]
-    spaces += [np.empty(24 * size, real), 24 * size] if is_complex else []
-    spaces += [np.empty(10 * size, np.intc), 10 * size]
-    support = np.empty(2 * size, np.intc)
-    for n, matrix in enumerate(stack):
-        problem = (b"V", b"I", b"L", size, np.array(matrix.T, order="C"), size)
-        wanted = (unused, unused, size - count + 1, size, unused)
-        _call(evr, *problem, *wanted, found, values[n], vectors[n], size, support, *spaces, info)
-        if info[0] != 0 or found[0] != count:
-            return None
-    return values[:, :count], vectors[:, :count].swapaxes(1, 2)
+    values, one_block = values[-count:], (np.ones(size, np.intc), np.full(size, size, np.intc))
+    spaces = np.empty(5 * size, dtype), np.empty(size, np.intc), np.empty(count, np.intc)
+    _call(stein, size, diagonal, beside, count, values, *one_block, vectors, size, *spaces, info)
+    with np.errstate(all="ignore"):
+        residual = vectors * (diagonal - values[:, None])
+        residual[:, 1:] += vectors[:, :-1] * beside[:-1]
+        residual[:, :-1] += vectors[:, 1:] * beside[:-1]
+        tolerance = _TOLERANCE * np.finfo(dtype).eps
+        is_orthonormal = np.abs(vectors @ vectors.T - np.eye(count)).max() <= tolerance
+        is_solved = np.abs(residual).max() <= tolerance * abs(values[-1])
+    return (values, vectors) if is_orthonormal and is_solved and not info[0] else None
+
+
+def _by_dividing(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:
+    """Divide and conquer, which finds all vectors. It overwrites its arguments."""
+    size, dtype, info = len(diagonal), diagonal.dtype, np.zeros(1, np.intc)
+    vectors, work = np.empty((size, size), dtype), np.empty(size * size + 4 * size + 1, dtype)
+    spaces = work, len(work), np.empty(5 * size + 3, np.intc), 5 * size + 3
+    stedc = _routine(cython_lapack, _PREFIXES[dtype.char] + "stedc")
+    _call(stedc, b"I", size, diagonal, beside, vectors, size, *spaces, info)
+    return None if info[0] else (diagonal[-count:], vectors[-count:])

@@ -9,7 +9,7 @@ from .._backend import Tensor
 from .._formats import Sliced, TTTensor, train_of
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
 from .._slices.trains import Block
-from .._slices.truncation import ErrorBudget, Solver, truncation_for, tt_svd
+from .._slices.truncation import UNLIMITED, ErrorBudget, Solver, truncation_for, tt_svd
 from .._targets import ErrorTarget, RankTarget, Target
 from .._threads import own_threads
 from .._types import AnyTransform, IntRank, RandomState, Rank, Svd
@@ -48,8 +48,8 @@ def tubal_tensor_train(
         The transform of the tube. "pca" is learned from the data; for the others see `t_product`.
     svd : "auto", "truncated_svd" or "randomized_svd"
         "auto" is exact to working precision, by the fastest safe route. "truncated_svd" is a plain
-        LAPACK SVD. "randomized_svd" is near-optimal, and pays where both sides of an unfolding
-        are much longer than the rank.
+        LAPACK SVD. "randomized_svd" is near-optimal. It sketches the unfoldings that are much
+        longer on both sides than the rank, and is "auto" for the others.
     random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
         Seeds "randomized_svd".
     verbose : bool
@@ -78,21 +78,19 @@ def tubal_tensor_train(
         rel_error = _checks.check_rel_error(rel_error)
         target = ErrorTarget(rel_error).with_margin(like)
 
-    data = data_of(tensor, transform)
-    leading, source, truncation = data.reduce(
-        [truncation_for(target, data.transform, caps, solver)]
-    )
-    done = len(leading[0])
-    blocks = [
-        Block(ids, _scaling.spread(first + rest, data.exponent))
-        for ids, first, rest in zip(
-            data.transform.groups,
-            leading,
-            tt_svd(source, shape[done:-1], truncation, done),
-            strict=True,
+    # Dask has threads of its own.
+    side = math.inf if _backend.is_chunked(tensor) else _longest_short_side(shape, target)
+    with own_threads(math.prod(shape), side):
+        data = data_of(tensor, transform)
+        leading, source, truncation = data.reduce(
+            [truncation_for(target, data.transform, caps, solver)]
         )
-    ]
-    with own_threads(math.prod(shape)):
+        done = len(leading[0])
+        trailing = tt_svd(source, shape[done:-1], truncation, done)
+        blocks = [
+            Block(ids, _scaling.spread(first + rest, data.exponent))
+            for ids, first, rest in zip(data.transform.groups, leading, trailing, strict=True)
+        ]
         train = train_of(Sliced(blocks, data.transform, common_rank=True))
     overspent = isinstance(truncation, ErrorBudget) and truncation.overspent
     if rel_error is not None and (overspent or _checks.is_near_precision(rel_error, like)):
@@ -100,6 +98,15 @@ def tubal_tensor_train(
     if verbose:
         print(train)
     return train
+
+
+def _longest_short_side(shape: tuple[int, ...], target: Target) -> int:
+    """Of any unfolding that TT-SVD may meet."""
+    ranks = validate_ttt_rank(
+        shape, target.inner_ranks if isinstance(target, RankTarget) else UNLIMITED
+    )
+    bonds = range(len(shape) - 2)
+    return max((min(ranks[n] * shape[n], math.prod(shape[n + 1 : -1])) for n in bonds), default=0)
 
 
 def rank_example(shape: tuple[int, ...]) -> str:

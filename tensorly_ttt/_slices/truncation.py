@@ -44,19 +44,17 @@ class Solver:
         method = check_choice("svd", svd, ("auto", "truncated_svd", "randomized_svd"))
         return cls(method, random_generator(random_state))
 
-    @property
-    def is_randomized(self) -> bool:
-        return self.method == "randomized_svd"
+    def sketches(self, source: Source, count: int) -> bool:
+        return self.method == "randomized_svd" and _linalg.sketch_pays(source.shapes[0], count)
+
+    def sketch(self, *, in_single: bool) -> Route:
+        seed = int.from_bytes(self.generator.bytes(8), "little")
+        return functools.partial(_linalg.randomized_spectrum, seed=seed, in_single=in_single)
 
     def route(self, *, precise: bool) -> Route:
         if self.method == "truncated_svd":
             return functools.partial(_linalg.svd_spectrum, qr_first=False)
-        if precise:
-            return _linalg.svd_spectrum
-        if self.is_randomized:
-            seed = int.from_bytes(self.generator.bytes(8), "little")
-            return functools.partial(_linalg.randomized_spectrum, seed=seed)
-        return _linalg.gram_spectrum
+        return _linalg.svd_spectrum if precise else _linalg.gram_spectrum
 
 
 _EXACT = Solver()
@@ -100,22 +98,41 @@ class FixedRanks(Truncation):
         return _keep_all(source) if rank == rows else self.singular_vectors(source, rank)
 
     def singular_vectors(self, source: Source, rank: int) -> Split:
-        spectra = fast = source.spectra(self.solver.route(precise=False), rank)
-        if self.solver.method == "auto":
+        if self.solver.sketches(source, rank):
+            source = source.in_memory()
+            sketched = source.spectra(self.solver.sketch(in_single=True), rank)
+            side = min(source.shapes[0][1:])
+            resolution = _linalg.gram_resolution(side, _backend.as_single(source.likes[0][:0]))
             spectra = _backend.branch(
-                _gram_suffices(fast, _resolution(source)),
-                lambda: fast,
-                lambda: source.spectra(_linalg.svd_spectrum, rank),
+                _discards_more(sketched, resolution),
+                lambda: sketched,
+                lambda: self._exact_spectra(source, rank),
             )
+        else:
+            spectra = self._exact_spectra(source, rank)
         return source.cut(spectra, [rank] * len(spectra))
+
+    def _exact_spectra(self, source: Source, rank: int) -> list[Spectrum]:
+        fast = source.spectra(self.solver.route(precise=False), rank)
+        if self.solver.method == "truncated_svd":
+            return fast
+        return _backend.branch(
+            _gram_suffices(fast, _resolution(source)),
+            lambda: fast,
+            lambda: source.spectra(_linalg.svd_spectrum, rank),
+        )
+
+
+def _discards_more(spectra: Sequence[Spectrum], share: float) -> Tensor:
+    kept = tl.sum(tl.concatenate([spectrum.squares for spectrum in spectra]))
+    return tl.sum(tl.concatenate([spectrum.rest for spectrum in spectra])) > share * kept
 
 
 @_backend.compiled()
 def _gram_suffices(spectra: Sequence[Spectrum], resolution: float) -> Tensor:
     """Its noise is harmless if much is discarded anyway, or if all that is kept is large."""
     squares = tl.concatenate([spectrum.squares for spectrum in spectra])
-    discarded = tl.sum(tl.concatenate([spectrum.rest for spectrum in spectra]))
-    return (discarded > resolution * tl.sum(squares)) | tl.all(
+    return _discards_more(spectra, resolution) | tl.all(
         squares[:, -1] >= _WELL_CONDITIONED * squares[:, 0]
     )
 
@@ -193,9 +210,13 @@ class ErrorBudget(_Budget):
         unspent = self.share - (self.spent / self.energy if self.spent else 0.0)
         share = max(unspent, 0.0) * portion
         precise = share < _resolution(source)
-        count = _FIRST_SKETCH if self.solver.is_randomized and not precise else UNLIMITED
+        count = _FIRST_SKETCH
         while True:
-            spectra = source.spectra(self.solver.route(precise=precise), count)
+            if not precise and self.solver.sketches(source, count):
+                spectra = source.spectra(self.solver.sketch(in_single=False), count)
+            else:
+                count = UNLIMITED
+                spectra = source.spectra(self.solver.route(precise=precise), count)
             gains, unseen = self._gains(spectra), self._unseen(spectra)
             if math.isnan(self.energy):
                 self.energy = unseen + sum(float(gain.sum()) for gain in gains)
