@@ -64,9 +64,13 @@ def _start_on_numpy(doctest_namespace, tmp_path, monkeypatch):
 def backend(request, _start_on_numpy):
     tl.set_backend(request.param)
     marker = request.node.get_closest_marker("lends")
-    token = may_lend.set(marker is not None and request.param in marker.args)
+    lends = marker is not None and request.param in marker.args
+    is_pretending = request.param == "pytorch" and request.config.getoption("pretend_gpu")
+    if lends and is_pretending:
+        pytest.skip("a tensor on a GPU is never lent")
+    token = may_lend.set(lends)
     with contextlib.ExitStack() as stack:
-        if request.param == "pytorch" and request.config.getoption("pretend_gpu"):
+        if is_pretending:
             stack.enter_context(importlib.import_module("pretend_gpu").PretendGPU(is_default=True))
         yield request.param
     may_lend.reset(token)

@@ -12,6 +12,7 @@ from reference import error, smooth_image
 
 import tensorly_ttt as ttt
 from tensorly_ttt._cli import main
+from tensorly_ttt._compression.methods import Contest
 
 IMAGE = np.clip(400 * smooth_image(24, 20) - 800, 0, 255).astype(np.uint8)
 
@@ -216,3 +217,19 @@ def test_reports_as_json(capsys):
     assert report("metrics image.npy image.npy")["psnr"] is None
     assert report("info a.ttt")["entries_without_data"] == 5 * 20 * 3
     assert report("compare image.npy --methods tt")["rows"][0]["rel_error"] <= 0.05
+
+
+def test_compare_prints_rows_as_they_come_and_ends_with_a_verdict(capsys, monkeypatch):
+    def tt(contest):
+        so_far.append(capsys.readouterr().out)
+        return fit_tt(contest)
+
+    so_far, fit_tt = [], Contest.tt
+    monkeypatch.setattr(Contest, "tt", tt)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert run("compare image.npy --methods tatcu tt") == 0
+    assert so_far[0].splitlines()[-1].startswith("TATCU")
+    row, _, verdict, sizes = capsys.readouterr().out.splitlines()
+    assert row.startswith("TensorLy")
+    assert " wins with " in verdict
+    assert f"the source takes {Path('image.npy').stat().st_size:,}" in sizes

@@ -6,6 +6,8 @@ import tensorly as tl
 from reference import assert_close, decaying, error, gaussian, host, smooth_image
 
 import tensorly_ttt as ttt
+from tensorly_ttt._compression import drafts
+from tensorly_ttt._targets import ErrorTarget
 
 IMAGE = smooth_image(61, 47) + 0.02 * gaussian((61, 47, 3))
 SHAPES = [
@@ -187,3 +189,19 @@ def test_table_html_and_plot(comparison):
     assert points == [(row.rel_error, row.n_params) for row in comparison.rows]
     with pytest.raises(ValueError, match="tucker"):
         ttt.compare(IMAGE, rel_error=0.1, methods=["cp"])
+
+
+def test_a_search_on_a_draft_is_as_good_as_one_on_the_whole(monkeypatch):
+    x = smooth_image(30, 32, 4) @ gaussian((4, 48)) + 0.02 * gaussian((30, 32, 48))
+    folding = ttt.Folding.reshape(x.shape, (5, 6, 4, 8, 48))
+    options = {"methods": ["ttt_svd", "tt", "tr", "tucker"], "folding": folding, "transform": "pca"}
+    on_the_whole = ttt.compare(x, rel_error=0.05, **options).rows
+    monkeypatch.setattr(drafts, "_LARGE", 0)
+    assert drafts.Draft.of(x, ErrorTarget(0.05)).tensor.shape == (30, 32, 8)
+    for row, thorough in zip(
+        ttt.compare(x, rel_error=0.05, **options).rows, on_the_whole, strict=True
+    ):
+        assert row.reached
+        assert row.n_params <= 1.05 * thorough.n_params
+    assert "common rank" in on_the_whole[0].note
+    assert "common rank" not in on_the_whole[1].note

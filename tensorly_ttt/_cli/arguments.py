@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._compression.compare import METHODS
-from . import commands
+from . import commands, comparison
 
 PROGRAM = "tensorly-ttt"
 
@@ -110,11 +110,11 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("input", type=Path, help=_READABLE)
     sub.add_argument("output", type=Path, help=_WRITABLE)
 
-    sub = command(commands.compare, reading, writing, reporting)
+    sub = command(comparison.compare, reading, writing, reporting)
     sub.add_argument("input", nargs="?", type=Path, help="an array file; default: Indian Pines")
     target = sub.add_mutually_exclusive_group()
     target.add_argument(
-        "--rel-error", type=float, help=f"at equal error (default {commands.DEFAULT_ERROR})"
+        "--rel-error", type=float, help=f"at equal error (default {comparison.DEFAULT_ERROR})"
     )
     target.add_argument("--n-params", type=int, help="at equal size")
     sub.add_argument(

@@ -2,50 +2,29 @@
 
 from __future__ import annotations
 
-import json
-import math
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from tensorly.datasets import load_indian_pines
 
 from .. import _backend, io
-from .._checks import import_extra, warn
+from .._checks import warn
 from .._completion.complete import complete as complete_array
-from .._compression.compare import compare as compare_methods
 from .._compression.compress import compress_input
 from .._compression.compressed import CompressedArray
-from .._compression.filling import smoothly_filled
 from .._compression.inputs import Input
 from .._compression.limits import Limit
-from .._dataset import Dataset, plain
+from .._dataset import Dataset
 from .._encoding import Encoding
-from ..io._atomic import replacing
 from ..io._saved import is_saved
 from ..io._writing import check_holds, files_for
 from ..metrics import hsi_report
 from . import files
-
-DEFAULT_ERROR = 0.05
+from .reports import print_json
 
 _TARGETS = ("rel_error", "rmse", "max_error", "max_bytes", "ratio")
 _UNITS = {"psnr": " dB", "sam": " degrees"}
-
-
-def _print_json(report: dict[str, Any]) -> None:
-    """JSON has no NaN or infinity, so such a figure is null."""
-
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(each) for key, each in value.items()}
-        if isinstance(value, (list, tuple)):
-            return list(map(finite, value))
-        return None if isinstance(value, float) and not math.isfinite(value) else plain(value)
-
-    print(json.dumps(finite(report), indent=2))
 
 
 def compress(options: Namespace) -> None:
@@ -104,7 +83,7 @@ def info(options: Namespace) -> None:
         }
     assert not isinstance(train, CompressedArray)
     if options.json:
-        _print_json(report | {"n_params": train.n_params, "rank": train.rank})
+        print_json(report | {"n_params": train.n_params, "rank": train.rank})
     else:
         print(stored, *[f"  metadata: {', '.join(metadata)}"] * bool(metadata), sep="\n")
 
@@ -139,7 +118,7 @@ def metrics(options: Namespace) -> None:
     arrays = [np.atleast_3d(np.ma.getdata(each)) for each in (reference, estimate, valid & ~lost)]
     report = hsi_report(*arrays[:2], mask=arrays[2], window=max(min(8, *arrays[0].shape[:2]), 2))
     if options.json:
-        _print_json(report)
+        print_json(report)
     else:
         print("\n".join(f"{k.upper():6}{v:.6g}{_UNITS.get(k, '')}" for k, v in report.items()))
 
@@ -160,41 +139,3 @@ def complete(options: Namespace) -> None:
     error = result.validation_error
     check = "" if error is None else f"; relative error {error:.3g} on entries that were held back"
     print(f"wrote {options.output}, with {np.ma.count_masked(data.array):,} entries filled{check}")
-
-
-def _array_to_compare(options: Namespace) -> np.ndarray:
-    if options.input is None:
-        if options.key or options.image_size or options.gray or options.nodata is not None:
-            raise ValueError(
-                "--key, --image-size, --gray and --nodata describe an input. Name one."
-            )
-        return np.asarray(load_indian_pines().tensor, np.uint16)
-    data = files.dataset(options.input, options)
-    if data.mask is None:
-        return data.array
-    warn("TensorLy's methods cannot leave gaps out, so all rows are for a smoothly filled array.")
-    return np.asarray(smoothly_filled(_backend.as_tensor(np.ma.filled(data.array, 0)), data.mask))
-
-
-def compare(options: Namespace) -> None:
-    """Compare TTT with TensorLy's TT, TR and Tucker."""
-    if options.plot:
-        files.check_outputs([options.plot], options.input, force=options.force)
-        figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
-        if options.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise ValueError(f"Cannot draw {options.plot}. End its name in .png, .svg or .pdf.")
-    is_default = options.rel_error is None and options.n_params is None
-    result = compare_methods(
-        _array_to_compare(options),
-        rel_error=DEFAULT_ERROR if is_default else options.rel_error,
-        n_params=options.n_params,
-        methods=options.methods,
-    )
-    if options.plot:
-        result.plot(figure.subplots())
-        with replacing(options.plot) as draft:
-            figure.savefig(draft)
-    if options.json:
-        _print_json({"title": result.title, "rows": list(map(asdict, result.rows))})
-    else:
-        print(f"{options.input or 'Indian Pines'}: {result}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -38,6 +38,7 @@ METHODS = {
     "tucker": "TensorLy tucker",
 }
 _HEADINGS = ("method", "rel. error", "numbers", "ratio", "seconds", "note")
+_WIDTHS = (23, 10, 10, 7, 7)
 
 
 @dataclass(frozen=True)
@@ -103,11 +104,10 @@ class Comparison:
         ]
 
     def __repr__(self) -> str:
-        table = [_HEADINGS, *self._cells()]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        # Fixed widths, so that the table can be printed while it grows.
         lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), note])
-            for name, *figures, note in table
+            "  ".join([name.ljust(_WIDTHS[0]), *map(str.rjust, figures, _WIDTHS[1:]), note])
+            for name, *figures, note in [_HEADINGS, *self._cells()]
         ]
         return "\n".join([self.title, *lines])
 
@@ -174,6 +174,21 @@ def compare(
     -------
     Comparison
     """
+    tables = growing_tables(array, rel_error, n_params, methods, folding, transform)
+    is_quiet = None if verbose else True  # None is tqdm's word for "unless in a terminal"
+    *_, whole = tqdm(tables, desc="compare", unit="row", disable=is_quiet, leave=False)
+    return whole
+
+
+def growing_tables(
+    array: Tensor,
+    rel_error: float | None,
+    n_params: int | None,
+    methods: Sequence[Method] | Method | None,
+    folding: AutoFolding = "auto",
+    transform: AutoTransform = "auto",
+) -> Iterator[Comparison]:
+    """The table of `compare` after each of its rows."""
     array = _backend.unwrapped(array)
     if _backend.is_chunked(array):
         raise TypeError("compare works in memory. Pass a part of the array: array[...].compute().")
@@ -191,22 +206,18 @@ def compare(
     given = check_folding(folding, data.shape)
     names = _checked_methods(methods, with_compress=given is None)
 
-    is_quiet = None if verbose else True  # None is tqdm's word for "unless in a terminal"
-    with tqdm(total=len(names) + 1, desc="folding", disable=is_quiet, leave=False) as bar:
-        choice = choose(data, target, given, check_transform_name(transform), needs_tube=True)
-        if not isinstance(choice.transform, str):  # refused here, even if no row would use it
-            resolve_transform(choice.transform, choice.folding.folded_shape[-1], is_complex=False)
-        contest, rows = Contest(data, target, choice), []
-        for name in names:
-            bar.update()
-            bar.set_description(name)
-            rows.append(_row(contest, name, target, count_numbers(data)))
-    name = choice.transform if isinstance(choice.transform, str) else "given"
+    choice = choose(data, target, given, check_transform_name(transform), needs_tube=True)
+    if not isinstance(choice.transform, str):  # refused here, even if no row would use it
+        resolve_transform(choice.transform, choice.folding.folded_shape[-1], is_complex=False)
+    tube = choice.transform if isinstance(choice.transform, str) else "given"
     title = (
         f"{' x '.join(map(str, data.shape))} within {limit}; "
-        f"folded to {choice.folding.folded_shape}, {name} transform"
+        f"folded to {choice.folding.folded_shape}, {tube} transform"
     )
-    return Comparison(rows, title, choice.folding, choice.transform)
+    contest, rows = Contest(data, target, choice), []
+    for name in names:
+        rows.append(_row(contest, name, target, count_numbers(data)))
+        yield Comparison(list(rows), title, choice.folding, choice.transform)
 
 
 def _checked_methods(methods: Any, *, with_compress: bool) -> list[str]:

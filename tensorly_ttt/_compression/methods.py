@@ -9,9 +9,10 @@ from __future__ import annotations
 import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorly as tl
 import tensorly.decomposition
 
@@ -19,15 +20,18 @@ from .. import _backend, _linalg, _scaling
 from .._backend import Tensor
 from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
 from .._folding import Folding
+from .._formats import TubalCores, sliced_of
 from .._formats.ranks import validate_ttt_rank
 from .._slices.truncation import UNLIMITED
 from .._targets import ErrorTarget, TradeOff
+from .drafts import Decompose, Draft, n_params_of
 from .fewest_numbers import compress_as
 from .inputs import Input
 from .rank_search import Attempt, Ranks, RankSearch
 from .search import Choice, choose
 
 _CLOSING_RANK = 2  # with 1, a ring is the train of another row
+_MANY_SLICES = 4
 _TUCKER_SWEEPS = 10
 _TYPICAL_ERROR = 0.05  # where a search for a given size starts
 
@@ -39,13 +43,21 @@ class Fit(NamedTuple):
     note: str
 
 
+class Ranked(NamedTuple):
+    """A method that takes only ranks."""
+
+    run: Decompose
+    stand_in: Decompose  # the same mathematics, faster
+    profile: Sequence[float]  # where the search starts
+    limits: Sequence[int]
+
+
 class Contest:
     """One array, one target and one folding. Each public method is a row of the table."""
 
     def __init__(self, array: Tensor, target: TradeOff, choice: Choice) -> None:
         self._array, self._target, self._choice = array, target, choice
         self._folded = _backend.contiguous(choice.folding.fold(array))
-        self._numbers_per_entry = 2 if _backend.is_complex(array) else 1
 
     def compress(self) -> Fit:
         started = time.perf_counter()
@@ -60,79 +72,99 @@ class Contest:
         return self._by_tatcu(Choice(plain, "fft"), time.perf_counter())
 
     def ttt_svd(self) -> Fit:
-        run = functools.partial(tubal_tensor_train, self._folded, transform=self._choice.transform)
-        return self._by_ranks(run, run, self._tubal_profile, _train_limits(self._folded))
+        run = functools.partial(tubal_tensor_train, transform=self._choice.transform)
+        return self._by_ranks(
+            Ranked(run, run, self._tubal_profile, _train_limits(self._folded)), self._tubal_draft
+        )
 
     def tubal_ring(self) -> Fit:
-        def run(ranks: Ranks) -> Any:
-            rank = [_CLOSING_RANK, *ranks, _CLOSING_RANK]
-            return tubal_tensor_ring(self._folded, rank, transform=self._choice.transform)
-
-        return self._by_ranks(run, run, *_for_ring(self._tubal_profile, self._folded))
+        run = functools.partial(_ring, transform=self._choice.transform)
+        method = Ranked(run, run, *_for_ring(self._tubal_profile, self._folded))
+        return self._by_ranks(method, self._tubal_draft)
 
     def t_svd(self) -> Fit:
         """A train of two cores is the T-SVD, with ``s`` absorbed. It takes the unfolded array."""
         shape = (*self._array.shape, 1, 1)[: max(self._array.ndim, 3)]
         cube = tl.reshape(self._array, (shape[0], -1, shape[-1]))
-        run = functools.partial(tubal_tensor_train, cube)
-        return self._by_ranks(
-            run, run, [min(cube.shape[:2]) / 4], _train_limits(cube), folded=False
-        )
+        start = min(cube.shape[:2]) / 4
+        if isinstance(self._target, ErrorTarget):
+            start = tubal_tensor_train(cube, rel_error=self._bound).rank[1]
+        run = tubal_tensor_train
+        return self._by_ranks(Ranked(run, run, [start], _train_limits(cube)), None, cube)
 
     def tt(self) -> Fit:
-        plain = self._folded[..., None]
+        def run(tensor: Tensor, ranks: Ranks) -> Any:
+            rank = list(validate_ttt_rank((*tensor.shape, 1), ranks))
+            return tensorly.decomposition.tensor_train(tensor, rank)
 
-        def run(ranks: Ranks) -> Any:
-            rank = list(validate_ttt_rank(plain.shape, ranks))
-            return tensorly.decomposition.tensor_train(self._folded, rank)
+        def stand_in(tensor: Tensor, ranks: Ranks) -> Any:
+            return tubal_tensor_train(tensor[..., None], ranks)
 
-        stand_in = functools.partial(tubal_tensor_train, plain)
-        return self._by_ranks(stand_in, run, self._plain_profile, _train_limits(plain))
+        limits = _train_limits(self._folded[..., None])
+        return self._by_ranks(Ranked(run, stand_in, self._plain_profile, limits), self._draft)
 
     def tr(self) -> Fit:
-        def stand_in(ranks: Ranks) -> Any:
-            return tubal_tensor_ring(
-                self._folded[..., None], [_CLOSING_RANK, *ranks, _CLOSING_RANK]
-            )
+        reachable: dict[Ranks, list[int]] = {}
 
-        def run(ranks: Ranks) -> Any:
-            return tensorly.decomposition.tensor_ring(self._folded, list(stand_in(ranks).rank))
+        def stand_in(tensor: Tensor, ranks: Ranks) -> Any:
+            ring = _ring(tensor[..., None], ranks, "fft")
+            reachable[ranks] = list(ring.rank)  # TensorLy refuses any that are larger
+            return ring
 
-        return self._by_ranks(
-            stand_in, run, *_for_ring(self._plain_profile, self._folded[..., None])
-        )
+        def run(tensor: Tensor, ranks: Ranks) -> Any:
+            return tensorly.decomposition.tensor_ring(tensor, reachable[ranks])
+
+        method = Ranked(run, stand_in, *_for_ring(self._plain_profile, self._folded[..., None]))
+        return self._by_ranks(method, self._draft)
 
     def tucker(self) -> Fit:
         """It takes the unfolded array."""
         array = self._array if self._array.ndim > 1 else self._array[:, None]
         limits = [min(size, _linalg.size(array) // size) for size in array.shape]
 
-        def run(ranks: Ranks) -> Any:
+        def run(tensor: Tensor, ranks: Ranks) -> Any:
             return tensorly.decomposition.tucker(
-                array, list(ranks), n_iter_max=_TUCKER_SWEEPS, random_state=0
+                tensor, list(ranks), n_iter_max=_TUCKER_SWEEPS, random_state=0
             )
 
-        bound = self._target.rel_error if isinstance(self._target, ErrorTarget) else 0.0
-        profile = _tucker_profile(array, bound or _TYPICAL_ERROR)
-        return self._by_ranks(
-            functools.partial(_quick_tucker, array), run, profile, limits, folded=False
-        )
+        draft = Draft.of(array, self._target)
+        bound = self._bound if isinstance(self._target, ErrorTarget) else _TYPICAL_ERROR
+        profile = _tucker_profile(array if draft is None else draft.tensor, bound)
+        return self._by_ranks(Ranked(run, _quick_tucker, profile, limits), draft, array)
+
+    @property
+    def _bound(self) -> float:
+        assert isinstance(self._target, ErrorTarget)
+        return max(self._target.rel_error, 1000 * _backend.eps(self._array))
+
+    @functools.cached_property
+    def _draft(self) -> Draft | None:
+        return Draft.of(self._folded, self._target)
+
+    @property
+    def _tubal_draft(self) -> Draft | None:
+        """Under any other transform, a shorter tube would have other slices."""
+        is_learned = isinstance(self._choice.transform, str) and self._choice.transform == "pca"
+        return self._draft if is_learned else None
 
     @functools.cached_property
     def _tubal_profile(self) -> Sequence[float]:
-        return self._profile(self._folded, self._choice.transform)
+        return self._profile(self._tubal_draft, self._choice.transform)
 
     @functools.cached_property
     def _plain_profile(self) -> Sequence[float]:
-        return self._profile(self._folded[..., None], "fft")
+        return self._profile(self._draft, None)
 
-    def _profile(self, tensor: Tensor, transform: Any) -> Sequence[float]:
+    def _profile(self, draft: Draft | None, transform: Any) -> Sequence[float]:
         """The search starts from the ranks of our own allocation, so the rivals have it too."""
+        tensor = self._folded if draft is None else draft.tensor
+        if transform is None:
+            tensor, transform = tensor[..., None], "fft"
         quick = functools.partial(
             tatcu, tensor, common_rank=True, transform=transform, n_iter_max=3
         )
         if isinstance(self._target, ErrorTarget):
-            train = quick(rel_error=max(self._target.rel_error, 1000 * _backend.eps(tensor)))
+            train = quick(rel_error=self._bound if draft is None else draft.bound_for(self._bound))
         else:
             least = tubal_tensor_train(tensor, 1, transform=transform).n_params
             train = quick(max_params=max(self._target.n_params, least))
@@ -148,35 +180,56 @@ class Contest:
             note = f"own folding {train.shape}"
         return Fit(Attempt(result.rel_error, result.n_params), seconds, train.rank, note)
 
-    def _judged(self, result: Any, *, folded: bool) -> Attempt:
-        shape = self._folded.shape if folded else self._array.shape
-        dense = tl.reshape(result.to_tensor(), shape)
-        dense = self._choice.folding.unfold(dense) if folded else dense
-        if hasattr(result, "n_params"):
-            size = result.n_params
-        else:
-            parts = [*result.factors, *([result.core] if hasattr(result, "core") else [])]
-            size = self._numbers_per_entry * sum(map(_linalg.size, parts))
-        return Attempt(_scaling.relative_distance(self._array, dense), size)
+    def _by_ranks(self, method: Ranked, draft: Draft | None, unfolded: Tensor | None = None) -> Fit:
+        tensor = self._folded if unfolded is None else unfolded
 
-    def _by_ranks(
-        self,
-        stand_in: Callable[[Ranks], Any],
-        run: Callable[[Ranks], Any],
-        profile: Sequence[float],
-        limits: Sequence[int],
-        *,
-        folded: bool = True,
-    ) -> Fit:
+        @functools.cache
+        def fit_of(run: Decompose, ranks: Ranks) -> Fit:
+            started = time.perf_counter()
+            result = run(tensor, ranks)
+            seconds, rank = time.perf_counter() - started, tuple(map(int, result.rank))
+            dense = tl.reshape(result.to_tensor(), tensor.shape)
+            dense = self._choice.folding.unfold(dense) if unfolded is None else dense
+            error = _scaling.relative_distance(self._array, tl.reshape(dense, self._array.shape))
+            note = f"ranks {rank}{_idle_slices(result, error)}"
+            return Fit(Attempt(error, n_params_of(result)), seconds, rank, note)
+
         search = RankSearch(
-            lambda ranks: self._judged(stand_in(ranks), folded=folded), limits, self._target
+            lambda r: fit_of(method.stand_in, r).attempt, method.limits, self._target
         )
-        ranks = search.best(profile)
-        started = time.perf_counter()
-        result = run(ranks)
-        seconds = time.perf_counter() - started
-        rank = tuple(map(int, result.rank))
-        return Fit(self._judged(result, folded=folded), seconds, rank, f"ranks {rank}")
+        if draft is not None:
+            judge = functools.partial(draft.attempt, method.stand_in)
+            ranks = search.near(RankSearch(judge, method.limits, self._target).best(method.profile))
+        elif len(method.limits) == 1 and isinstance(self._target, ErrorTarget):
+            ranks = search.near(tuple(map(math.ceil, method.profile)))
+        else:
+            ranks = search.best(method.profile)
+            return fit_of.__wrapped__(method.run, ranks)  # again: it may have shared the cores
+        return fit_of(method.run, ranks)
+
+
+def _ring(tensor: Tensor, ranks: Ranks, transform: Any) -> Any:
+    return tubal_tensor_ring(tensor, [_CLOSING_RANK, *ranks, _CLOSING_RANK], transform=transform)
+
+
+def _idle_slices(result: Any, rel_error: float) -> str:
+    """A remark, if most slices have the common rank but together hold less than the error."""
+    if not isinstance(result, TubalCores):
+        return ""
+    blocks, transform, _ = sliced_of(result)
+    energies = np.sort(  # all cores but the last are orthonormal
+        np.concatenate(
+            [
+                transform.energy_weight(ids[0])
+                * _backend.to_host(_backend.squared_norms(cores[-1]))
+                for ids, cores in blocks
+            ]
+        )
+    )
+    idle = int(np.count_nonzero(np.cumsum(energies) < rel_error**2 * energies.sum()))
+    if idle < max(len(energies) / 2, _MANY_SLICES):
+        return ""
+    return f"; large, as all {len(energies)} slices have this common rank, and {idle} hold little"
 
 
 def _train_limits(tensor: Tensor) -> Sequence[int]:
@@ -214,6 +267,10 @@ def _quick_tucker(array: Tensor, ranks: Ranks) -> Any:
 class _Tucker(NamedTuple):
     core: Tensor
     factors: list[Tensor]
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return tuple(self.core.shape)
 
     def to_tensor(self) -> Tensor:
         return tl.tenalg.multi_mode_dot(self.core, self.factors)

@@ -47,6 +47,11 @@ class RankSearch:
             self._scale(self._rebalanced(self._leader()), step=1.1)
         return self._leader()
 
+    def near(self, ranks: Ranks) -> Ranks:
+        """Only scale `ranks`, which a search on a cheaper problem has balanced."""
+        self._scale(np.array(ranks, float), step=_FINE_ENOUGH**2)
+        return self._leader()
+
     def _leader(self) -> Ranks:
         return min(self._attempts, key=lambda ranks: self._attempts[ranks].score(self._target))
 
@@ -69,7 +74,7 @@ class RankSearch:
             if at_end:
                 return
             scale = low * step if high == math.inf else math.sqrt(low * high) or high / step
-            step *= 1.2
+            step = min(step**2, 1.2 * step)
 
     def _rebalanced(self, ranks: Ranks) -> np.ndarray:
         """Raise the ranks whose last part removed most error per number; lower the others."""

@@ -29,7 +29,7 @@ class Indexer:
 
     def __getitem__(self, key: Any) -> Tensor:
         positions, shape = _index_arrays(key, self._shape)
-        return tl.reshape(self._read(positions), shape)
+        return _backend.guarded(tl.reshape)(self._read(positions), shape)
 
 
 def _index_arrays(key: Any, shape: Sequence[int]) -> tuple[list[np.ndarray], tuple[int, ...]]:
