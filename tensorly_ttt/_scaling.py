@@ -79,9 +79,12 @@ def length(tensor: Tensor) -> float:
 
 def relative_distance(reference: Tensor, estimate: Tensor) -> float:
     """``||reference - estimate|| / ||reference||``, and 0 for two zero tensors."""
-    reference, exponent = normalise(_backend.detach(reference))
-    error = _backend.sum_of_squares(reference - rescale(_backend.detach(estimate), -exponent))
-    return root_ratio(error, _backend.sum_of_squares(reference))
+    reference, estimate = _backend.detach(reference), _backend.detach(estimate)
+    energy = _energy(reference)
+    if not is_safe(energy, reference):
+        reference, exponent = normalise(reference)
+        energy, estimate = _energy(reference), rescale(estimate, -exponent)
+    return root_ratio(_energy(reference - estimate), energy)
 
 
 def root_ratio(squared_error: float, energy: float) -> float:

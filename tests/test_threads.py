@@ -5,11 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import tensorly as tl
-from reference import assert_close, gaussian
+from reference import assert_close, decaying, gaussian
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import tensorly_ttt as ttt
 from tensorly_ttt import _backend, _threads
+from tensorly_ttt._compression.methods import Contest
 
 PLENTY = 10**9  # entries, so that threads are worth starting
 
@@ -121,3 +122,21 @@ def test_a_call_from_a_thread_that_outlives_the_main_one(prepare):
     command = [sys.executable, "-c", LATE_CALL.format(prepare=prepare)]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "(1, 2, 2, 2, 2, 1)", done.stderr
+
+
+def test_compare_runs_methods_side_by_side_and_keeps_their_order(monkeypatch):
+    def figures():
+        rows = ttt.compare(x, rel_error=0.1, methods=["tatcu", "tt", "tucker"], folding=None).rows
+        return [(row.method, row.n_params, round(row.rel_error, 9)) for row in rows]
+
+    def after_tucker(contest):
+        assert tucker_is_done.wait(30)
+        return tatcu(contest)
+
+    x, tucker_is_done = decaying((16, 16, 16, 4)), threading.Event()
+    with threadpool_limits(1, "blas"):
+        in_turn = figures()
+    tatcu, tucker = Contest.tatcu, Contest.tucker
+    monkeypatch.setattr(Contest, "tatcu", after_tucker)
+    monkeypatch.setattr(Contest, "tucker", lambda c: (tucker(c), tucker_is_done.set())[0])
+    assert figures() == in_turn

@@ -11,7 +11,7 @@ from tensorly.datasets import load_indian_pines
 
 from .. import _backend
 from .._checks import import_extra, warn
-from .._compression.compare import METHODS, ComparisonRow, growing_tables
+from .._compression.compare import METHODS, Comparison, ComparisonRow, tabulate
 from .._compression.compress import compress
 from .._compression.filling import smoothly_filled
 from ..io._atomic import replacing
@@ -75,11 +75,15 @@ def compare(options: Namespace) -> None:
     if bound is None and options.n_params is None:
         bound = DEFAULT_ERROR
     is_live, printed = sys.stdout.isatty() and not options.json, 0
-    for table in growing_tables(array, bound, options.n_params, options.methods):
+
+    def print_new_rows(table: Comparison) -> None:
+        nonlocal printed
         text = f"{options.input or 'Indian Pines'}: {table}\n"
-        if is_live:
-            print(text[printed:], end="", flush=True)
-            printed = len(text)
+        print(text[printed:], end="", flush=True)
+        printed = len(text)
+
+    show = print_new_rows if is_live else lambda _: None
+    table = tabulate(array, bound, options.n_params, options.methods, show)
     if options.plot:
         table.plot(figure.subplots())
         with replacing(options.plot) as draft:
@@ -94,7 +98,8 @@ def compare(options: Namespace) -> None:
     if options.json:
         print_json({"title": table.title, "rows": list(map(asdict, table.rows))} | sizes)
     else:
-        print(f"{text[printed:]}\n{verdict}")
+        print_new_rows(table)
+        print(f"\n{verdict}")
         print(
             f"At relative error {bound:.3g}, a .ttt file takes {sizes['file_bytes']:,} bytes; "
             f"the source takes {sizes['source_bytes']:,}."

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import html
+import itertools
 import math
+import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from tqdm.auto import tqdm
 
-from .. import _backend, _checks, _scaling
+from .. import _backend, _checks, _linalg, _scaling
 from .._backend import Tensor
 from .._folding import AutoFolding, Folding, check_folding
 from .._targets import ErrorTarget, SizeTarget, TradeOff, UnreachableTargetError
+from .._threads import Item, Result, parallel_map
 from .._transforms import resolve_transform
 from .._types import AnyTransform, AutoTransform
 from .compress import check_transform_name
 from .fewest_numbers import count_numbers
 from .inputs import checked_array
-from .methods import Contest
+from .methods import Contest, timed
 from .search import choose
 
 Method: TypeAlias = Literal[
@@ -39,6 +42,8 @@ METHODS = {
 }
 _HEADINGS = ("method", "rel. error", "numbers", "ratio", "seconds", "note")
 _WIDTHS = (23, 10, 10, 7, 7)
+# Up to this many entries, a method cannot keep several cores busy, and memory is no concern.
+_SIDE_BY_SIDE = 2**23
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,8 @@ class ComparisonRow:
     rel_error, n_params, compression_ratio
         What it reached. NaN, 0 and NaN if it could not run at all.
     seconds : float
-        The time of the final decomposition, without the search for its ranks.
+        The time of the final decomposition, without the search for its ranks. On the CPU, for up
+        to 8 million entries, the methods run side by side with one thread each.
     rank : tuple of int
         The ranks found; for per-slice ranks, the largest.
     reached : bool
@@ -174,25 +180,27 @@ def compare(
     -------
     Comparison
     """
-    tables = growing_tables(array, rel_error, n_params, methods, folding, transform)
     is_quiet = None if verbose else True  # None is tqdm's word for "unless in a terminal"
-    *_, whole = tqdm(tables, desc="compare", unit="row", disable=is_quiet, leave=False)
-    return whole
+    with tqdm(desc="compare", unit="row", disable=is_quiet, leave=False) as bar:
+        return tabulate(
+            array, rel_error, n_params, methods, lambda _: bar.update(), folding, transform
+        )
 
 
-def growing_tables(
+def tabulate(
     array: Tensor,
     rel_error: float | None,
     n_params: int | None,
     methods: Sequence[Method] | Method | None,
+    show: Callable[[Comparison], object],
     folding: AutoFolding = "auto",
     transform: AutoTransform = "auto",
-) -> Iterator[Comparison]:
-    """The table of `compare` after each of its rows."""
+) -> Comparison:
+    """`compare`, which calls `show` after each method with the leading rows that are ready."""
     array = _backend.unwrapped(array)
     if _backend.is_chunked(array):
         raise TypeError("compare works in memory. Pass a part of the array: array[...].compute().")
-    data = _scaling.normalise(checked_array(array))[0]
+    data = _scaling.normalise(_backend.contiguous(checked_array(array)))[0]
     _checks.check_one_target(
         "rel_error=0.05 or n_params=10_000", rel_error=rel_error, n_params=n_params
     )
@@ -206,7 +214,12 @@ def growing_tables(
     given = check_folding(folding, data.shape)
     names = _checked_methods(methods, with_compress=given is None)
 
-    choice = choose(data, target, given, check_transform_name(transform), needs_tube=True)
+    searches = [
+        lambda: choose(data, target, given, check_transform_name(transform), needs_tube=True)
+    ]
+    if "compress" in names:
+        searches.append(lambda: choose(data, target, None, "auto"))
+    (choice, _), *own_search = _side_by_side(timed, searches, data)
     if not isinstance(choice.transform, str):  # refused here, even if no row would use it
         resolve_transform(choice.transform, choice.folding.folded_shape[-1], is_complex=False)
     tube = choice.transform if isinstance(choice.transform, str) else "given"
@@ -214,10 +227,30 @@ def growing_tables(
         f"{' x '.join(map(str, data.shape))} within {limit}; "
         f"folded to {choice.folding.folded_shape}, {tube} transform"
     )
-    contest, rows = Contest(data, target, choice), []
-    for name in names:
-        rows.append(_row(contest, name, target, count_numbers(data)))
-        yield Comparison(list(rows), title, choice.folding, choice.transform)
+    contest, showing = Contest(data, target, choice, *own_search), threading.Lock()
+    rows: dict[str, ComparisonRow] = {}
+
+    def table() -> Comparison:
+        ready = [rows[name] for name in itertools.takewhile(rows.__contains__, names)]
+        return Comparison(ready, title, choice.folding, choice.transform)
+
+    def add_row(name: str) -> None:
+        rows[name] = _row(contest, name, target, count_numbers(data))
+        with showing:
+            show(table())
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a miss is reported in the row
+        _side_by_side(add_row, names, data)
+    return table()
+
+
+def _side_by_side(
+    job: Callable[[Item], Result], items: Sequence[Item], data: Tensor
+) -> list[Result]:
+    if _linalg.size(data) > _SIDE_BY_SIDE:
+        return [job(item) for item in items]
+    return parallel_map(job, items, _linalg.size(data))
 
 
 def _checked_methods(methods: Any, *, with_compress: bool) -> list[str]:
@@ -229,9 +262,7 @@ def _checked_methods(methods: Any, *, with_compress: bool) -> list[str]:
 
 def _row(contest: Contest, name: str, target: TradeOff, numbers: int) -> ComparisonRow:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a miss is reported in the row
-            attempt, seconds, rank, note = getattr(contest, name)()
+        attempt, seconds, rank, note = getattr(contest, name)()
     except UnreachableTargetError as error:
         return ComparisonRow(
             name,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,11 +24,12 @@ from .._formats import TubalCores, sliced_of
 from .._formats.ranks import validate_ttt_rank
 from .._slices.truncation import UNLIMITED
 from .._targets import ErrorTarget, TradeOff
+from .._threads import Result
 from .drafts import Decompose, Draft, n_params_of
 from .fewest_numbers import compress_as
 from .inputs import Input
 from .rank_search import Attempt, Ranks, RankSearch
-from .search import Choice, choose
+from .search import Choice
 
 _CLOSING_RANK = 2  # with 1, a ring is the train of another row
 _MANY_SLICES = 4
@@ -52,24 +53,40 @@ class Ranked(NamedTuple):
     limits: Sequence[int]
 
 
-class Contest:
-    """One array, one target and one folding. Each public method is a row of the table."""
+def timed(call: Callable[[], Result]) -> tuple[Result, float]:
+    started = time.perf_counter()
+    return call(), time.perf_counter() - started
 
-    def __init__(self, array: Tensor, target: TradeOff, choice: Choice) -> None:
+
+class Contest:
+    """One array, one target and one folding. Each public method is a row of the table.
+
+    `own_search` is the folding that `compress` chose for itself, and the seconds that it took.
+    """
+
+    def __init__(
+        self,
+        array: Tensor,
+        target: TradeOff,
+        choice: Choice,
+        own_search: tuple[Choice, float] | None = None,
+    ) -> None:
         self._array, self._target, self._choice = array, target, choice
-        self._folded = _backend.contiguous(choice.folding.fold(array))
+        self._folded, self._own_search = _backend.contiguous(choice.folding.fold(array)), own_search
 
     def compress(self) -> Fit:
-        started = time.perf_counter()
-        return self._by_tatcu(choose(self._array, self._target, None, "auto"), started)
+        assert self._own_search is not None
+        choice, seconds = self._own_search
+        fit = self._by_tatcu(choice)
+        return fit._replace(seconds=fit.seconds + seconds)
 
     def tatcu(self) -> Fit:
-        return self._by_tatcu(self._choice, time.perf_counter())
+        return self._by_tatcu(self._choice)
 
     def tt_allocated(self) -> Fit:
         old = self._choice.folding
         plain = Folding(old.shape, old.split, [*old.modes, ()], old.padded, old.order)
-        return self._by_tatcu(Choice(plain, "fft"), time.perf_counter())
+        return self._by_tatcu(Choice(plain, "fft"))
 
     def ttt_svd(self) -> Fit:
         run = functools.partial(tubal_tensor_train, transform=self._choice.transform)
@@ -122,12 +139,15 @@ class Contest:
         array = self._array if self._array.ndim > 1 else self._array[:, None]
         limits = [min(size, _linalg.size(array) // size) for size in array.shape]
 
+        draft = Draft.of(array, self._target)
+        # On large data of low rank, the sweeps get as far from a sketched start, and much sooner.
+        start = "truncated_svd" if draft is None else "randomized_svd"
+
         def run(tensor: Tensor, ranks: Ranks) -> Any:
             return tensorly.decomposition.tucker(
-                tensor, list(ranks), n_iter_max=_TUCKER_SWEEPS, random_state=0
+                tensor, list(ranks), n_iter_max=_TUCKER_SWEEPS, svd=start, random_state=0
             )
 
-        draft = Draft.of(array, self._target)
         bound = self._bound if isinstance(self._target, ErrorTarget) else _TYPICAL_ERROR
         profile = _tucker_profile(array if draft is None else draft.tensor, bound)
         return self._by_ranks(Ranked(run, _quick_tucker, profile, limits), draft, array)
@@ -170,11 +190,10 @@ class Contest:
             train = quick(max_params=max(self._target.n_params, least))
         return train.rank[1:-1]
 
-    def _by_tatcu(self, choice: Choice, started: float) -> Fit:
-        result = compress_as(
-            Input(self._array, _backend.dtype_name(self._array)), choice, self._target
-        )
-        seconds, train = time.perf_counter() - started, result.decomposition
+    def _by_tatcu(self, choice: Choice) -> Fit:
+        source = Input(self._array, _backend.dtype_name(self._array))
+        result, seconds = timed(lambda: compress_as(source, choice, self._target))
+        train = result.decomposition
         note = f"ranks up to {train.rank}"
         if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
             note = f"own folding {train.shape}"
@@ -185,9 +204,8 @@ class Contest:
 
         @functools.cache
         def fit_of(run: Decompose, ranks: Ranks) -> Fit:
-            started = time.perf_counter()
-            result = run(tensor, ranks)
-            seconds, rank = time.perf_counter() - started, tuple(map(int, result.rank))
+            result, seconds = timed(lambda: run(tensor, ranks))
+            rank = tuple(map(int, result.rank))
             dense = tl.reshape(result.to_tensor(), tensor.shape)
             dense = self._choice.folding.unfold(dense) if unfolded is None else dense
             error = _scaling.relative_distance(self._array, tl.reshape(dense, self._array.shape))
