@@ -99,6 +99,8 @@ def test_hidden_values_and_mask_spelling_make_no_difference():
     ("x", "share"),
     [
         (np.zeros((6, 6, 2)), 0.5),
+        (np.zeros((6, 6, 8)), 0.5),
+        (np.ones((6, 6, 8)), 0.5),
         (np.ones((9, 9)), 0.5),
         (IMAGE[..., 0], 0.5),
         (IMAGE, 1),

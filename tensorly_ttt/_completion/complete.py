@@ -230,6 +230,9 @@ def _models(
         if len(quadtree.modes) - len(rank) in (0, 2):
             options = [(quadtree, ())]
     length = options[0][0].folded_shape[-1]
+    options = [
+        each for each in options if each[0].folded_shape[-1] == length or isinstance(transform, str)
+    ]
     transforms = [transform]
     if isinstance(transform, str) and transform == "auto":
         transforms = ["fft", "pca"] if 1 < length <= 2048 else ["fft"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -47,6 +46,7 @@ class Contest:
         self._problem, self._kinds, self._options = problem, kinds, options
         self._in_holes = in_holes  # for each tube
         self._has_holes = any(kind.is_wide for kind in kinds)
+        self._is_scattered = not any(kind.is_wide or kind.is_slices for kind in kinds)
         self._only_slices = all(kind.is_slices for kind in kinds)
         self._is_small = _linalg.size(problem.values) <= _SMALL
         self._smooths = bool(problem.ordered_axes) and options.smoothness != 0
@@ -66,45 +66,44 @@ class Contest:
         assert self._best is not None
         return self._best
 
-    @property
-    def _least(self) -> float:
-        return math.inf if self._best is None else self._best.error
-
     def _fits(self) -> Iterator[Fit]:
         """Each stage looks at the best fit so far."""
         is_unordered = not self._problem.ordered_axes
-        if not self._options.smoothness and (self._is_small or is_unordered):
+        tries_all = self._is_small or is_unordered
+        if tries_all and not self._options.smoothness:
             yield from self._trains(is_likely=is_unordered)
         bases = list(self._bases())
         yield from bases
-        strongest_helps = False
-        for base in bases if self._smooths else ():
+        if self._smooths:
+            yield from self._smoothed(bases)
+        if tries_all or not bases or (self._is_scattered and self._best is self._smooth):
+            for fit in self._projections():
+                # A race keeps its best iterate, which flatters it if few places are held back.
+                if (
+                    self._is_scattered
+                    or not self._best
+                    or fit.error < _CLEAR_WIN * self._best.error
+                ):
+                    yield fit
+
+    def _smoothed(self, bases: Sequence[Fit]) -> Iterator[Fit]:
+        # Among scattered gaps, a little smoothing after a fit shows whether more could win.
+        may_win = self._is_small or not bases or not self._is_scattered
+        for base in bases:
             for fit in smoothing.after(self._problem, base, _AFTER_A_FIT):
-                strongest_helps = fit.smoothness == _AFTER_A_FIT[-1]
+                may_win |= fit.smoothness == _AFTER_A_FIT[-1]
                 yield fit
-        # A little smoothing after a fit shows if more could win, but not in wide gaps.
-        is_scattered = not (self._has_holes or any(kind.is_slices for kind in self._kinds))
-        if self._smooths and (self._is_small or not bases or strongest_helps or not is_scattered):
+        if may_win:
             self._smooth = smoothing.alone(self._problem)
-            if self._options.is_free:
-                yield self._smooth
-            if self._options.is_free and self._has_holes and bases:
+        if self._smooth is not None and self._options.is_free:
+            yield self._smooth
+            if self._has_holes and bases:
                 yield smoothing.mean_of(self._problem, [*bases, self._smooth])
-        smoothing_leads = self._best is self._smooth and is_scattered
-        if self._is_small or is_unordered or not bases or smoothing_leads:
-            # A race keeps the best of many iterates, which flatters it if few places are held back.
-            luck = 1.0 if is_scattered or self._best is None else _CLEAR_WIN
-            yield from (
-                fit for fit in self._projections() if luck == 1 or fit.error < luck * self._least
-            )
 
     def _trains(self, *, is_likely: bool) -> Iterator[Fit]:
         problem, first = self._problem, self._options.models[0]
-        fixed = (
-            []
-            if isinstance(first.transform, str) and first.transform == "pca"
-            else [first.transform]
-        )
+        is_learned = isinstance(first.transform, str) and first.transform == "pca"
+        fixed = [] if is_learned else [first.transform]
         if first.rank is not None:
             yield from (trains.at_rank(problem, first.folding, each, first.rank) for each in fixed)
             return
@@ -134,12 +133,9 @@ class Contest:
         if smooth is not None and not self._is_small and models[0].rank is None:
             # Large data cannot afford a race from scratch, so all start from the smooth estimate.
             # The last model is the most adaptive: shifted, and with "pca", where those are allowed.
-            entrants = [replace(models[-1], smoothness=weights[0])]
-            if (
-                _ROUGH * problem.mean_square < smooth.error
-                and _ORDINARY[0] < problem.mean_square < _ORDINARY[1]
-            ):
-                entrants = [replace(entrants[0], in_single_precision=True)]
+            is_ordinary = _ORDINARY[0] < problem.mean_square < _ORDINARY[1]
+            is_rough = is_ordinary and smooth.error > _ROUGH * problem.mean_square
+            entrants = [replace(models[-1], smoothness=weights[0], in_single_precision=is_rough)]
             entrants += [model for model in models if not (given or model.shifted_axes)][-1:]
             yield projection.race(problem, entrants, smooth, projection.QUICK)
             return

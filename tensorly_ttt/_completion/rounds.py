@@ -49,17 +49,17 @@ def best_fit(problem: Problem, options: Options) -> Fit:
 
 def _rounds(kinds: Sequence[Kind], problem: Problem, options: Options) -> list[list[Kind]]:
     """Lost slices are in none if they cannot be interpolated: they would only blur the contest."""
-    is_free = options.is_free
+    may_smooth = options.is_free and bool(problem.ordered_axes)
     slices = [kind for kind in kinds if kind.is_slices]
     others = [kind for kind in reversed(kinds) if not kind.is_slices]
     if not others:
         return [slices]
     total, rounds = sum(kind.entries for kind in kinds), [others[:1]]
     for kind in others[1:]:
-        if is_free and problem.ordered_axes and kind.entries >= _OWN_ROUND * total:
+        if may_smooth and kind.entries >= _OWN_ROUND * total:
             rounds.append([])
         rounds[-1].append(kind)
-    slices = [kind for kind in slices if is_free and kind.axes[0] in problem.ordered_axes]
+    slices = [kind for kind in slices if may_smooth and kind.axes[0] in problem.ordered_axes]
     return [*rounds, slices] if slices else rounds
 
 

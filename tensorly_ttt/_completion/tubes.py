@@ -21,7 +21,8 @@ _PROGRESS, _PATIENCE = 0.994, 2
 
 def suits(problem: Problem) -> bool:
     *grid, length = problem.values.shape
-    return _SHORTEST <= length <= _LONGEST and math.prod(grid) >= 2 * length
+    has_tubes = _SHORTEST <= length <= _LONGEST and math.prod(grid) >= 2 * length
+    return has_tubes and problem.mean_square > 0
 
 
 def fit(problem: Problem, in_holes: np.ndarray) -> Fit:

@@ -41,9 +41,8 @@ def observed_entries(tensor: Any, mask: Any) -> tuple[Tensor, Tensor]:
             known = known & _checks.check_mask(each, tensor)
     if not tl.any(known):
         raise ValueError("The mask is empty: no entry is observed. In a mask, 1 means observed.")
-    return _backend.contiguous(tl.where(known, tensor, tl.zeros_like(tensor))), _backend.contiguous(
-        known
-    )
+    values = tl.where(known, tensor, tl.zeros_like(tensor))
+    return _backend.contiguous(values), _backend.contiguous(known)
 
 
 def _refill(filled: Tensor, known: Tensor, guess: Tensor) -> Tensor:
@@ -76,24 +75,16 @@ class MaskedRun:
         self, values: Tensor, known: Tensor, target: Target, settings: Settings, transform: Any
     ) -> None:
         self._values, self._exponent = _scaling.normalise(values)
-        self._known, self._target, self._settings, self._transform = (
-            known,
-            target,
-            settings,
-            transform,
-        )
-        self._share = int(tl.sum(known)) / _linalg.size(known)
+        self._target, self._settings, self._transform = target, settings, transform
+        self._known, self._share = known, int(tl.sum(known)) / _linalg.size(known)
 
     def _misfit(self, train: TTTensor) -> float:
         return _scaling.relative_distance(self._values, train.to_tensor() * self._known)
 
     def _swept(self, filled: Tensor, target: Target, init: TTTensor | None = None) -> TTTensor:
         quick = replace(self._settings, n_iter_max=2, warns=False)
-        quick = (
-            replace(quick, common_rank=True, by_energy=False)
-            if isinstance(target, RankTarget)
-            else quick
-        )
+        if isinstance(target, RankTarget):
+            quick = replace(quick, common_rank=True, by_energy=False)
         return Run(data_of(filled, self._transform), target, quick).solve(init)[0]
 
     def _steps(
@@ -121,11 +112,8 @@ class MaskedRun:
             *_, last = self._steps(start, filled, _FIRM * self._share, 40, _ROUGH_TOL)
             filled = _refill(filled, self._known, last.dense)
             is_underdetermined = 2 * start.n_params > self._share * _linalg.size(filled)
-            if (
-                last.misfit <= target.rel_error
-                or is_underdetermined
-                or max(ranks, default=0) < rank
-            ):
+            is_at_its_limit = is_underdetermined or max(ranks, default=0) < rank
+            if last.misfit <= target.rel_error or is_at_its_limit:
                 break
             rank = max(rank + 1, int(_GROWTH * rank))
         settings = replace(self._settings, visible_share=self._share)
