@@ -31,6 +31,28 @@ def test_error_is_that_of_theorem_1_and_size_that_of_the_formula(backend, dtype,
     assert train.n_params == length * (4 * 3 + 3 * 5 * 4 + 4 * 6) * (2 if "c" in dtype else 1)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("ranks", [[2], [3, 2], [2, 3, 3, 2]])
+def test_error_is_quasi_optimal(ranks, dtype):
+    """No train beats the truncated SVD of an unfolding, so each of those bounds the best error."""
+    x = decaying((4,) * (len(ranks) + 1) + (3,), dtype)
+    slices = np.moveaxis(np.fft.fft(x, norm="ortho"), -1, 0)
+    floor = max(
+        np.linalg.norm(np.linalg.svd(slices.reshape(3, 4**n, -1), compute_uv=False)[:, rank:])
+        for n, rank in enumerate(ranks, 1)
+    ) / np.linalg.norm(x)
+    assert 1 - 1e-9 <= error(x, tubal_tensor_train(x, ranks)) / floor <= len(ranks) ** 0.5 + 1e-9
+
+
+def test_quasi_optimality_is_nearly_sharp():
+    """The first bond prefers many small terms to one large one, and the second keeps only one."""
+    best, decoy = np.zeros((2, 2, 21, 21))
+    best[0, 0, 0] = 1
+    decoy[1, 1:, 1:] = np.sqrt(1.01 / 20) * np.eye(20)
+    x, best = (np.multiply.outer(each, gaussian(3)) for each in (best + decoy, best))
+    assert 0.98 * 2**0.5 < error(x, tubal_tensor_train(x, 1)) / error(x, best) <= 2**0.5
+
+
 @pytest.mark.parametrize(
     ("shape", "ranks"),
     [

@@ -97,7 +97,12 @@ def complete(
 
     Whatever is left on "auto" is chosen on observed entries that are held back in the pattern of
     the gaps; see :doc:`/completion`. There is no bound on the error, only an estimate. With a
-    `rank`, ``smoothness=0`` and ``transform="fft"``, it is exactly the paper's iteration.
+    `rank`, ``smoothness=0`` and ``transform="fft"``, it is exactly the iteration of [1]_,
+    which alternates TTT-SVD with restoring the observed entries:
+
+    .. math::
+
+       Y \leftarrow \text{TTT-SVD}\bigl(P_\Omega X + (1 - P_\Omega) Y\bigr).
 
     Parameters
     ----------
@@ -134,6 +139,11 @@ def complete(
     Returns
     -------
     Completion
+
+    References
+    ----------
+    .. [1] S. Ahmadi-Asl, V. Leplat, A.-H. Phan and A. Cichocki, "A New Tensor Network: Tubal Tensor
+       Train and Its Applications", arXiv:2603.10503, 2026.
 
     Examples
     --------

@@ -28,10 +28,17 @@ def tubal_tensor_ring(
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> TubalTRTensor:
-    """Decompose a tensor into a tubal tensor ring by sequential T-SVDs.
+    r"""Decompose a tensor into a tubal tensor ring by sequential T-SVDs.
 
     A closing rank of 1 gives `tubal_tensor_train`, which usually stores fewer numbers for the
     same error.
+
+    It is the tensor ring [1]_ with tubes for numbers [2]_. Each tube is the trace of a t-product:
+
+    .. math::
+
+       Y[i_1, \dots, i_N] = \sum_{r=1}^{R_0} G_1[r, i_1, :] * G_2[:, i_2, :] * \dots
+       * G_N[:, i_N, r].
 
     Parameters
     ----------
@@ -47,6 +54,13 @@ def tubal_tensor_ring(
     Returns
     -------
     TubalTRTensor
+
+    References
+    ----------
+    .. [1] Q. Zhao, G. Zhou, S. Xie, L. Zhang and A. Cichocki, "Tensor Ring Decomposition",
+       arXiv:1606.05535, 2016.
+    .. [2] S. Ahmadi-Asl, V. Leplat, A.-H. Phan and A. Cichocki, "A New Tensor Network: Tubal Tensor
+       Train and Its Applications", arXiv:2603.10503, 2026.
 
     Examples
     --------

@@ -40,10 +40,19 @@ def tatcu(
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> TTTensor:
-    """Decompose a tensor into a tubal tensor train by alternating two-core updates.
+    r"""Decompose a tensor into a tubal tensor train by alternating two-core updates.
 
     It takes several times as long as `tubal_tensor_train`, and often stores several times fewer
     numbers for the same error. Give exactly one of `rank`, `rel_error` and `max_params`.
+
+    Sweeps over pairs of neighbouring cores [1]_ alternate with a choice of ranks that minimises
+
+    .. math::
+
+       \|X - Y\|_F^2 + \lambda \cdot (\text{numbers stored}),
+
+    at the price :math:`\lambda` that just meets `rel_error` or `max_params`. The result is a local
+    optimum. :doc:`/mathematics` gives the steps.
 
     Parameters
     ----------
@@ -89,6 +98,11 @@ def tatcu(
     Returns
     -------
     TTTensor
+
+    References
+    ----------
+    .. [1] S. Ahmadi-Asl, V. Leplat, A.-H. Phan and A. Cichocki, "A New Tensor Network: Tubal Tensor
+       Train and Its Applications", arXiv:2603.10503, 2026.
 
     Examples
     --------

@@ -28,10 +28,20 @@ def tubal_tensor_train(
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> TTTensor:
-    """Decompose a tensor into a tubal tensor train by TTT-SVD.
+    r"""Decompose a tensor into a tubal tensor train by TTT-SVD.
 
     This is the fast, one-pass method. For the fewest stored numbers at a given error use
     `tatcu`, and for an array that is not yet folded use `compress`.
+
+    It takes one truncated T-SVD for each bond [1]_, which is TT-SVD [2]_ in every slice. If bond
+    :math:`n` discards a part of norm :math:`\delta_n`, and :math:`Y^\star` is the best train of the
+    same ranks, then with exact SVDs the result :math:`Y` has
+
+    .. math::
+
+       \|X - Y\|_F^2 \le \sum_{n=1}^{N-1} \delta_n^2 \le (N - 1) \, \|X - Y^\star\|_F^2.
+
+    :doc:`/mathematics` gives the steps.
 
     Parameters
     ----------
@@ -59,6 +69,13 @@ def tubal_tensor_train(
     -------
     TTTensor
         With one rank for all slices, and the dtype and device of `tensor`.
+
+    References
+    ----------
+    .. [1] S. Ahmadi-Asl, V. Leplat, A.-H. Phan and A. Cichocki, "A New Tensor Network: Tubal Tensor
+       Train and Its Applications", arXiv:2603.10503, 2026.
+    .. [2] I. V. Oseledets, "Tensor-train decomposition", SIAM Journal on Scientific Computing
+       33(5), 2295-2317, 2011.
 
     Examples
     --------

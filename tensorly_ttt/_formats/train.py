@@ -28,7 +28,13 @@ if TYPE_CHECKING:
 
 
 class TTTensor(TubalCores):
-    """A tubal tensor train: each tube of the tensor is a t-product of slices of the cores.
+    r"""A tubal tensor train: each tube of the tensor is a t-product of slices of the cores.
+
+    With the cores :math:`G_n`, a tube is [1]_
+
+    .. math::
+
+       Y[i_1, \dots, i_N] = G_1[:, i_1, :] * G_2[:, i_2, :] * \dots * G_N[:, i_N, :].
 
     ``t[n]``, ``len(t)`` and iteration give cores, as in TensorLy; `at` gives entries. Trains
     support ``+``, ``-``, and ``*`` and ``/`` by a scalar, without being unpacked.
@@ -40,6 +46,11 @@ class TTTensor(TubalCores):
     transform : "fft", "dct" or matrix
         The transform that defines the t-product. The `factors` of another `TTTensor` bring
         their own, as do their copies and slices. A list that you fill core by core does not.
+
+    References
+    ----------
+    .. [1] S. Ahmadi-Asl, V. Leplat, A.-H. Phan and A. Cichocki, "A New Tensor Network: Tubal Tensor
+       Train and Its Applications", arXiv:2603.10503, 2026.
 
     Examples
     --------

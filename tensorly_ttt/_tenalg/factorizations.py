@@ -48,10 +48,17 @@ def t_svd(
     svd: Svd = "auto",
     random_state: RandomState = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the thin T-SVD ``tensor ~ u * s * t_transpose(v)``.
+    r"""Return the thin T-SVD ``tensor ~ u * s * t_transpose(v)``.
 
     Truncated, it is the best approximation of its tubal rank. With neither `rank` nor
     `rel_error`, it is exact. For more than three axes, use `tubal_tensor_train`.
+
+    It is one matrix SVD for each slice :math:`f` of the transformed tensor [1]_:
+
+    .. math::
+
+       X = U * S * V^\top \quad \Longleftrightarrow \quad
+       \hat X^{(f)} = \hat U^{(f)} \hat S^{(f)} \bigl(\hat V^{(f)}\bigr)^H.
 
     Parameters
     ----------
@@ -74,6 +81,11 @@ def t_svd(
         Each transformed slice is diagonal and holds that slice's singular values.
     v : tensor of shape (J, R, T)
         Orthonormal columns.
+
+    References
+    ----------
+    .. [1] M. E. Kilmer and C. D. Martin, "Factorization strategies for third-order tensors", Linear
+       Algebra and its Applications 435(3), 641-658, 2011.
 
     Examples
     --------

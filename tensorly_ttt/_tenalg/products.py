@@ -44,11 +44,17 @@ def check_square(tensor: Tensor, name: str, remedy: str = "") -> None:
 
 @_backend.guarded
 def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "fft") -> Tensor:
-    """Multiply matrices of tubes.
+    r"""Multiply matrices of tubes.
 
     The shapes are ``(..., I, J, T) * (..., J, K, T) -> (..., I, K, T)``.
     With "fft", tubes multiply by circular convolution: the result is the block-circulant matrix
-    of `a` times the stacked slices of `b`, with no normalisation.
+    of `a` times the stacked slices of `b`, with no normalisation [1]_:
+
+    .. math::
+
+       (A * B)[i, k, t] = \sum_j \sum_{s=0}^{T-1} A[i, j, s] \; B[j, k, (t - s) \bmod T].
+
+    :doc:`/mathematics` works one by hand.
 
     Parameters
     ----------
@@ -58,6 +64,11 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "
         Tubes multiply entry by entry after this transform. "dct" is the orthonormal DCT-II. A
         ``T x T`` matrix ``M`` must be orthogonal or unitary, and acts as ``M @ tube``. A complex
         one gives a complex result.
+
+    References
+    ----------
+    .. [1] M. E. Kilmer and C. D. Martin, "Factorization strategies for third-order tensors", Linear
+       Algebra and its Applications 435(3), 641-658, 2011.
 
     Examples
     --------

@@ -97,7 +97,13 @@ def psnr(
 
 @_backend.guarded
 def mpsnr(reference: Tensor, estimate: Tensor, *, band_axis: int | None = -1) -> Tensor:
-    """Mean over the bands of ``10 log10(max(reference_b)^2 / mse_b)``: the paper's PSNR.
+    r"""The mean PSNR of the bands, in dB: the paper's PSNR.
+
+    With the :math:`B` bands :math:`x_b` of the reference, it is
+
+    .. math::
+
+       \frac{1}{B} \sum_b 10 \log_{10} \frac{\max(x_b)^2}{\mathrm{mse}_b}.
 
     Each band's peak is its own maximum. A band whose maximum is 0 has no PSNR and is left out.
     One that is reproduced exactly makes the mean infinite.
@@ -121,7 +127,14 @@ def _mean_where(counted: Tensor, values: Tensor) -> Tensor:
 def ergas(
     reference: Tensor, estimate: Tensor, ratio: float = 1.0, *, band_axis: int | None = -1
 ) -> Tensor:
-    """``100 * ratio * sqrt(mean_b((rmse_b / mean_b)^2))``, with the reference's band means.
+    r"""ERGAS: the error of each band relative to its mean, averaged in squares, in percent.
+
+    With the :math:`B` bands :math:`x_b` of the reference, it is
+
+    .. math::
+
+       100 \cdot \mathrm{ratio} \cdot
+       \sqrt{\frac{1}{B} \sum_b \frac{\mathrm{mse}_b}{\mathrm{mean}(x_b)^2}}.
 
     `ratio` is the pixel size of the estimate over that of the coarse input: 1, as in the paper,
     for compression, and 1/4 for 4x sharpening. A band of mean 0 adds nothing if it is reproduced
@@ -146,7 +159,11 @@ def _lengths(spectra: Tensor) -> Tensor:
 
 @_backend.guarded
 def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
-    """The angle between the two spectra of each pixel, ``arccos(<x, y> / (|x| |y|))``, in degrees.
+    r"""The angle between the two spectra of each pixel, in degrees.
+
+    .. math::
+
+       \theta = \arccos \frac{\langle x, y \rangle}{\|x\| \, \|y\|}
 
     A pixel that is zero in both has angle 0, and one that is zero in only one has 90. The angle
     is computed from ``|u - v|`` and ``|u + v|`` of the unit vectors, so small ones are accurate.

@@ -74,10 +74,17 @@ def ssim(
     per_band: bool = False,
     band_axis: int = -1,
 ) -> Tensor:
-    """Structural similarity (Wang, Bovik, Sheikh and Simoncelli, 2004), averaged over the bands.
+    r"""Structural similarity (SSIM), averaged over the bands.
 
-    In each window it is ``(2 mx my + C1) (2 cov + C2) / ((mx^2 + my^2 + C1) (vx + vy + C2))``,
-    with ``C1 = (0.01 L)^2`` and ``C2 = (0.03 L)^2``. Only windows wholly inside the image count.
+    From the means, variances and covariance in each window, it is [1]_
+
+    .. math::
+
+       \frac{2 \mu_x \mu_y + C_1}{\mu_x^2 + \mu_y^2 + C_1} \cdot
+       \frac{2 \sigma_{xy} + C_2}{\sigma_x^2 + \sigma_y^2 + C_2},
+       \qquad C_1 = (0.01 L)^2, \quad C_2 = (0.03 L)^2.
+
+    Only windows wholly inside the image count.
     The defaults are scikit-image's: a uniform 7 x 7 window and the sample covariance.
 
     Parameters
@@ -94,6 +101,12 @@ def ssim(
         Return one value for each band or frame.
     band_axis : int
         The axis of the bands or frames. A 2-D input is one band.
+
+    References
+    ----------
+    .. [1] Z. Wang, A. C. Bovik, H. R. Sheikh and E. P. Simoncelli, "Image quality assessment: from
+       error visibility to structural similarity", IEEE Transactions on Image Processing 13,
+       600-612, 2004.
     """
     pair = checked_pair(reference, estimate, real_for="ssim")
     window = (11 if gaussian else 7) if window is None else check_count("window", window, 2)
@@ -124,11 +137,21 @@ def uiqi(
     per_band: bool = False,
     band_axis: int = -1,
 ) -> Tensor:
-    """Universal image quality index (Wang and Bovik, 2002), averaged over windows and bands.
+    r"""Universal image quality index, averaged over windows and bands.
 
-    In each sliding window it is ``2 mx my / (mx^2 + my^2) * 2 cov / (vx + vy)``. A factor that
-    is 0/0, as in black or flat patches of both images, counts as 1. The original window is 8;
-    the paper's tables use 32. The other arguments are those of `ssim`.
+    From the means, variances and covariance in each sliding window, it is [1]_
+
+    .. math::
+
+       \frac{2 \mu_x \mu_y}{\mu_x^2 + \mu_y^2} \cdot \frac{2 \sigma_{xy}}{\sigma_x^2 + \sigma_y^2}.
+
+    A factor that is 0/0, as in black or flat patches of both images, counts as 1. The original
+    window is 8; the paper's tables use 32. The other arguments are those of `ssim`.
+
+    References
+    ----------
+    .. [1] Z. Wang and A. C. Bovik, "A universal image quality index", IEEE Signal Processing
+       Letters 9(3), 81-84, 2002.
     """
     pair = checked_pair(reference, estimate, real_for="uiqi")
 
