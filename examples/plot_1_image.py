@@ -31,16 +31,18 @@ print(table)
 
 rank = {row.method: list(row.rank) for row in table.rows}
 results = {
-    "TTT": ttt.tatcu(tensor, max_params=budget, transform=table.transform),
+    f"TTT ({table.transform.upper()} tube)": ttt.tatcu(
+        tensor, max_params=budget, transform=table.transform
+    ),
     "TensorLy TT": tensor_train(tensor, rank["tt"]),
     "TensorLy TR": tensor_ring(tensor, rank["tr"]),
 }
 pictures = {"original": image}
 for name, result in results.items():
     picture = folding.unfold(result.to_tensor())
-    pictures[f"{name}, {ttt.metrics.psnr(image, picture, 255):.1f} dB"] = picture
+    pictures[f"{name}\n{ttt.metrics.psnr(image, picture, 255):.1f} dB"] = picture
 
-figure, axes = plt.subplots(2, 4, figsize=(10, 5.4), layout="constrained")
+figure, axes = plt.subplots(2, 4, figsize=(10, 5.6), layout="constrained")
 height, width = image.shape[:2]
 detail = slice(height // 16, 7 * height // 16), slice(width // 4, 5 * width // 8)
 for (whole, zoom), (title, picture) in zip(axes.T, pictures.items(), strict=True):
@@ -51,3 +53,16 @@ for ax in axes.flat:
     ax.axis("off")
 figure.suptitle(f"{RATIO} times fewer numbers")
 plt.show()
+
+# %%
+# What the picture shows
+# ----------------------
+#
+# The three are close: the TTT leads TensorLy's TT by about 0.4 dB, and its TR by 1.5 dB. The tube
+# is the three colours, and its transform is a DCT, which ``compare`` chose over the paper's Fourier
+# transform. The DCT parts brightness from colour, and the two colour slices get by with lower
+# ranks. The table shows that a plain TT with the same way of choosing ranks makes up about a third
+# of the lead.
+#
+# All three leave speckles on the face. To store a photograph, an image codec is better; see
+# :doc:`../bytes`.

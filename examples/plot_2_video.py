@@ -3,7 +3,7 @@ A video, frame by frame
 =======================
 
 PSNR and SSIM of each frame, at one size. Without a file, the clip is not a real video but a
-synthetic pan over NASA's photograph from scikit-image.
+synthetic pan over Rachel Michetti's photograph of a cup, from scikit-image.
 """
 
 import matplotlib.pyplot as plt
@@ -19,8 +19,8 @@ RATIO = 10
 if PATH:
     video = ttt.io.read_array(PATH, gray=True).astype(float)
 else:
-    photo = skimage.data.astronaut().mean(axis=2)
-    video = np.stack([photo[50:178, 130 + t : 258 + t] for t in range(48)], axis=-1)
+    photo = skimage.data.coffee()[::2, ::2].mean(axis=2)
+    video = np.stack([photo[10:138, 60 + t : 188 + t] for t in range(48)], axis=-1)
 budget = video.size // RATIO
 
 methods = ["tatcu", "tt", "t_svd"]
@@ -34,7 +34,7 @@ folding, rank = table.folding, {row.method: list(row.rank) for row in table.rows
 tubal = ttt.compress(video, ratio=RATIO, folding=folding, transform=table.transform)
 u, s, v = ttt.t_svd(video, rank["t_svd"][1])
 results = {
-    "TTT": tubal.to_tensor(),
+    f"TTT ({table.transform.upper()} tube)": tubal.to_tensor(),
     "TensorLy TT": folding.unfold(tensor_train(folding.fold(video), rank["tt"]).to_tensor()),
     "T-SVD": ttt.t_product(u, s, ttt.t_transpose(v)),
 }
@@ -54,3 +54,16 @@ axes["PSNR"].set(xlabel="frame", ylabel="PSNR, dB")
 axes["SSIM"].set(xlabel="frame", ylabel="SSIM")
 axes["PSNR"].legend()
 plt.show()
+
+# %%
+# What the picture shows
+# ----------------------
+#
+# The plain TT wins here, by about 9 dB. Every frame is a shifted copy of one photograph, and a TT
+# stores what the frames share once, in cores that serve them all. A TTT keeps a separate train for
+# each slice of its tube, so it pays for much the same photograph in each. Left to choose its own
+# folding, ``compress`` tries a plain TT too.
+#
+# The TTT is ahead of the T-SVD, most of all in the first and last frames: the T-SVD's Fourier
+# transform treats the clip as a loop, and this one jumps where its ends meet. For shifts that do
+# wrap around, see :doc:`plot_9_shifts`.

@@ -3,7 +3,7 @@ Three backends, and gradient descent
 ====================================
 
 One call gives one result on NumPy, PyTorch and JAX; a backend that is not installed is skipped.
-The photograph is NASA's, from scikit-image.
+The photograph of a cat is Stefan van der Walt's, from scikit-image.
 """
 
 import importlib.util
@@ -18,7 +18,7 @@ import tensorly_ttt as ttt
 PATH = None  # your own colour image
 
 image = (
-    ttt.io.read_array(PATH)[..., :3] if PATH else skimage.data.astronaut()[50:178, 160:288]
+    ttt.io.read_array(PATH)[..., :3] if PATH else skimage.data.chelsea()[30:286:2, 120:376:2]
 ) / 255
 folding = ttt.Folding.quadtree(image.shape)
 
@@ -51,7 +51,7 @@ with tl.backend_context("pytorch"):
         (core * scale / size).requires_grad_() for core, size in zip(train, sizes, strict=True)
     ]
     optimiser, losses = torch.optim.Adam(cores, lr=0.01 * float(scale)), []
-    for _ in range(400):
+    for _ in range(150):
         optimiser.zero_grad()
         loss = (ttt.ttt_to_tensor(cores) - target).abs().mean()
         loss.backward()
@@ -67,3 +67,12 @@ for ax, (name, picture) in zip(axes, pictures.items(), strict=False):
 axes[3].plot(losses)
 axes[3].set(xlabel="step", ylabel="L1 loss")
 plt.show()
+
+# %%
+# What the picture shows
+# ----------------------
+#
+# Both trains have the same ranks. TTT-SVD minimises squares, so the wild pixels pull on it and
+# leave coloured speckles. Descent on the L1 loss starts from that train, removes most of them and
+# gains over 4 dB. The blocks that remain come from the low ranks on a quadtree. The loss levels off
+# far above zero, since the wild pixels stay unexplained, as they should.

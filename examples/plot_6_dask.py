@@ -44,3 +44,15 @@ for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
     ax.set_title(title)
     ax.axis("off")
 plt.show()
+
+# %%
+# What the picture shows
+# ----------------------
+#
+# The decoded field looks like the original, from about a thousand times fewer numbers. Magnified,
+# the 1% of error lies along the edges of the folding's blocks and at the two sources, where the
+# field has a sharp tip. Smooth synthetic data is the best case; measured data has noise and shrinks
+# far less.
+#
+# The search chose a plain TT, as the printed line says. All eight frames are mixtures of the same
+# two pictures, so one bond of rank 2 holds the time axis, and a tube has nothing to add.
