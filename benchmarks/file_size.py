@@ -11,6 +11,7 @@ import codecs_beside as rivals
 import imagecodecs
 import numpy as np
 from common import Inputs, error, run_sections, side_by_side, table
+from matplotlib.figure import Figure
 
 import tensorly_ttt as ttt
 
@@ -125,5 +126,25 @@ def gaps(inputs: Inputs) -> None:
     table("Jasper, with its corners as no data", ["bound", "whole", "70% of the pixels"], rows)
 
 
+def figure(inputs: Inputs) -> None:
+    """The README's plot, written to the current folder."""
+    x, bounds = inputs.jasper(), [0.005, 0.01, 0.02, 0.035, 0.05]
+    sizes = {
+        "tensorly_ttt": [verified(x, "rel_error", bound).nbytes for bound in bounds],
+        "PCA + JPEG 2000": [rivals.pca_jpeg2000(x, bound) for bound in bounds],
+        "SPERR": [rivals.sperr(x, bound).size for bound in bounds],
+        "SZ3": [rivals.sz3(x, bound).size for bound in bounds],
+    }
+    ax = Figure(figsize=(7, 3.8), layout="constrained").subplots()
+    for (name, curve), marker in zip(sizes.items(), "os^v", strict=True):
+        ax.plot(100 * np.array(bounds), np.array(curve) / 1000, marker=marker, label=name)
+    ax.set(xlabel="relative error, %", ylabel="file size, kB", yscale="log")
+    ax.set_title(f"Jasper Ridge, 100 x 100 x 198: {2 * x.size / 1000:,.0f} kB as 16-bit integers")
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.grid(alpha=0.3)
+    ax.legend(ncols=2)
+    ax.figure.savefig("bytes.png", dpi=110)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, sizes, causes, speed, gaps)
+    run_sections(__doc__, sizes, causes, speed, gaps, figure)
