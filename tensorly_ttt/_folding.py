@@ -13,6 +13,7 @@ import tensorly as tl
 from . import _backend
 from ._backend import Tensor
 from ._checks import check_axis, check_choice, check_count, check_shape, is_integer
+from ._types import is_named
 
 Order: TypeAlias = Literal["C", "F"]
 
@@ -209,7 +210,7 @@ def _strides(sizes: Sequence[int], order: Order) -> list[int]:
 
 def check_folding(folding: AutoFolding, shape: Sequence[int]) -> Folding | None:
     """Resolve the argument ``folding=``. None in the result means: search for one."""
-    if isinstance(folding, str) and folding == "auto":
+    if is_named(folding, "auto"):
         return None
     if folding is None:
         return Folding.with_tube(shape, -1)

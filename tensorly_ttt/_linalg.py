@@ -30,6 +30,12 @@ class Spectrum(NamedTuple):
     rest: Tensor  # (k,): the sum of the squares beyond `count`
 
 
+def tail_energies(spectrum: Spectrum) -> np.ndarray:
+    """On the host, what the first matrix loses at each rank, from 0 to all that were found."""
+    squares = _backend.to_host(spectrum.squares)[0]
+    return np.append(np.cumsum(squares[::-1], dtype=float)[::-1], 0.0)
+
+
 def transpose(stack: Tensor) -> Tensor:
     return stack.swapaxes(-1, -2)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-_QUIET_SECONDS = 3
+QUIET_SECONDS = 3
 
 
 def patient_bar(description: str, *, shown: bool = True) -> Any:
@@ -14,7 +14,7 @@ def patient_bar(description: str, *, shown: bool = True) -> Any:
     return tqdm(
         desc=description,
         disable=None if shown else True,
-        delay=_QUIET_SECONDS,
+        delay=QUIET_SECONDS,
         leave=False,
         bar_format="{desc}: step {n}, {elapsed}{postfix}",
     )

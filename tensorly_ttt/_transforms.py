@@ -19,7 +19,7 @@ import tensorly as tl
 from . import _backend, _linalg
 from ._backend import Tensor
 from ._threads import map_columns
-from ._types import AnyTransform
+from ._types import AnyTransform, is_named
 
 Ids: TypeAlias = tuple[int, ...]
 
@@ -385,7 +385,7 @@ def resolve_transform(
 
 def fit_transform(transform: AnyTransform | Transform, tensor: Tensor) -> tuple[Transform, Tensor]:
     """Resolve ``transform=`` for this data. A complex matrix makes the data complex."""
-    if isinstance(transform, str) and transform == "pca":
+    if is_named(transform, "pca"):
         return Learned.from_gram(tube_gram(tensor)), tensor
     resolved = resolve_transform(
         transform, tensor.shape[-1], is_complex=_backend.is_complex(tensor)

@@ -33,3 +33,8 @@ Allocation: TypeAlias = Literal["optimal", "energy"]
 Generator: TypeAlias = np.random.Generator | np.random.RandomState
 RandomState: TypeAlias = int | np.integer | Generator | None
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def is_named(argument: object, *names: str) -> bool:
+    """As ``argument in names``, for an argument that may be an array, where ``==`` gives many."""
+    return isinstance(argument, str) and argument in names

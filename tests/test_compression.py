@@ -6,7 +6,7 @@ import tensorly as tl
 from reference import assert_close, decaying, error, gaussian, host, smooth_image
 
 import tensorly_ttt as ttt
-from tensorly_ttt._compression import drafts
+from tensorly_ttt._compression import proxy
 from tensorly_ttt._targets import ErrorTarget
 
 IMAGE = smooth_image(61, 47) + 0.02 * gaussian((61, 47, 3))
@@ -172,6 +172,7 @@ def test_compare_takes_any_array(x):
     assert all(row.reached for row in ttt.compare(x, rel_error=0.5).rows)
 
 
+@pytest.mark.lends("jax")  # which would compile each rank of each method
 def test_compare_on_each_backend(backend):
     x = tl.tensor(decaying((3, 4, 2)))
     rows = ttt.compare(x, rel_error=0.3, folding=None, transform="fft").rows
@@ -191,13 +192,13 @@ def test_table_html_and_plot(comparison):
         ttt.compare(IMAGE, rel_error=0.1, methods=["cp"])
 
 
-def test_a_search_on_a_draft_is_as_good_as_one_on_the_whole(monkeypatch):
+def test_a_search_on_a_proxy_is_as_good_as_one_on_the_whole(monkeypatch):
     x = smooth_image(30, 32, 4) @ gaussian((4, 48)) + 0.02 * gaussian((30, 32, 48))
     folding = ttt.Folding.reshape(x.shape, (5, 6, 4, 8, 48))
     options = {"methods": ["ttt_svd", "tt", "tr", "tucker"], "folding": folding, "transform": "pca"}
     on_the_whole = ttt.compare(x, rel_error=0.05, **options).rows
-    monkeypatch.setattr(drafts, "_LARGE", 0)
-    assert drafts.Draft.of(x, ErrorTarget(0.05)).tensor.shape == (30, 32, 8)
+    monkeypatch.setattr(proxy, "_LARGE", 0)
+    assert proxy.Proxy.of(x, ErrorTarget(0.05)).tensor.shape == (30, 32, 8)
     for row, thorough in zip(
         ttt.compare(x, rel_error=0.05, **options).rows, on_the_whole, strict=True
     ):

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 import tensorly_ttt as ttt
 from tensorly_ttt import _backend, _threads
-from tensorly_ttt._compression.methods import Contest
+from tensorly_ttt._compression.methods import Lineup
 
 PLENTY = 10**9  # entries, so that threads are worth starting
 
@@ -129,14 +129,14 @@ def test_compare_runs_methods_side_by_side_and_keeps_their_order(monkeypatch):
         rows = ttt.compare(x, rel_error=0.1, methods=["tatcu", "tt", "tucker"], folding=None).rows
         return [(row.method, row.n_params, round(row.rel_error, 9)) for row in rows]
 
-    def after_tucker(contest):
+    def after_tucker(lineup):
         assert tucker_is_done.wait(30)
-        return tatcu(contest)
+        return tatcu(lineup)
 
     x, tucker_is_done = decaying((16, 16, 16, 4)), threading.Event()
     with threadpool_limits(1, "blas"):
         in_turn = figures()
-    tatcu, tucker = Contest.tatcu, Contest.tucker
-    monkeypatch.setattr(Contest, "tatcu", after_tucker)
-    monkeypatch.setattr(Contest, "tucker", lambda c: (tucker(c), tucker_is_done.set())[0])
+    tatcu, tucker = Lineup.tatcu, Lineup.tucker
+    monkeypatch.setattr(Lineup, "tatcu", after_tucker)
+    monkeypatch.setattr(Lineup, "tucker", lambda c: (tucker(c), tucker_is_done.set())[0])
     assert figures() == in_turn

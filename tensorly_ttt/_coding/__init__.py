@@ -16,5 +16,5 @@ doc/stream.rst specifies what these modules write. From the bytes upwards:
 
 The rest only makes the encoder's choices, and may change freely: `rates` estimates bits,
 `quantiser` rounds a core, `draft` a train, `layouts` picks the folding, and `encoder` meets the
-target on a `source`.
+target on the `original`.
 """

@@ -15,9 +15,9 @@ from . import layouts
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .layouts import Sketch, safe_step
+from .original import Original
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
 from .quantiser import TooFineError
-from .source import Source
 
 # Another BLAS decodes slightly other floats. The bounds leave this much room for it.
 _SLACK = 2.0**-20  # of the bound
@@ -43,64 +43,66 @@ class Encoder:
     """Codes one array. `tick` is called now and then, with the name of the stage."""
 
     def __init__(
-        self, source: Source, folding: Folding | None, tick: Callable[[str], None]
+        self, original: Original, folding: Folding | None, tick: Callable[[str], None]
     ) -> None:
-        self._source, self._given, self._tick = source, folding, tick
+        self._original, self._given, self._tick = original, folding, tick
 
     # The three targets
 
     def within_squared_error(self, allowed: float) -> Coded:
-        source = self._source
-        room = math.sqrt(allowed) * (1 - _SLACK) - _ROUNDING / 256 * math.sqrt(source.energy)
-        if source.energy == 0:
+        original = self._original
+        room = math.sqrt(allowed) * (1 - _SLACK) - _ROUNDING / 256 * math.sqrt(original.energy)
+        if original.energy == 0:
             room = 1.0  # any step codes zeros exactly
         if room <= 0:
             return self._verbatim()
         allowed = room**2
         try:
-            step = self._plan(allowed / max(source.count, 1))
+            step = self._plan(allowed / max(original.count, 1))
             quantised = self._fitted(step, allowed)
         except TooFineError:
             quantised = None
-        return self._verified(quantised, lambda array: max(source.squared_errors(array)) <= allowed)
+        return self._verified(
+            quantised, lambda array: max(original.squared_errors(array)) <= allowed
+        )
 
     def within_max_error(self, bound: float, room: float, avoided: float) -> Coded:
         """`room` is the part of `bound` that saving leaves to us. Both are in the array's units.
 
         Whole numbers never decode to the value `avoided`.
         """
-        source, whole = self._source, None
-        if source.energy == 0:
+        original, whole = self._original, None
+        if original.energy == 0:
             return self.within_squared_error(0.0)
-        room = min(room, 2.0 * source.peak * 2.0**source.exponent)
-        reach = source.scaled(room) - _backend.eps(source.array) * source.peak
-        if (span := source.whole_range()) is not None and source.exponent == 0:
+        room = min(room, 2.0 * original.peak * 2.0**original.exponent)
+        reach = original.scaled(room) - _backend.eps(original.array) * original.peak
+        if (span := original.whole_range()) is not None and original.exponent == 0:
             is_inside = span[0] < avoided < span[1] and room >= 1
             whole = WholeNumbers(*span, avoided if is_inside else math.nan)
             # Rounding takes the half away again, and stepping over a value can add 1.
             reach = math.floor(room) - is_inside + 0.5
-        reach = reach * (1 - 2**-12) - _ROUNDING * source.peak
+        reach = reach * (1 - 2**-12) - _ROUNDING * original.peak
         try:
             quantised = self._corrected(reach, whole) if reach > 0 else None
         except TooFineError:
             quantised = None
         return self._verified(
-            quantised, lambda array: source.largest_error(array) <= source.scaled(bound)
+            quantised, lambda array: original.largest_error(array) <= original.scaled(bound)
         )
 
     def within_bytes(self, budget: int, overhead: Callable[[Folding], int]) -> Coded:
         """`overhead` gives the bytes of a file with this folding and no payload."""
-        source = self._source
-        if 8 * budget > _DENSE * source.array.size or source.energy == 0:
+        original = self._original
+        if 8 * budget > _DENSE * original.array.size or original.energy == 0:
             exact = self.within_squared_error(0.0)
             if len(exact.payload) + overhead(exact.decoded.folding) <= budget:
                 return exact
-        mean_square = 1e-4 * (source.energy or 1.0) / max(source.count, 1)
+        mean_square = 1e-4 * (original.energy or 1.0) / max(original.count, 1)
         for _ in range(2):  # the folding depends on the error, and that on the folding
             self._plan(mean_square, refill=False)
             step = self._sketch.step_for_bits(8 * budget)
             mean_square = max(
-                self._sketch.at(step).squared_error / source.array.size, self._finest**2
+                self._sketch.at(step).squared_error / original.array.size, self._finest**2
             )
         step = self._plan(mean_square)
         payload, least = self._filling(step, budget - overhead(self._folding))
@@ -115,28 +117,30 @@ class Encoder:
 
     @property
     def _finest(self) -> float:
-        return _ROUNDING * (math.sqrt(self._source.energy) or 1.0)
+        return _ROUNDING * (math.sqrt(self._original.energy) or 1.0)
 
     def _plan(self, mean_square: float, *, refill: bool = True) -> float:
         """Choose the folding, and return the step that should give this error for each entry."""
-        source = self._source
-        mean_square = min(mean_square, source.peak**2 or 1.0)
+        original = self._original
+        mean_square = min(mean_square, original.peak**2 or 1.0)
         self._tick("folding")
-        self._folding = self._given or layouts.best_folding(source.values, mean_square)
+        self._folding = self._given or layouts.best_folding(original.values, mean_square)
 
         def step() -> float:
-            self._drafter = Drafter(source.values, self._folding)
+            self._drafter = Drafter(original.values, self._folding)
             self._sketch = Sketch(self._drafter, safe_step(mean_square))
             found = self._sketch.step_for(mean_square * self._drafter.flat.size)
-            return min(found, 4 * math.sqrt(source.energy) or 1.0)  # beyond it, all is zero anyway
+            return min(
+                found, 4 * math.sqrt(original.energy) or 1.0
+            )  # beyond it, all is zero anyway
 
         planned = step()
-        if source.valid is None or not refill:
+        if original.valid is None or not refill:
             return planned
         for factor in _REFILL_STEPS:
             self._tick("gaps")
-            draft = Drafter(source.values, self._folding).draft(factor * planned)
-            source.refill(self._decoded(self._quantised(draft, 1.0)).plain())
+            draft = Drafter(original.values, self._folding).draft(factor * planned)
+            original.refill(self._decoded(self._quantised(draft, 1.0)).plain())
         return step()
 
     def _draft(self, step: float) -> Draft:
@@ -144,10 +148,10 @@ class Encoder:
         return self._drafter.draft(step)
 
     def _quantised(self, draft: Draft, scale: float) -> Quantised:
-        return Quantised(draft.cores(scale), draft.step * scale, self._source.exponent)
+        return Quantised(draft.cores(scale), draft.step * scale, self._original.exponent)
 
     def _decoded(self, quantised: Quantised) -> Decoded:
-        return Decoded.of(quantised, self._folding, self._source.dtype)
+        return Decoded.of(quantised, self._folding, self._original.dtype)
 
     # A bound on the sum of squares
 
@@ -155,7 +159,7 @@ class Encoder:
         """Draft until the bases leave the first core about the step that they had themselves."""
         best = None
         inflation = (
-            self._drafter.flat.size / self._source.count if self._source.valid is None else 1
+            self._drafter.flat.size / self._original.count if self._original.valid is None else 1
         )
         for _ in range(_MAX_DRAFTS):
             draft = self._draft(step)
@@ -186,7 +190,7 @@ class Encoder:
             if scale == math.inf or fails < 1.002 * fits:
                 break
             quantised = self._quantised(draft, scale)
-            error = max(self._source.squared_errors(self._decoded(quantised).array()))
+            error = max(self._original.squared_errors(self._decoded(quantised).array()))
             if error <= allowed:
                 best, fits = quantised, scale
                 if error >= allowed * (_CLOSE_ENOUGH - 0.004 * attempt):
@@ -200,7 +204,7 @@ class Encoder:
 
     def _corrected(self, reach: float, whole: WholeNumbers | None) -> Quantised:
         """The train and its corrections trade bits, so search for the step with the fewest."""
-        spacing = 2 * reach / math.sqrt(1 + (self._source.dtype.kind == "c"))
+        spacing = 2 * reach / math.sqrt(1 + (self._original.dtype.kind == "c"))
         step = self._plan((reach / _ERROR_OVER_RMSE) ** 2)
         tried: dict[float, tuple[float, Draft]] = {}
 
@@ -215,7 +219,7 @@ class Encoder:
             return tried[step][0]
 
         # Where much of the noise must be kept, the corrections may hold it more cheaply.
-        is_dense = bits_at(step) > _NOISY * self._source.array.size
+        is_dense = bits_at(step) > _NOISY * self._original.array.size
         starts = [step * factor for factor in (1, 4, 16)[: 3 if is_dense else 1]]
         best = _descend(bits_at, min(starts, key=bits_at))
         draft = tried[best][1].refined()
@@ -227,14 +231,16 @@ class Encoder:
         )
 
     def _corrections(self, quantised: Quantised, spacing: float) -> Corrections:
-        source = self._source
+        original = self._original
         residual = self._decoded(quantised).plain()
-        residual -= source.values
+        residual -= original.values
         residual *= -1 / spacing
-        if source.valid is not None:
-            residual *= source.valid
+        if original.valid is not None:
+            residual *= original.valid
         parts = (
-            np.stack([residual.real, residual.imag]) if source.dtype.kind == "c" else residual[None]
+            np.stack([residual.real, residual.imag])
+            if original.dtype.kind == "c"
+            else residual[None]
         )
         np.rint(parts, out=parts)
         largest = max(parts.max(), -parts.min())
@@ -263,33 +269,35 @@ class Encoder:
                     break
             else:
                 fails = step
-            if fits < 1.003 * fails or fails > 64 * math.sqrt(self._source.energy):
+            if fits < 1.003 * fails or fails > 64 * math.sqrt(self._original.energy):
                 break
             wanted = self._sketch.at(step).bits * (1 + _FULL_ENOUGH) / 2 * budget / len(payload)
             step = self._sketch.step_for_bits(wanted)
             if not fails < step < fits:
                 step = math.sqrt(fits * fails) if best and fails else 2 * fails or fits / 2
-            step = min(step, 128 * math.sqrt(self._source.energy) or 1.0)
+            step = min(step, 128 * math.sqrt(self._original.energy) or 1.0)
         return best, int(min(least, 2**62))
 
     # The result
 
     def _written(self, quantised: Quantised) -> bytes:
         self._tick("coding")
-        return write_quantised(quantised, is_complex=self._source.dtype.kind == "c")
+        return write_quantised(quantised, is_complex=self._original.dtype.kind == "c")
 
     def _read_back(self, payload: bytes, folding: Folding) -> tuple[Coded, np.ndarray]:
         self._tick("verifying")
-        decoded = read_payload(payload, folding, self._source.dtype)
+        decoded = read_payload(payload, folding, self._original.dtype)
         array = decoded.array()
-        error = _scaling.root_ratio(self._source.squared_errors(array)[0], self._source.energy)
+        error = _scaling.root_ratio(self._original.squared_errors(array)[0], self._original.energy)
         return Coded(payload, decoded, error), array
 
     def _verbatim(self) -> Coded:
-        source = self._source
-        array = source.array
-        if source.valid is not None:  # a constant deflates best, and this one fits the data's type
-            array = np.where(source.valid, array, array.flat[int(source.valid.argmax())])
+        original = self._original
+        array = original.array
+        if (
+            original.valid is not None
+        ):  # a constant deflates best, and this one fits the data's type
+            array = np.where(original.valid, array, array.flat[int(original.valid.argmax())])
         folding = layouts.folding_of(array.shape, [range(array.ndim)])
         return self._read_back(write_verbatim(array), folding)[0]
 

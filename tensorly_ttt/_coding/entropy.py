@@ -93,7 +93,7 @@ def _model() -> object:
     return constriction.stream.model.Categorical(perfect=False)
 
 
-class Encoder:
+class TokenWriter:
     """ANS is a stack, so tokens are collected, and coded last to first by `finish`."""
 
     def __init__(self) -> None:
@@ -113,7 +113,7 @@ class Encoder:
         return bytes(coder.get_compressed().astype("<u4").tobytes())
 
 
-class Decoder:
+class TokenReader:
     def __init__(self, content: bytes) -> None:
         words = np.frombuffer(content, "<u4").astype(np.uint32)
         self._coder, self._model = constriction.stream.stack.AnsCoder(words), _model()

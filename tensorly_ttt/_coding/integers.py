@@ -125,7 +125,7 @@ class IntegerWriter:
             pairs = ordered.view(np.uint8)
             return _Modelled(pairs[::2], pairs[1::2], weights), _plain_bits(values.ravel(), tokens)
 
-        coder, bits, models = entropy.Encoder(), [np.zeros(0, bool)], Writer()
+        coder, bits, models = entropy.TokenWriter(), [np.zeros(0, bool)], Writer()
         entries = sum(values.size for _, values in self._runs)
         for (tokens, classes, weights), plain in parallel_map(prepare, self._runs, entries):
             n_tokens = int(tokens.max()) + 1
@@ -159,7 +159,7 @@ class IntegerReader:
     """Reads the arrays in the order in which they were added."""
 
     def __init__(self, stream: Reader) -> None:
-        self._models, self._coder = Reader(stream.blob()), entropy.Decoder(stream.blob())
+        self._models, self._coder = Reader(stream.blob()), entropy.TokenReader(stream.blob())
         self._bits = np.unpackbits(np.frombuffer(stream.blob(), np.uint8)).view(bool)
 
     def slices(self, shape: Sequence[int], halved: Sequence[bool]) -> np.ndarray:

@@ -32,7 +32,7 @@ _STEP_RANGE = 2.0**-10, 2.0**44  # times the first guess
 _BISECTIONS = 14
 
 
-class Forecast(NamedTuple):
+class Quote(NamedTuple):
     squared_error: float
     bits: float
 
@@ -55,12 +55,12 @@ class _Tried(NamedTuple):
         per_row = np.reshape(counts, (len(counts), len(rows), -1, *counts[0].shape[1:])).sum(axis=2)
         return cls(indices, per_row * (slices.size / window.size))
 
-    def forecast(self, step: float, rank: int) -> Forecast:
+    def quote(self, step: float, rank: int) -> Quote:
         """For the first `rank` slices, each under its best map. The error is in squared steps."""
         cost = rates.cost_of(self.counts, step)
         best = cost.total.argmin(axis=0), np.arange(len(self.indices))
         places = np.log1p(np.arange(rank)), np.log1p(self.indices)
-        return Forecast(*(float(np.interp(*places, each[best]).sum()) for each in cost))
+        return Quote(*(float(np.interp(*places, each[best]).sum()) for each in cost))
 
 
 class Sketch:
@@ -88,19 +88,19 @@ class Sketch:
         entries = _SLICE_ENTRIES if self._bonds else _LONE_SLICE_ENTRIES
         self._first = _Tried.of(remainder / guess, indices, (1, *drafter.grids[0]), entries)
 
-    def at(self, step: float) -> Forecast:
+    def at(self, step: float) -> Quote:
         error, bits, rank = 0.0, 0.0, 1
         for directions, tried in self._bonds:
             rank, coarser = directions.rank(step), directions.exposed_share(step) ** -0.5
-            basis = tried.forecast(coarser * step / self._guess, rank)
+            basis = tried.quote(coarser * step / self._guess, rank)
             outside = 1 - rank / len(directions.matrix)
             error += float(directions.squares[rank:].sum())
             error += outside * basis.squared_error * (coarser * step) ** 2
             bits += basis.bits + _BITS_PER_CORE
-        first = self._first.forecast(step / self._guess, rank)
-        return Forecast(error + first.squared_error * step**2, bits + first.bits)
+        first = self._first.quote(step / self._guess, rank)
+        return Quote(error + first.squared_error * step**2, bits + first.bits)
 
-    def _step_where(self, is_too_coarse: Callable[[Forecast], bool]) -> float:
+    def _step_where(self, is_too_coarse: Callable[[Quote], bool]) -> float:
         fine, coarse = (self._guess * factor for factor in _STEP_RANGE)
         for _ in range(_BISECTIONS):
             middle = math.sqrt(fine) * math.sqrt(coarse)
@@ -108,10 +108,10 @@ class Sketch:
         return fine
 
     def step_for_bits(self, bits: float) -> float:
-        return self._step_where(lambda forecast: forecast.bits < bits)
+        return self._step_where(lambda quote: quote.bits < bits)
 
     def step_for(self, squared_error: float) -> float:
-        return self._step_where(lambda forecast: forecast.squared_error > squared_error)
+        return self._step_where(lambda quote: quote.squared_error > squared_error)
 
 
 def safe_step(mean_square: float) -> float:
@@ -131,8 +131,8 @@ def best_folding(array: np.ndarray, mean_square: float) -> Folding:
 
     def bits(modes: list[tuple[int, ...]]) -> float:
         sketch = Sketch(Drafter(window, folding_of(window.shape, modes)), guess)
-        forecast = sketch.at(sketch.step_for(mean_square * window.size))
-        return forecast.bits * (1 if len(modes) == 2 else _OPTIMISM)
+        quote = sketch.at(sketch.step_for(mean_square * window.size))
+        return quote.bits * (1 if len(modes) == 2 else _OPTIMISM)
 
     def ranked(options: list[list[tuple[int, ...]]]) -> list[tuple[float, list[tuple[int, ...]]]]:
         return sorted(zip(parallel_map(bits, options, window.size // 4), options, strict=True))

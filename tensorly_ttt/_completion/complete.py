@@ -18,15 +18,14 @@ from .._decomposition.masked import observed_entries
 from .._folding import AutoFolding, Folding, check_folding
 from .._formats import TTTensor, sliced_of, train_of
 from .._formats.ranks import as_ranks, validate_ttt_rank
+from .._progress import QUIET_SECONDS
 from .._threads import own_threads
-from .._types import AutoTransform, RandomState, Rank
+from .._types import AutoTransform, RandomState, Rank, is_named
 from .contest import Options
 from .curvature import ordered_axes
 from .problem import Problem, Progress
 from .projection import Model
 from .rounds import best_fit
-
-_QUIET_SECONDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class Completion:
         the gaps. A warning names any gaps that it cannot speak for.
     decomposition : TTTensor or None
         The fitted train of ``folding.fold(tensor)``. The gaps hold its entries, apart from any
-        smoothing, lost slices that were interpolated, and the mean over a quadtree's shifts.
+        smoothing, wide holes, lost slices, and the mean over a quadtree's shifts.
     """
 
     tensor: Tensor = field(repr=False)
@@ -89,7 +88,8 @@ def complete(
 ) -> Completion:
     r"""Estimate the missing entries of a tensor.
 
-    It looks for a train :math:`Y` that fits the observed entries :math:`\Omega`, and is smooth:
+    It looks for a train :math:`Y` that fits the observed entries, which :math:`P_\Omega` picks
+    out, and has little curvature :math:`\Delta Y`:
 
     .. math::
 
@@ -163,9 +163,9 @@ def complete(
     if weight and not axes:  # the user insists
         axes = dict.fromkeys(range(max(values.ndim - 1, 2)), 1.0)
     is_free = rank is None and model == "ttt" and not weight
-    allows_pca = isinstance(transform, str) and transform in ("auto", "pca")
+    allows_pca = is_named(transform, "auto", "pca")
     keeps_tube = models[0].folding == Folding.with_tube(values.shape, values.ndim - 1)
-    is_open = all(isinstance(each, str) and each == "auto" for each in (folding, transform))
+    is_open = all(is_named(each, "auto") for each in (folding, transform))
     options = Options(models, weight, is_free and allows_pca and keeps_tube, is_free and is_open)
 
     def shown(estimate: Tensor) -> Tensor:
@@ -179,10 +179,12 @@ def complete(
     limits = _checks.check_count("n_iter_max", n_iter_max), _checks.check_number("tol", tol)
     generator = _checks.random_generator(0 if random_state is None else random_state)
     problem = Problem(values, known, axes, *limits, generator, progress := Progress(tell))
-    quiet: dict[str, Any] = {} if verbose else {"disable": None, "delay": _QUIET_SECONDS}
+    quiet: dict[str, Any] = {} if verbose else {"disable": None, "delay": QUIET_SECONDS}
     with tqdm(desc="completion", **quiet) as bar, own_threads(_linalg.size(values)):
         fit = best_fit(problem, options)
-        train = None if fit.train is None else _rescaled(fit.train().to(values), exponent)
+        train = None if fit.train is None else fit.train().to(values)
+    if train is not None and exponent:
+        train = train_of(sliced_of(train).rescaled(exponent))
     if not (fit.converged or progress.stopped):
         _checks.warn(
             f"Completion did not converge in n_iter_max={n_iter_max} iterations. Raise it, or tol."
@@ -197,15 +199,6 @@ def complete(
         fit.smoothness,
         None if math.isnan(fit.error) else problem.relative(fit.error),
         train,
-    )
-
-
-def _rescaled(train: TTTensor, exponent: int) -> TTTensor:
-    if exponent == 0:
-        return train
-    sliced = sliced_of(train)
-    return train_of(
-        sliced.holding([_scaling.spread(cores, exponent) for _, cores in sliced.blocks])
     )
 
 
@@ -244,7 +237,7 @@ def _models(
         each for each in options if each[0].folded_shape[-1] == length or isinstance(transform, str)
     ]
     transforms = [transform]
-    if isinstance(transform, str) and transform == "auto":
+    if is_named(transform, "auto"):
         transforms = ["fft", "pca"] if 1 < length <= 2048 else ["fft"]
     if rank is not None:
         rank = validate_ttt_rank(options[0][0].folded_shape, rank)

@@ -23,7 +23,7 @@ from .._types import AnyTransform, AutoTransform
 from .compress import check_transform_name
 from .fewest_numbers import count_numbers
 from .inputs import checked_array
-from .methods import Contest, timed
+from .methods import Lineup, timed
 from .search import choose
 
 Method: TypeAlias = Literal[
@@ -227,7 +227,7 @@ def tabulate(
         f"{' x '.join(map(str, data.shape))} within {limit}; "
         f"folded to {choice.folding.folded_shape}, {tube} transform"
     )
-    contest, showing = Contest(data, target, choice, *own_search), threading.Lock()
+    lineup, showing = Lineup(data, target, choice, *own_search), threading.Lock()
     rows: dict[str, ComparisonRow] = {}
 
     def table() -> Comparison:
@@ -235,7 +235,7 @@ def tabulate(
         return Comparison(ready, title, choice.folding, choice.transform)
 
     def add_row(name: str) -> None:
-        rows[name] = _row(contest, name, target, count_numbers(data))
+        rows[name] = _row(lineup, name, target, count_numbers(data))
         with showing:
             show(table())
 
@@ -260,9 +260,9 @@ def _checked_methods(methods: Any, *, with_compress: bool) -> list[str]:
     return [_checks.check_choice("Each of methods", name, METHODS) for name in names or [""]]
 
 
-def _row(contest: Contest, name: str, target: TradeOff, numbers: int) -> ComparisonRow:
+def _row(lineup: Lineup, name: str, target: TradeOff, numbers: int) -> ComparisonRow:
     try:
-        attempt, seconds, rank, note = getattr(contest, name)()
+        attempt, seconds, rank, note = getattr(lineup, name)()
     except UnreachableTargetError as error:
         return ComparisonRow(
             name,

@@ -7,7 +7,7 @@ import functools
 from .. import _backend, _checks, _progress
 from .._backend import Tensor
 from .._folding import AutoFolding, check_folding
-from .._types import AutoTransform
+from .._types import AutoTransform, is_named
 from .compressed import CompressedArray
 from .fewest_bytes import compress_to_bytes
 from .fewest_numbers import compress_to_numbers
@@ -91,7 +91,7 @@ def compress(
     compressed = compress_input(
         Input.of(array, nodata), limit, minimize, folding, transform, shows_progress=verbose
     )
-    if verbose and any(isinstance(each, str) and each == "auto" for each in (folding, transform)):
+    if verbose and any(is_named(each, "auto") for each in (folding, transform)):
         print(compressed)
     return compressed
 

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     import dask.array
 
 
-class _Coded(NamedTuple):
-    payload: bytes
+class _Payload(NamedTuple):
+    content: bytes
     decoded: Decoded
 
 
@@ -58,7 +58,7 @@ class CompressedArray:
     _: KW_ONLY
     metadata: dict[str, Any] = field(default_factory=dict)
     _fills: tuple[Fill, ...] = ()
-    _coded: _Coded | None = None
+    _coded: _Payload | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,7 +68,7 @@ class CompressedArray:
     @property
     def mask(self) -> np.ndarray | None:
         """True where the array had data, as a read-only NumPy array; None if it had everywhere."""
-        valid = _fills.outside([fill for fill in self._fills if not fill.is_data])
+        valid = self._valid()
         return None if valid is None else np.broadcast_to(valid, self.shape)
 
     @property
@@ -99,7 +99,7 @@ class CompressedArray:
         rel_error = _checks.check_number("rel_error", self.rel_error)
         details = ArrayDetails(self.folding, rel_error, self.source_dtype)
         if self._coded is not None:
-            payload, dtype = self._coded.payload, self._coded.decoded.dtype
+            payload, dtype = self._coded.content, self._coded.decoded.dtype
         elif self._fills or self.metadata:
             details.check_fits(self.decomposition)
             payload, dtype = write_archive(self.decomposition), None
@@ -131,6 +131,9 @@ class CompressedArray:
     def _with_tensors(self, convert: Callable[[Tensor], Tensor]) -> CompressedArray:
         return replace(self, decomposition=_backend.mapped(convert, self.decomposition))
 
+    def _valid(self) -> np.ndarray | None:
+        return _fills.outside([fill for fill in self._fills if not fill.is_data])
+
     def _like(self) -> Tensor:
         _, cores, ids = stored_of(self.decomposition)
         return _backend.as_tensor((cores if ids is None else cores[0])[0][:0])
@@ -161,7 +164,7 @@ class CompressedArray:
             size = f"{self.nbytes:,} bytes"
             if tube > 1 and len(modes) == 1:
                 ranks = f"{sum(rank[0] for rank in train.slice_ranks)} slices"
-        valid = _fills.outside([fill for fill in self._fills if not fill.is_data])
+        valid = self._valid()
         gaps = "" if valid is None else f", {1 - valid.mean():.1%} without data"
         return (
             f"{' x '.join(map(str, self.shape))} {self.source_dtype} in {size} "
@@ -196,7 +199,7 @@ def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> Compressed
         contents.source_dtype,
         metadata=contents.metadata,
         _fills=tuple(contents.fills),
-        _coded=_Coded(contents.payload, decoded),
+        _coded=_Payload(contents.payload, decoded),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _backend
 from .._coding.encoder import Encoder
-from .._coding.source import Source
+from .._coding.original import Original
 from .._folding import Folding
 from .._storage.stream import Contents, write_stream
 from .._threads import own_threads
@@ -37,7 +37,7 @@ def compress_to_bytes(
         return Contents(folding, rel_error, *details, payload, array.dtype)
 
     with _backend.using("numpy"), own_threads(array.size):
-        data = Source(
+        data = Original(
             array if valid is None else smoothly_filled(array, valid), valid, source.as_saved
         )
         encoder = Encoder(data, folding, tick)
@@ -60,7 +60,7 @@ def compress_to_bytes(
     return with_coded(written, coded.decoded, like=source.values)
 
 
-def _without_rounding(bound: float, source: Input, data: Source) -> float:
+def _without_rounding(bound: float, source: Input, data: Original) -> float:
     """`bound`, less what huge integers lost when they became floats."""
     if "int" not in source.source_dtype:
         return bound

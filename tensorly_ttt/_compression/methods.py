@@ -25,9 +25,10 @@ from .._formats.ranks import validate_ttt_rank
 from .._slices.truncation import UNLIMITED
 from .._targets import ErrorTarget, TradeOff
 from .._threads import Result
-from .drafts import Decompose, Draft, n_params_of
+from .._types import is_named
 from .fewest_numbers import compress_as
 from .inputs import Input
+from .proxy import Decompose, Proxy, n_params_of
 from .rank_search import Attempt, Ranks, RankSearch
 from .search import Choice
 
@@ -37,7 +38,7 @@ _TUCKER_SWEEPS = 10
 _TYPICAL_ERROR = 0.05  # where a search for a given size starts
 
 
-class Fit(NamedTuple):
+class Finding(NamedTuple):
     attempt: Attempt
     seconds: float
     rank: tuple[int, ...]
@@ -58,7 +59,7 @@ def timed(call: Callable[[], Result]) -> tuple[Result, float]:
     return call(), time.perf_counter() - started
 
 
-class Contest:
+class Lineup:
     """One array, one target and one folding. Each public method is a row of the table.
 
     `own_search` is the folding that `compress` chose for itself, and the seconds that it took.
@@ -74,32 +75,32 @@ class Contest:
         self._array, self._target, self._choice = array, target, choice
         self._folded, self._own_search = _backend.contiguous(choice.folding.fold(array)), own_search
 
-    def compress(self) -> Fit:
+    def compress(self) -> Finding:
         assert self._own_search is not None
         choice, seconds = self._own_search
-        fit = self._by_tatcu(choice)
-        return fit._replace(seconds=fit.seconds + seconds)
+        finding = self._by_tatcu(choice)
+        return finding._replace(seconds=finding.seconds + seconds)
 
-    def tatcu(self) -> Fit:
+    def tatcu(self) -> Finding:
         return self._by_tatcu(self._choice)
 
-    def tt_allocated(self) -> Fit:
+    def tt_allocated(self) -> Finding:
         old = self._choice.folding
         plain = Folding(old.shape, old.split, [*old.modes, ()], old.padded, old.order)
         return self._by_tatcu(Choice(plain, "fft"))
 
-    def ttt_svd(self) -> Fit:
+    def ttt_svd(self) -> Finding:
         run = functools.partial(tubal_tensor_train, transform=self._choice.transform)
         return self._by_ranks(
-            Ranked(run, run, self._tubal_profile, _train_limits(self._folded)), self._tubal_draft
+            Ranked(run, run, self._tubal_profile, _train_limits(self._folded)), self._tubal_proxy
         )
 
-    def tubal_ring(self) -> Fit:
+    def tubal_ring(self) -> Finding:
         run = functools.partial(_ring, transform=self._choice.transform)
         method = Ranked(run, run, *_for_ring(self._tubal_profile, self._folded))
-        return self._by_ranks(method, self._tubal_draft)
+        return self._by_ranks(method, self._tubal_proxy)
 
-    def t_svd(self) -> Fit:
+    def t_svd(self) -> Finding:
         """A train of two cores is the T-SVD, with ``s`` absorbed. It takes the unfolded array."""
         shape = (*self._array.shape, 1, 1)[: max(self._array.ndim, 3)]
         cube = tl.reshape(self._array, (shape[0], -1, shape[-1]))
@@ -109,7 +110,7 @@ class Contest:
         run = tubal_tensor_train
         return self._by_ranks(Ranked(run, run, [start], _train_limits(cube)), None, cube)
 
-    def tt(self) -> Fit:
+    def tt(self) -> Finding:
         def run(tensor: Tensor, ranks: Ranks) -> Any:
             rank = list(validate_ttt_rank((*tensor.shape, 1), ranks))
             return tensorly.decomposition.tensor_train(tensor, rank)
@@ -118,9 +119,9 @@ class Contest:
             return tubal_tensor_train(tensor[..., None], ranks)
 
         limits = _train_limits(self._folded[..., None])
-        return self._by_ranks(Ranked(run, stand_in, self._plain_profile, limits), self._draft)
+        return self._by_ranks(Ranked(run, stand_in, self._plain_profile, limits), self._proxy)
 
-    def tr(self) -> Fit:
+    def tr(self) -> Finding:
         reachable: dict[Ranks, list[int]] = {}
 
         def stand_in(tensor: Tensor, ranks: Ranks) -> Any:
@@ -132,16 +133,16 @@ class Contest:
             return tensorly.decomposition.tensor_ring(tensor, reachable[ranks])
 
         method = Ranked(run, stand_in, *_for_ring(self._plain_profile, self._folded[..., None]))
-        return self._by_ranks(method, self._draft)
+        return self._by_ranks(method, self._proxy)
 
-    def tucker(self) -> Fit:
+    def tucker(self) -> Finding:
         """It takes the unfolded array."""
         array = self._array if self._array.ndim > 1 else self._array[:, None]
         limits = [min(size, _linalg.size(array) // size) for size in array.shape]
 
-        draft = Draft.of(array, self._target)
+        proxy = Proxy.of(array, self._target)
         # On large data of low rank, the sweeps get as far from a sketched start, and much sooner.
-        start = "truncated_svd" if draft is None else "randomized_svd"
+        start = "truncated_svd" if proxy is None else "randomized_svd"
 
         def run(tensor: Tensor, ranks: Ranks) -> Any:
             return tensorly.decomposition.tucker(
@@ -149,8 +150,8 @@ class Contest:
             )
 
         bound = self._bound if isinstance(self._target, ErrorTarget) else _TYPICAL_ERROR
-        profile = _tucker_profile(array if draft is None else draft.tensor, bound)
-        return self._by_ranks(Ranked(run, _quick_tucker, profile, limits), draft, array)
+        profile = _tucker_profile(array if proxy is None else proxy.tensor, bound)
+        return self._by_ranks(Ranked(run, _quick_tucker, profile, limits), proxy, array)
 
     @property
     def _bound(self) -> float:
@@ -158,72 +159,74 @@ class Contest:
         return max(self._target.rel_error, 1000 * _backend.eps(self._array))
 
     @functools.cached_property
-    def _draft(self) -> Draft | None:
-        return Draft.of(self._folded, self._target)
+    def _proxy(self) -> Proxy | None:
+        return Proxy.of(self._folded, self._target)
 
     @property
-    def _tubal_draft(self) -> Draft | None:
+    def _tubal_proxy(self) -> Proxy | None:
         """Under any other transform, a shorter tube would have other slices."""
-        is_learned = isinstance(self._choice.transform, str) and self._choice.transform == "pca"
-        return self._draft if is_learned else None
+        is_learned = is_named(self._choice.transform, "pca")
+        return self._proxy if is_learned else None
 
     @functools.cached_property
     def _tubal_profile(self) -> Sequence[float]:
-        return self._profile(self._tubal_draft, self._choice.transform)
+        return self._profile(self._tubal_proxy, self._choice.transform)
 
     @functools.cached_property
     def _plain_profile(self) -> Sequence[float]:
-        return self._profile(self._draft, None)
+        return self._profile(self._proxy, None)
 
-    def _profile(self, draft: Draft | None, transform: Any) -> Sequence[float]:
+    def _profile(self, proxy: Proxy | None, transform: Any) -> Sequence[float]:
         """The search starts from the ranks of our own allocation, so the rivals have it too."""
-        tensor = self._folded if draft is None else draft.tensor
+        tensor = self._folded if proxy is None else proxy.tensor
         if transform is None:
             tensor, transform = tensor[..., None], "fft"
         quick = functools.partial(
             tatcu, tensor, common_rank=True, transform=transform, n_iter_max=3
         )
         if isinstance(self._target, ErrorTarget):
-            train = quick(rel_error=self._bound if draft is None else draft.bound_for(self._bound))
+            train = quick(rel_error=self._bound if proxy is None else proxy.bound_for(self._bound))
         else:
             least = tubal_tensor_train(tensor, 1, transform=transform).n_params
             train = quick(max_params=max(self._target.n_params, least))
         return train.rank[1:-1]
 
-    def _by_tatcu(self, choice: Choice) -> Fit:
+    def _by_tatcu(self, choice: Choice) -> Finding:
         source = Input(self._array, _backend.dtype_name(self._array))
         result, seconds = timed(lambda: compress_as(source, choice, self._target))
         train = result.decomposition
         note = f"ranks up to {train.rank}"
         if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
             note = f"own folding {train.shape}"
-        return Fit(Attempt(result.rel_error, result.n_params), seconds, train.rank, note)
+        return Finding(Attempt(result.rel_error, result.n_params), seconds, train.rank, note)
 
-    def _by_ranks(self, method: Ranked, draft: Draft | None, unfolded: Tensor | None = None) -> Fit:
+    def _by_ranks(
+        self, method: Ranked, proxy: Proxy | None, unfolded: Tensor | None = None
+    ) -> Finding:
         tensor = self._folded if unfolded is None else unfolded
 
         @functools.cache
-        def fit_of(run: Decompose, ranks: Ranks) -> Fit:
+        def finding_of(run: Decompose, ranks: Ranks) -> Finding:
             result, seconds = timed(lambda: run(tensor, ranks))
             rank = tuple(map(int, result.rank))
             dense = tl.reshape(result.to_tensor(), tensor.shape)
             dense = self._choice.folding.unfold(dense) if unfolded is None else dense
             error = _scaling.relative_distance(self._array, tl.reshape(dense, self._array.shape))
             note = f"ranks {rank}{_idle_slices(result, error)}"
-            return Fit(Attempt(error, n_params_of(result)), seconds, rank, note)
+            return Finding(Attempt(error, n_params_of(result)), seconds, rank, note)
 
         search = RankSearch(
-            lambda r: fit_of(method.stand_in, r).attempt, method.limits, self._target
+            lambda r: finding_of(method.stand_in, r).attempt, method.limits, self._target
         )
-        if draft is not None:
-            judge = functools.partial(draft.attempt, method.stand_in)
+        if proxy is not None:
+            judge = functools.partial(proxy.attempt, method.stand_in)
             ranks = search.near(RankSearch(judge, method.limits, self._target).best(method.profile))
         elif len(method.limits) == 1 and isinstance(self._target, ErrorTarget):
             ranks = search.near(tuple(map(math.ceil, method.profile)))
         else:
             ranks = search.best(method.profile)
-            return fit_of.__wrapped__(method.run, ranks)  # again: it may have shared the cores
-        return fit_of(method.run, ranks)
+            return finding_of.__wrapped__(method.run, ranks)  # again: it may have shared the cores
+        return finding_of(method.run, ranks)
 
 
 def _ring(tensor: Tensor, ranks: Ranks, transform: Any) -> Any:

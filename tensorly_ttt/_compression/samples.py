@@ -48,12 +48,12 @@ class Sample(NamedTuple):
         """A generous principal subspace of an axis, and the share of the energy outside it."""
         size = self.array.shape[axis]
         gram = _linalg.gram(tl.reshape(tl.moveaxis(self.array, axis, 0), (1, size, -1)))
-        squares, vectors, _ = _linalg.spectrum_of_gram(gram, size)
-        tails = np.append(np.cumsum(_backend.to_host(squares)[0, ::-1])[::-1], 0)
+        spectrum = _linalg.spectrum_of_gram(gram, size)
+        tails = _linalg.tail_energies(spectrum)
         tails = tails / (tails[0] or 1.0)
         negligible = 0.4 * self.target.share if isinstance(self.target, ErrorTarget) else 1e-4
         rank = min(size, math.ceil(1.25 * np.count_nonzero(tails > negligible)) + 2)
-        return vectors[0, :, :rank], float(tails[rank])
+        return spectrum.vectors[0, :, :rank], float(tails[rank])
 
     def is_noisy(self) -> bool:
         """Whether the target needs so much of the noise that a square unfolding has no low rank."""
@@ -69,9 +69,9 @@ class Sample(NamedTuple):
             accumulate(digits.folded_shape, mul), key=lambda n: abs(math.log(n * n / entries))
         )
         matrix = tl.reshape(flat, (1, rows, -1))[:, ::2, ::2]
-        squares = _backend.to_host(_linalg.gram_spectrum(matrix, min(matrix.shape[1:])).squares[0])
-        rank = np.count_nonzero(np.cumsum(squares[::-1]) > self.target.share * squares.sum())
-        return bool(rank > _NOISY_SHARE * len(squares))
+        side = min(matrix.shape[1:])
+        tails = _linalg.tail_energies(_linalg.gram_spectrum(matrix, side))
+        return bool(np.count_nonzero(tails > self.target.share * tails[0]) > _NOISY_SHARE * side)
 
     def shortened(self, axis: int) -> Sample:
         """With one axis in its principal basis, which changes no layout that keeps it whole."""

@@ -17,7 +17,7 @@ from .. import _backend, _chunked, _linalg
 from .._folding import Folding
 from .._targets import ErrorTarget, TradeOff
 from .._threads import parallel_map
-from .._types import AnyTransform, TransformName
+from .._types import AnyTransform, TransformName, is_named
 from .estimate import Estimate, estimate
 from .layouts import Layout, merged, narrow_bonds
 from .samples import WINDOW_ENTRIES, Sample, sampled
@@ -48,7 +48,7 @@ def choose(
     tick: Callable[[str], None] = lambda _: None,
 ) -> Choice:
     """Fill in whichever of `folding` (None) and `transform` ("auto") is left open."""
-    is_open = isinstance(transform, str) and transform == "auto"
+    is_open = is_named(transform, "auto")
     if folding is not None and (not is_open or folding.folded_shape[-1] == 1):
         return Choice(folding, "fft" if is_open else transform)
     if folding is None and not isinstance(transform, str):

@@ -16,6 +16,7 @@ from .._formats import TTTensor, sliced_of, train_of, transform_of
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
 from .._targets import ErrorTarget, RankTarget, SizeTarget, Target, UnreachableTargetError
 from .._threads import own_threads
+from .._types import is_named
 from .data import data_of
 from .gauss_newton import Step, gauss_newton
 from .tatcu_run import Run, Settings
@@ -130,7 +131,7 @@ class MaskedRun:
         filled = _refill(values, self._known, guess)
         if isinstance(target, ErrorTarget):
             return *self._within_error(filled, target), 0.0
-        is_learned = isinstance(self._transform, str) and self._transform == "pca"
+        is_learned = is_named(self._transform, "pca")
         if isinstance(target, RankTarget) and not is_learned:
             return self._swept(filled, target, init), filled, self._share * (init is None)
         filled = refilled(filled, self._known, target, lambda *each: self._refitted(*each).dense)
@@ -145,8 +146,7 @@ class MaskedRun:
             is_bounded = isinstance(self._target, ErrorTarget)
             count = 1 if is_bounded else _STEPS_PER_SWEEP * self._settings.n_iter_max
             for step in self._steps(start, filled, pull, count, self._settings.tol):
-                cores = [_scaling.spread(each, self._exponent) for _, each in step.sliced.blocks]
-                train = train_of(step.sliced.holding(cores))
+                train = train_of(step.sliced.rescaled(self._exponent))
                 bar.update(1 / _STEPS_PER_SWEEP)
                 if callback is not None and _checks.asks_to_stop(callback(train, step.misfit)):
                     break

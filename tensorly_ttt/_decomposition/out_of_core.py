@@ -29,7 +29,7 @@ from .._slices.trains import Cores
 from .._slices.truncation import Route, Truncation, peel
 from .._threads import spans
 from .._transforms import Learned, Transform, resolve_transform, tube_gram
-from .._types import AnyTransform
+from .._types import AnyTransform, is_named
 
 _MAX_ROWS = 512  # merging more modes shrinks the remainder further, but the Gram pass grows
 _FAN_IN = 4
@@ -90,7 +90,7 @@ class ChunkedData:
         self.exponent = 0
         self.energy = 0.0
         self.transform: Transform
-        if isinstance(transform, str) and transform == "pca":
+        if is_named(transform, "pca"):
             (gram,) = _summarise(self._in_columns(array, 0), _tube_grams, precise=False).matrices
             self.transform = Learned.from_gram(_backend.as_tensor(gram))
         else:

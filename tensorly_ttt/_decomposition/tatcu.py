@@ -14,7 +14,7 @@ from .._formats import TTTensor, transform_of
 from .._formats.ranks import validate_max_rank, validate_ttt_rank
 from .._targets import ErrorTarget, RankTarget, SizeTarget, Target
 from .._transforms import Transform
-from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank
+from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank, is_named
 from .data import data_of
 from .masked import MaskedRun, observed_entries
 from .tatcu_run import Run, Settings
@@ -142,7 +142,7 @@ def tatcu(
     )
     start = _checked_init(init, shape)
     used: AnyTransform | Transform = transform
-    is_learned = isinstance(transform, str) and transform == "pca"
+    is_learned = is_named(transform, "pca")
     if is_learned and start is not None and transform_of(start).name == "pca":
         used = transform_of(start.to(_chunked.scalar_like(tensor))).completed()
     with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
@@ -153,7 +153,7 @@ def tatcu(
 
 
 def _checked_init(init: Any, shape: tuple[int, ...]) -> TTTensor | None:
-    if isinstance(init, str) and init == "svd":
+    if is_named(init, "svd"):
         return None
     if not isinstance(init, TTTensor) or init.shape != shape:
         raise ValueError(f'init must be "svd" or a TTTensor of shape {shape}; got {init!r}.')

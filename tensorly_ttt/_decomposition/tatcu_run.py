@@ -169,10 +169,7 @@ class Run:
         if self._optimiser.common_rank:
             cores = list(map(transform.typed, sliced.tubal_cores()))
             sliced = sliced_of(chain_of(TTTensor, Stored(transform, cores)))
-        sliced = sliced.matching(transform.typed(like))
-        return sliced.holding(
-            [_scaling.spread(cores, -self._data.exponent) for _, cores in sliced.blocks]
-        )
+        return sliced.matching(transform.typed(like)).rescaled(-self._data.exponent)
 
     def _allowing(self, squared_error: float) -> ErrorTarget:
         share = max(squared_error, 0.0) / (self._optimiser.energy or 1.0)
@@ -241,18 +238,15 @@ def _as_pieces(leading: Cores, remainder: Tensor) -> Pieces:
 def _with_trimmed_end(piece: Tensor, modes: Sequence[int], share: float) -> tuple[Pieces, float]:
     """One slice as two pieces, without its last mode's weak components; and their energy."""
     matrix = tl.reshape(piece, (1, -1, modes[-1]))
-    if not 1 < modes[-1] <= matrix.shape[1] // 8 or share < _linalg.gram_resolution(
-        modes[-1], piece
-    ):
+    is_short = 1 < modes[-1] <= matrix.shape[1] // 8
+    if not is_short or share < _linalg.gram_resolution(modes[-1], piece):
         return {0: piece}, 0.0
-    squares, vectors, _ = _linalg.gram_spectrum(matrix, modes[-1])
-    tails = np.cumsum(_backend.to_host(squares)[0, ::-1], dtype=float)[::-1]
-    rank = math.ceil(
-        _TRIMMED_HEADROOM * np.count_nonzero(tails > _TRIMMED_SHARE * share * tails[0])
-    )
+    spectrum = _linalg.gram_spectrum(matrix, modes[-1])
+    tails = _linalg.tail_energies(spectrum)
+    rank = _TRIMMED_HEADROOM * int(np.count_nonzero(tails > _TRIMMED_SHARE * share * tails[0]))
     if not 0 < rank <= modes[-1] // 2:
         return {0: piece}, 0.0
-    basis = _backend.contiguous(vectors[..., :rank])
+    basis = _backend.contiguous(spectrum.vectors[..., :rank])
     last = _backend.contiguous(_linalg.adjoint(basis))[..., None]
     return {0: _linalg.product(matrix, basis)[:, None], len(modes) - 1: last}, float(tails[rank])
 

@@ -11,7 +11,7 @@ from typing import Any
 from .._checks import check_shape, is_integer
 from .._slices import trains
 from .._slices.truncation import UNLIMITED
-from .._types import IntRank, Rank
+from .._types import IntRank, Rank, is_named
 
 
 def validate_ttt_rank(shape: Sequence[int], rank: Rank) -> tuple[int, ...]:
@@ -37,7 +37,7 @@ def validate_ttt_rank(shape: Sequence[int], rank: Rank) -> tuple[int, ...]:
     """
     shape = check_shape(shape)
     modes = shape[:-1]
-    if isinstance(rank, str) and rank == "same":
+    if is_named(rank, "same"):
         rank = 1.0
     if isinstance(rank, numbers.Real) and not isinstance(rank, numbers.Integral):
         if not 0 < float(rank) < math.inf:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .. import _backend
+from .. import _backend, _scaling
 from .._backend import Tensor
 from .._slices import trains
 from .._slices.dense import tubes_from
@@ -27,6 +27,10 @@ class Sliced(NamedTuple):
     def holding(self, cores: Sequence[Cores]) -> Sliced:
         blocks = [Block(old.ids, new) for old, new in zip(self.blocks, cores, strict=True)]
         return self._replace(blocks=blocks)
+
+    def rescaled(self, exponent: int) -> Sliced:
+        """Times ``2**exponent``."""
+        return self.holding([_scaling.spread(cores, exponent) for _, cores in self.blocks])
 
     def per_slice(self) -> Sliced:
         singles = [single for block in self.blocks for single in block.singles()]

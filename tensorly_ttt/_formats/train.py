@@ -16,7 +16,7 @@ from .._slices.dense import to_dense
 from .._slices.entries import Indexer
 from .._targets import ErrorTarget
 from .._transforms import resolve_transform
-from .._types import FixedTransform, IntRank, RandomState, Rank
+from .._types import FixedTransform, IntRank, RandomState, Rank, is_named
 from . import arithmetic, magnitude
 from .base import Stored, TubalCores, chain_of, sliced_of
 from .factors import Factors, WatchedFactors, as_factors
@@ -312,7 +312,7 @@ def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = "fft") 
     transform : "fft", "dct" or matrix
         As for `TTTensor`.
     """
-    if isinstance(factors, TTTensor) and isinstance(transform, str) and transform == "fft":
+    if isinstance(factors, TTTensor) and is_named(transform, "fft"):
         return factors.to_tensor()
     return TTTensor(factors, transform).to_tensor()
 

@@ -102,10 +102,9 @@ def read_array(
 ) -> np.ndarray:
     """As `read`, but return a plain array.
 
-    HDF5 is returned unscaled.
     A TIFF keeps the order of its axes, so its bands may come first, and video has three colours
-    unless `gray` is set. Entries without data keep their fill value, or are NaN where the values
-    were scaled; there is a warning if the file has any.
+    unless `gray` is set. HDF5 is left unscaled. Entries without data keep their fill value, or are
+    NaN where the values were scaled; there is a warning if the file has any.
     """
     data = _dataset(path, key, image_size, gray=gray, is_bare=True)
     if np.ma.is_masked(data.array):

@@ -32,7 +32,7 @@ _PACKING_KEYS = ("scale_factor", "add_offset", "valid_range", "missing_values")
 _HARMLESS_ROUNDING = 0.25  # of the standard deviation
 
 
-class _Kind(NamedTuple):
+class _Format(NamedTuple):
     write: Callable[..., None]
     dtypes: str = f"bool float16 {_NUMBERS}"  # from narrow to wide
     packs: bool = False  # whether its readers apply a scale and an offset
@@ -40,18 +40,18 @@ class _Kind(NamedTuple):
     has_metadata: bool = True
 
 
-_ENVI = _Kind(envi.write, _NUMBERS.replace(" int8", ""), has_bands_last=True)
+_ENVI = _Format(envi.write, _NUMBERS.replace(" int8", ""), has_bands_last=True)
 _SUFFIXES = {
-    _Kind(numpy_files.write, has_metadata=False): ".npy",
+    _Format(numpy_files.write, has_metadata=False): ".npy",
     _ENVI: ".hdr .img .dat .raw .bsq .bil .bip",
-    _Kind(tiff.write, has_bands_last=True): ".tif .tiff",
-    _Kind(netcdf.write, f"{_INTEGERS} float32 float64", packs=True): ".nc .nc4",
-    _Kind(hdf5.write, packs=True): ".h5 .hdf5 .he5",
-    _Kind(matlab.write, f"bool {_NUMBERS}"): ".mat",
-    _Kind(nifti.write, _NUMBERS, packs=True): ".nii .nii.gz",
-    _Kind(images.write_png, "bool uint8 uint16"): ".png",
-    _Kind(images.write_bmp, "uint8", has_metadata=False): ".bmp",
-    _Kind(video.write, "uint8 uint16"): ".mkv .avi",
+    _Format(tiff.write, has_bands_last=True): ".tif .tiff",
+    _Format(netcdf.write, f"{_INTEGERS} float32 float64", packs=True): ".nc .nc4",
+    _Format(hdf5.write, packs=True): ".h5 .hdf5 .he5",
+    _Format(matlab.write, f"bool {_NUMBERS}"): ".mat",
+    _Format(nifti.write, _NUMBERS, packs=True): ".nii .nii.gz",
+    _Format(images.write_png, "bool uint8 uint16"): ".png",
+    _Format(images.write_bmp, "uint8", has_metadata=False): ".bmp",
+    _Format(video.write, "uint8 uint16"): ".mkv .avi",
 }
 _KINDS = {suffix: kind for kind, names in _SUFFIXES.items() for suffix in names.split()}
 
@@ -133,7 +133,7 @@ def check_holds(path: Path, data: Dataset) -> None:
     _encoding_for(path, _kind_of(path), source, np.ma.compressed(data.array), None)
 
 
-def _kind_of(path: Path) -> _Kind:
+def _kind_of(path: Path) -> _Format:
     if suffix_of(path) not in _KINDS:
         raise ValueError(f"Cannot write {path}. End its name in one of {', '.join(_KINDS)}.")
     return _KINDS[suffix_of(path)]
@@ -159,7 +159,7 @@ def _taken_apart(array: Any) -> tuple[np.ndarray, np.ndarray | None, Metadata]:
 
 
 def _encoding_for(
-    path: Path, kind: _Kind, source: Encoding, valid: np.ndarray, dtype: DTypeLike | None
+    path: Path, kind: _Format, source: Encoding, valid: np.ndarray, dtype: DTypeLike | None
 ) -> Encoding:
     encoding = source
     if dtype is not None and np.dtype(dtype) != source.dtype:
@@ -211,7 +211,7 @@ def _warn_of_losses(path: Path, valid: np.ndarray, encoding: Encoding, *, is_cho
             )
 
 
-def _chosen_fill(path: Path, kind: _Kind, valid: np.ndarray) -> float:
+def _chosen_fill(path: Path, kind: _Format, valid: np.ndarray) -> float:
     fill = _unused(path, valid)
     if not kind.has_metadata and not math.isnan(fill):
         warn(f"{path} cannot declare gaps, so they look like the value {fill}. Write .tif or .nc.")
@@ -247,7 +247,7 @@ def _describe(details: Metadata, encoding: Encoding, fill: float | None) -> None
         details["nodata"] = fill
 
 
-def _check_bands(details: Metadata, stored: np.ndarray, kind: _Kind) -> None:
+def _check_bands(details: Metadata, stored: np.ndarray, kind: _Format) -> None:
     bands = np.atleast_3d(stored).shape[-1]
     for key in BAND_KEYS if kind.has_bands_last and stored.ndim <= 3 else ():
         if isinstance(details.get(key), list) and len(details[key]) != bands:

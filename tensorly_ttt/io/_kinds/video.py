@@ -22,7 +22,7 @@ _EARLY_END = "ended prematurely"  # all that FFmpeg does about a cut in Matroska
 
 
 @dataclass
-class _Decoded:
+class _Frames:
     """The frames of a stream, and how far its packets reach."""
 
     frames: list[np.ndarray] = field(default_factory=list)
@@ -88,8 +88,8 @@ def _end_in_seconds(packet: Any, rate: float) -> float:
     return float(stamp * packet.time_base + length)
 
 
-def _decoded(clip: Any, stream: Any, pixel_format: str) -> _Decoded:
-    found, rate = _Decoded(), float(stream.average_rate or _DEFAULT_RATE)
+def _decoded(clip: Any, stream: Any, pixel_format: str) -> _Frames:
+    found, rate = _Frames(), float(stream.average_rate or _DEFAULT_RATE)
     stream.thread_count = 1  # other threads would log past `_logged_errors`
     try:
         for packet in clip.demux():
@@ -107,7 +107,7 @@ def _decoded(clip: Any, stream: Any, pixel_format: str) -> _Decoded:
     return found
 
 
-def _ends_early(clip: Any, stream: Any, found: _Decoded, size: int) -> bool:
+def _ends_early(clip: Any, stream: Any, found: _Frames, size: int) -> bool:
     """Whether the packets end before the header says that they should."""
     if "yuv4mpeg" in clip.format.name:  # it has no count, but nothing follows the last frame
         return found.last_byte < size

@@ -13,7 +13,7 @@ from .._threads import spans
 _AT_ONCE = 2**17  # entries
 
 
-class Source:
+class Original:
     """`values` are the array's over ``2**exponent``, in double precision, and so are all errors.
 
     Where `valid` is False they are mere filling, which the encoder may replace. `as_saved` turns

@@ -33,24 +33,24 @@ def n_params_of(result: Any) -> int:
     return (1 + _backend.is_complex(parts[0])) * sum(map(_linalg.size, parts))
 
 
-class Draft(NamedTuple):
+class Proxy(NamedTuple):
     tensor: Tensor
     lost: float  # share of the energy
     length: int  # of the last axis that it stands for
 
     @classmethod
-    def of(cls, tensor: Tensor, target: TradeOff) -> Draft | None:
+    def of(cls, tensor: Tensor, target: TradeOff) -> Proxy | None:
         """None where it would save little."""
         length, entries = tensor.shape[-1], _linalg.size(tensor)
         if not isinstance(target, ErrorTarget) or entries < max(_LARGE, length**2):
             return None
         tubes = tl.reshape(tensor, (1, -1, length))
-        squares, vectors, _ = _linalg.gram_spectrum(tubes, length)
-        tails = np.cumsum(_backend.to_host(squares)[0, ::-1], dtype=float)[::-1]
+        spectrum = _linalg.gram_spectrum(tubes, length)
+        tails = _linalg.tail_energies(spectrum)
         kept = max(int(np.count_nonzero(tails > _LOST * target.share * tails[0])), 8)
         if 3 * kept > length or tails[0] == 0:
             return None
-        shorter = _linalg.product(tubes, _backend.contiguous(vectors[..., :kept]))
+        shorter = _linalg.product(tubes, _backend.contiguous(spectrum.vectors[..., :kept]))
         return cls(tl.reshape(shorter, (*tensor.shape[:-1], kept)), tails[kept] / tails[0], length)
 
     def bound_for(self, rel_error: float) -> float:
