@@ -9,6 +9,7 @@ from tensorly.datasets import load_IL2data
 
 import tensorly_ttt as ttt
 from tensorly_ttt import complete
+from tensorly_ttt._completion import surroundings
 from tensorly_ttt._completion.tube_model import TubeModel
 
 LOW_RANK = ttt.random_ttt((12, 12, 12, 4), 3, full=True, random_state=0)
@@ -208,6 +209,32 @@ def test_a_learned_basis_on_each_backend(backend):
     assert error(x, model.train().to_tensor()) < 0.1
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_hole_gets_the_ridge_regression_of_its_ring(backend, dtype):
+    tubes = gaussian((90, 8), dtype) @ np.triu(np.ones((8, 8))) + 300
+    ring, hole, gaps = tubes[:80], tubes[80:], np.arange(8) < 3
+    centred = ring - ring.mean(0)
+    gram = centred.conj().T @ centred
+    gram += surroundings._RIDGE * np.trace(gram) / 8 * np.eye(8)
+    shift = (hole - ring.mean(0))[:, 3:] @ np.linalg.solve(gram[3:, 3:], gram[3:, :3])
+    start, mask = tl.tensor(np.where(gaps, 300, hole)), tl.tensor(gaps * np.ones((10, 1))) > 0
+    found = host(surroundings._most_likely(start, mask, tl.tensor(ring)))
+    assert error(shift, (found - ring.mean(0))[:, :3]) < 1e-4
+    assert np.array_equal(found[:, 3:], hole[:, 3:])
+
+
+def test_a_lasting_hole_is_filled_from_the_frames_that_its_surroundings_resemble():
+    """Each of 36 patches flickers in its own way, which no basis of 16 tubes can serve."""
+    rng = np.random.default_rng(0)
+    x = np.kron(rng.standard_normal((6, 6, 32)), np.ones((24, 24, 1))) * (
+        1 + rng.random((144, 144, 1))
+    )
+    mask = np.ones(x.shape, bool)
+    mask[56:64, 56:64, 4:12] = False
+    with pytest.warns(UserWarning, match="wide holes"):
+        assert error_in_gaps(x, mask, complete(x, mask).tensor) < 1e-3
+
+
 def test_a_lost_band_is_interpolated_and_named():
     i, j, k = np.ogrid[:32, :40, :24]
     x = np.sin(i / 5 + k / 4) * np.cos(j / 7 - k / 6)
@@ -246,7 +273,14 @@ def test_an_exact_fit_does_not_warn_at_the_last_iteration():
     assert complete(LOW_RANK, mask, n_iter_max=enough, **paper).converged
 
 
-@pytest.mark.parametrize(("dtype", "transform"), [("f8", "fft"), ("c16", "dct"), ("f4", "fft")])
+@pytest.mark.parametrize(
+    ("dtype", "transform"),
+    [
+        pytest.param("f8", "fft", marks=pytest.mark.lends("jax")),  # f4 covers its native path
+        ("c16", "dct"),
+        ("f4", "fft"),
+    ],
+)
 def test_tatcu_fits_the_observed_entries_alone(backend, dtype, transform):
     with tl.backend_context("numpy"):
         x = ttt.random_ttt(

@@ -9,7 +9,8 @@ import numpy as np
 
 from .. import _linalg
 from .._folding import Folding
-from . import projection, smoothing, trains, tubes
+from .._types import is_named
+from . import projection, smoothing, surroundings, trains, tubes
 from .gaps import Kind
 from .problem import Fit, Problem
 from .projection import Model
@@ -18,6 +19,7 @@ _SMALL = 2**16  # entries, up to which every model is tried in full
 _WITH_PROJECTION, _AFTER_A_FIT = (0.005, 0.05), (0.002, 0.02, 0.2)  # the smoothnesses to try
 # Single precision does for an error of this share of the energy, in data of ordinary magnitude.
 _ROUGH, _ORDINARY = 2e-4, (1e-10, 1e10)
+_BASES_SMOOTHED = 2  # the best ones
 _CLEAR_WIN = 0.8  # of the squared error
 _CONTENDER = 1.3  # smoothing joins the projection if alone it is within this factor of its error
 
@@ -68,12 +70,16 @@ class Contest:
 
     def _fits(self) -> Iterator[Fit]:
         """Each stage looks at the best fit so far."""
-        is_unordered = not self._problem.ordered_axes
+        problem = self._problem
+        is_unordered = not problem.ordered_axes
         tries_all = self._is_small or is_unordered
         if tries_all and not self._options.smoothness:
             yield from self._trains(is_likely=is_unordered)
         bases = list(self._bases())
         yield from bases
+        if bases and self._options.learns_basis and surroundings.suits(problem, self._in_holes):
+            bases.append(surroundings.refitted(problem, bases[-1], self._in_holes))
+            yield bases[-1]
         if self._smooths:
             yield from self._smoothed(bases)
         if tries_all or not bases or (self._is_scattered and self._best is self._smooth):
@@ -89,20 +95,21 @@ class Contest:
     def _smoothed(self, bases: Sequence[Fit]) -> Iterator[Fit]:
         # Among scattered gaps, a little smoothing after a fit shows whether more could win.
         may_win = self._is_small or not bases or not self._is_scattered
-        for base in bases:
+        for base in sorted(bases, key=lambda fit: fit.error)[:_BASES_SMOOTHED]:
             for fit in smoothing.after(self._problem, base, _AFTER_A_FIT):
                 may_win |= fit.smoothness == _AFTER_A_FIT[-1]
                 yield fit
         if may_win:
             self._smooth = smoothing.alone(self._problem)
         if self._smooth is not None and self._options.is_free:
+            leader = self._best
             yield self._smooth
-            if self._has_holes and bases:
-                yield smoothing.mean_of(self._problem, [*bases, self._smooth])
+            if self._has_holes and bases and leader is not None:
+                yield smoothing.mean_of(self._problem, [leader, self._smooth])
 
     def _trains(self, *, is_likely: bool) -> Iterator[Fit]:
         problem, first = self._problem, self._options.models[0]
-        is_learned = isinstance(first.transform, str) and first.transform == "pca"
+        is_learned = is_named(first.transform, "pca")
         fixed = [] if is_learned else [first.transform]
         if first.rank is not None:
             yield from (trains.at_rank(problem, first.folding, each, first.rank) for each in fixed)

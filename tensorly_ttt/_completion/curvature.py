@@ -102,11 +102,11 @@ class Smoother:
 
     def stretched(self, filled: Tensor, gaps: Tensor) -> Iterator[Tensor]:
         """Towards the least slope, like a membrane."""
-        return _descent(self._laplacian, filled, -self._laplacian(filled), gaps)
+        return descent(self._laplacian, filled, -self._laplacian(filled), gaps)
 
     def bent(self, filled: Tensor, gaps: Tensor) -> Iterator[Tensor]:
         """Towards the least penalty, like a thin plate."""
-        return _descent(self._bending, filled, -self._bending(filled), gaps)
+        return descent(self._bending, filled, -self._bending(filled), gaps)
 
     def relax(
         self, filled: Tensor, target: Tensor, gaps: Tensor, strength: float, steps: int
@@ -117,10 +117,10 @@ class Smoother:
             return step / strength + self._bending(step)
 
         slope = (target - filled) / strength - self._bending(filled)
-        return next(_descent(operator, filled, slope, gaps, steps))
+        return next(descent(operator, filled, slope, gaps, steps))
 
 
-def _descent(
+def descent(
     operator: Callable[[Tensor], Tensor],
     start: Tensor,
     slope: Tensor,

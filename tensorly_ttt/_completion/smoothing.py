@@ -84,9 +84,11 @@ def mean_of(problem: Problem, fits: Sequence[Fit]) -> Fit:
 
 
 def _relaxed(problem: Problem, base: Fit, strength: float) -> Fit:
-    filled = problem.filled(base.estimate)
-    smoother = Smoother(problem.ordered_axes).adapted_to(filled)
-    estimate = smoother.relax(filled, filled, problem.gaps, strength, STEPS_PER_ROUND)
+    filled, box = problem.filled(base.estimate), _box_around(problem.gaps)
+    first, gaps = _backend.contiguous(filled[box]), _backend.contiguous(problem.gaps[box])
+    smoother = Smoother(problem.ordered_axes).adapted_to(first)
+    change = smoother.relax(first, first, gaps, strength, STEPS_PER_ROUND) - first
+    estimate = _backend.add_at(filled, box, change)
     problem.report(estimate, error := problem.error(estimate))
     refit = base.again
 
