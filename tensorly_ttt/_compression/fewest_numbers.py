@@ -26,6 +26,7 @@ from .limits import Limit
 from .search import Choice, choose
 
 _LARGE = 2**23  # entries, from which passes over the data take most of the time
+_TOL_IF_LARGE = 5e-3  # there, a sweep that saves a smaller share is not worth waiting for more
 
 
 def count_numbers(data: Any) -> int:
@@ -94,7 +95,9 @@ def compress_as(
     if valid is not None:
         visible *= (_scaling.length(array) / (_scaling.length(filled) or 1.0)) ** 2
     is_large_tt = data.shape[-1] == 1 and math.prod(data.shape) > _LARGE
-    settings = Settings(visible_share=visible, trims_last_mode=is_large_tt)
+    settings = Settings(visible_share=visible)
+    if is_large_tt:
+        settings = replace(settings, trims_last_mode=True, tol=_TOL_IF_LARGE)
     train, error = Run(data, target, settings, error_of).solve()
     if error is None or source.as_saved is not None:
         error = error_of(train, also_as_saved=False)
