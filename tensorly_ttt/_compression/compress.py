@@ -37,9 +37,9 @@ def compress(
 
     .. math::
 
-       \|X - Y\|_F \le \texttt{rel\_error}\,\|X\|_F, \qquad
-       \|X - Y\|_F \le \texttt{rmse}\,\sqrt{n}, \qquad
-       \max |X - Y| \le \texttt{max\_error}.
+       \|X - Y\|_F &\le \mathtt{rel\_error} \cdot \|X\|_F \\
+       \|X - Y\|_F &\le \mathtt{rmse} \cdot \sqrt{n} \\
+       \max |X - Y| &\le \mathtt{max\_error}
 
     It searches the folding and the tube. A plain TT is among the candidates.
 
@@ -80,8 +80,8 @@ def compress(
     --------
     >>> waves = np.sin(np.add.outer(np.arange(200), np.arange(300)) / 20)
     >>> c = ttt.compress(waves, max_error=1e-3, verbose=False)
-    >>> print(waves.nbytes // c.nbytes > 300, abs(c.to_tensor() - waves).max() <= 1e-3)
-    True True
+    >>> print(f"{waves.nbytes / 1000:.0f} kB to {c.nbytes / 1000:.1f} kB")
+    480 kB to 0.4 kB
     >>> c.at[10, :3].round(2)
     array([0.48, 0.52, 0.56])
     """

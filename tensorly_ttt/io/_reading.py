@@ -70,7 +70,7 @@ def read(
     path : str or path
     key : str, optional
         The variable, if the file holds several: "group/cube", or for MATLAB "scene.cubes{2}".
-        For a folder, a pattern of names such as "*_B?.tif".
+        For a folder, a pattern of names such as ``"*_B?.tif"``.
     image_size : (height, width), optional
         The size of the frames of a raw ``.yuv``. For another file, it turns a bands-by-pixels
         matrix, or its transpose, into a cube, with the pixels in MATLAB's column-major order.
