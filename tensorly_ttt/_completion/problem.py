@@ -122,3 +122,14 @@ class Fit:
     folding: Folding | None = None
     transform: Any = None
     train: Callable[[], TTTensor] | None = None  # built only for the winner
+
+    def again_and(self, stage: Callable[[Problem, Fit], Fit]) -> Callable[[Problem], Fit]:
+        """The `again` of a model that is this one followed by `stage`."""
+        refit = self.again  # holding `self` instead would keep its estimate in memory
+
+        def again(whole: Problem) -> Fit:
+            assert refit is not None
+            fit = refit(whole)
+            return fit if whole.progress.stopped else stage(whole, fit)
+
+        return again

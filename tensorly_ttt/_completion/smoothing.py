@@ -90,13 +90,7 @@ def _relaxed(problem: Problem, base: Fit, strength: float) -> Fit:
     change = smoother.relax(first, first, gaps, strength, STEPS_PER_ROUND) - first
     estimate = _backend.add_at(filled, box, change)
     problem.report(estimate, error := problem.error(estimate))
-    refit = base.again
-
-    def again(whole: Problem) -> Fit:
-        assert refit is not None
-        fit = refit(whole)
-        return fit if whole.progress.stopped else _relaxed(whole, fit, strength)
-
+    again = base.again_and(lambda whole, fit: _relaxed(whole, fit, strength))
     smoothness = max(strength, base.smoothness)
     return replace(base, estimate=estimate, error=error, again=again, smoothness=smoothness)
 

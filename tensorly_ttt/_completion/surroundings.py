@@ -14,8 +14,9 @@ import numpy as np
 import scipy.ndimage
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
+from .._transforms import tube_gram
 from .curvature import descent
 from .problem import Fit, Problem
 
@@ -43,10 +44,11 @@ def _holes_and_rings(in_holes: np.ndarray, count: int) -> Iterator[tuple[np.ndar
 def _most_likely(tubes: Tensor, gaps: Tensor, ring: Tensor) -> Tensor:
     """`tubes`, with the gaps changed so that they are typical of those in `ring`."""
     mean = tl.mean(ring, axis=0)
-    variance = _backend.sum_of_squares(ring - mean) / ring.shape[1]
+    centred = ring - mean
+    variance = _backend.sum_of_squares(centred) / ring.shape[1]
     if variance == 0:
         return tubes
-    covariance = tl.matmul(_linalg.adjoint(ring - mean), ring - mean) / variance
+    covariance = tl.conj(tube_gram(centred)) / variance
     precision = _backend.inverse(covariance + _RIDGE * _backend.identity(len(mean), mean))
 
     def weighed(change: Tensor) -> Tensor:
@@ -57,7 +59,7 @@ def _most_likely(tubes: Tensor, gaps: Tensor, ring: Tensor) -> Tensor:
 
 def refitted(problem: Problem, base: Fit, in_holes: np.ndarray) -> Fit:
     """`base`, with new values in the gaps of the tubes that `in_holes` marks."""
-    shape, refit = problem.values.shape, base.again
+    shape = problem.values.shape
     tubes, gaps = (
         tl.reshape(x, (-1, shape[-1])) for x in (problem.filled(base.estimate), problem.gaps)
     )
@@ -67,10 +69,5 @@ def refitted(problem: Problem, base: Fit, in_holes: np.ndarray) -> Fit:
         tubes = _backend.add_at(tubes, (hole,), change)
     estimate = tl.reshape(tubes, shape)
     problem.report(estimate, error := problem.error(estimate))
-
-    def again(whole: Problem) -> Fit:
-        assert refit is not None
-        fit = refit(whole)
-        return fit if whole.progress.stopped else refitted(whole, fit, in_holes)
-
+    again = base.again_and(lambda whole, fit: refitted(whole, fit, in_holes))
     return replace(base, estimate=estimate, error=error, again=again)
