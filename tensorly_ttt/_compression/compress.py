@@ -82,6 +82,8 @@ def compress(
     >>> c = ttt.compress(waves, max_error=1e-3, verbose=False)
     >>> print(f"{waves.nbytes / 1000:.0f} kB to {c.nbytes / 1000:.1f} kB")
     480 kB to 0.4 kB
+    >>> print(abs(c.to_tensor() - waves).max() <= 1e-3)
+    True
     >>> c.at[10, :3].round(2)
     array([0.48, 0.52, 0.56])
     """
