@@ -44,17 +44,6 @@ def block_bytes(total_bytes: int) -> int:
     return max(min(chunk_bytes() // 4, total_bytes // 8), 1)
 
 
-def compute(*values: Any) -> tuple[Any, ...]:
-    """As ``dask.compute``, but serial once the main thread has ended and pools take no work."""
-    dask = import_extra("dask", "dask")
-    try:
-        return tuple(dask.compute(*values))
-    except RuntimeError as error:
-        if "after interpreter shutdown" not in str(error):
-            raise
-    return tuple(dask.compute(*values, scheduler="synchronous"))
-
-
 def on_host(array: Any) -> Any:
     """The same Dask array with NumPy chunks, wherever they were."""
     return array.map_blocks(_backend.to_host, meta=np.empty((0,) * array.ndim, array.dtype))
@@ -64,7 +53,7 @@ def gather(array: Any) -> np.ndarray:
     """As ``array.compute()``, but joined on the client, so that no task holds the whole."""
     da = import_extra("dask.array", "dask")
     whole = np.empty(array.shape, array.dtype)
-    blocks = compute(*array.to_delayed().ravel())
+    blocks = _backend.compute(*array.to_delayed().ravel())
     for window, block in zip(da.core.slices_from_chunks(array.chunks), blocks, strict=True):
         whole[window] = _backend.to_host(block)
     return whole

@@ -1,4 +1,6 @@
 import os
+import threading
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -157,6 +159,33 @@ def test_on_worker_processes_of_which_one_is_killed():
     for train in (calm, troubled):
         assert_close(train, ttt.tubal_tensor_train(X, 3).to_tensor())
     assert error(X, optimised) <= 0.05
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: ttt.tubal_tensor_train(x, 2),
+        lambda x: ttt.tatcu(x, rel_error=0.1),
+        lambda x: ttt.compress(x, rel_error=0.1, verbose=False),
+        lambda x: ttt.metrics.rmse(x, np.ones(x.shape)),
+    ],
+    ids=["ttt_svd", "tatcu", "compress", "metric"],
+)
+def test_no_task_still_reads_the_source_when_an_error_arrives(call):
+    both_reading, first, finished = threading.Barrier(2, timeout=30), threading.Lock(), []
+
+    def read(block):
+        both_reading.wait()
+        if first.acquire(blocking=False):
+            raise OSError("bad chunk")
+        time.sleep(0.1)
+        finished.append(block.shape)
+        return block
+
+    lazy = da.ones((4, 5, 6), chunks=(4, 5, 3)).map_blocks(read, meta=np.empty((0, 0, 0)))
+    with dask.config.set(scheduler="threads", num_workers=2), pytest.raises(OSError, match="bad"):
+        call(lazy)
+    assert finished == [(4, 5, 3)]
 
 
 def test_pool_threads_follow_a_later_change_of_backend(backend):

@@ -50,6 +50,7 @@ from .kernels import (
     triangular_factor,
     wants_threads,
 )
+from .scheduling import compute
 from .tracing import branch, compiled, detach, has_changed, is_abstract, is_traced, snapshot
 from .wrappers import in_memory, is_chunked, unwrapped, without_mask
 
@@ -63,6 +64,7 @@ __all__ = [
     "branch",
     "cache_entries",
     "compiled",
+    "compute",
     "constant",
     "contiguous",
     "detach",

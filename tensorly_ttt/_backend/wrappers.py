@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .scheduling import compute
+
 
 def _is_a(data: Any, module: str, *names: str) -> bool:
     """Without importing a library that the user has not."""
@@ -38,7 +40,7 @@ def unwrapped(data: Any) -> Any:
 def in_memory(data: Any) -> Any:
     """As `unwrapped`, with a Dask array computed."""
     data = unwrapped(data)
-    return data.compute() if is_chunked(data) else data
+    return compute(data)[0] if is_chunked(data) else data
 
 
 def without_mask(data: Any) -> Any:

@@ -291,7 +291,7 @@ def chunked_error(array: Any, compressed: Any, exponent: int) -> float:
     array = array.rechunk("auto", block_size_limit=_chunked.block_bytes(array.nbytes))
     scaled = array.astype(dtype) * 2.0**-exponent
     difference = scaled - compressed.to_dask(array.chunks) * 2.0**-exponent
-    sums = _chunked.compute(*((abs(each) ** 2).sum(dtype=float) for each in (difference, scaled)))
+    sums = _backend.compute(*((abs(each) ** 2).sum(dtype=float) for each in (difference, scaled)))
     return _scaling.root_ratio(*map(float, sums))
 
 
@@ -299,7 +299,7 @@ def chunked_norm(array: Any) -> float:
     """The Frobenius norm, in one pass."""
     dask = import_extra("dask", "dask")
     length = dask.delayed(_length_of)
-    return math.hypot(*_chunked.compute(*map(length, array.to_delayed().ravel())))
+    return math.hypot(*_backend.compute(*map(length, array.to_delayed().ravel())))
 
 
 # What follows runs on the workers.
@@ -350,7 +350,7 @@ def _summarise(array: Any, kernel: Callable[[Tensor], list[Tensor]], *, precise:
             delayed(_combined)(*level[n : n + _FAN_IN], precise=precise)
             for n in range(0, len(level), _FAN_IN)
         ]
-    ((exponent, matrices),) = _chunked.compute(level[0])
+    ((exponent, matrices),) = _backend.compute(level[0])
     return _Summary(0 if exponent == _ZERO_EXPONENT else exponent, matrices)
 
 
