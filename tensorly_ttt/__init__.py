@@ -34,7 +34,7 @@ from ._tenalg import (
 )
 from .io import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "TATCU",
