@@ -1,8 +1,8 @@
 """The tubal tensor train for TensorLy: a tensor train whose cores are joined by the t-product."""
 
-from . import _plugin, io, metrics
+from . import _old_pickles, _plugin, io, metrics
+from ._compare.compare import Comparison, ComparisonRow, compare
 from ._completion.complete import Completion, complete
-from ._compression.compare import Comparison, ComparisonRow, compare
 from ._compression.compress import compress
 from ._compression.compressed import CompressedArray
 from ._decomposition import (
@@ -14,10 +14,6 @@ from ._decomposition import (
     tubal_tensor_train,
 )
 from ._folding import Folding
-from ._formats import pytrees as _pytrees
-from ._formats.ranks import validate_ttt_rank
-from ._formats.ring import TubalTRTensor
-from ._formats.train import TTTensor, inner, random_ttt, ttt_to_tensor
 from ._tenalg import (
     t_identity,
     t_inverse,
@@ -32,6 +28,10 @@ from ._tenalg import (
     t_transpose,
     tubal_rank,
 )
+from ._tensors import pytrees as _pytrees
+from ._tensors.ranks import validate_ttt_rank
+from ._tensors.ring import TubalTRTensor
+from ._tensors.train import TTTensor, inner, random_ttt, ttt_to_tensor
 from .io import load, save
 
 __version__ = "0.2.0"
@@ -75,5 +75,6 @@ __all__ = [
     "validate_ttt_rank",
 ]
 
+_old_pickles.register()
 _plugin.register_with_tensorly()
 _pytrees.register_with_jax()

@@ -16,9 +16,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorly as tl
 
-from . import _backend, _linalg
+from . import _backend
 from ._backend import Tensor
-from ._threads import map_columns
+from ._numerics import linalg
+from ._numerics.threads import map_columns
 from ._types import AnyTransform, is_named
 
 Ids: TypeAlias = tuple[int, ...]
@@ -123,8 +124,8 @@ class Transform(ABC):
         values, basis = _backend.promote(
             _join([each for part in parts for each in self._parts(*part)]), _join(rows)
         )
-        tubes = _linalg.transpose(tl.reshape(values, (1, values.shape[0], -1)))
-        flat = _linalg.product(tubes, basis[None])
+        tubes = linalg.transpose(tl.reshape(values, (1, values.shape[0], -1)))
+        flat = linalg.product(tubes, basis[None])
         return tl.reshape(flat, (*values.shape[1:], basis.shape[1]))
 
     def conjugate(self, tensor: Tensor) -> Tensor:
@@ -141,8 +142,8 @@ def _join(stacks: Sequence[Tensor], axis: int = 0) -> Tensor:
 
 
 def _mix_tubes(matrix: Tensor, tensor: Tensor) -> Tensor:
-    tubes = _linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1])))
-    return tl.reshape(_linalg.product(matrix[None], tubes), (-1, *tensor.shape[:-1]))
+    tubes = linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1])))
+    return tl.reshape(linalg.product(matrix[None], tubes), (-1, *tensor.shape[:-1]))
 
 
 def _slices_first(spectrum: Tensor) -> Tensor:
@@ -210,7 +211,7 @@ class Fourier(Transform):
             planes = _mix_tubes(_backend.constant(self.planar_matrix, tubes), tubes)
             real, cosines, sines = self.split_planar(planes)
             return [real, _backend.make_complex(cosines, sines)][: len(self.groups)]
-        spectrum = _linalg.transpose(_backend.fourier("rfft", tubes, self.length))
+        spectrum = linalg.transpose(_backend.fourier("rfft", tubes, self.length))
         end = (self.length + 1) // 2
         return [tl.concatenate([spectrum[:1], spectrum[end:]]).real, spectrum[1:end]]
 
@@ -329,7 +330,7 @@ class Learned(Unitary):
         """`gram` is the sum of ``tube @ tube^H`` over the data."""
         length = gram.shape[-1]
         vectors = _backend.leading_eigenpairs(gram[None], length)[1][0]
-        return cls(length, _backend.is_complex(gram), _backend.contiguous(_linalg.adjoint(vectors)))
+        return cls(length, _backend.is_complex(gram), _backend.contiguous(linalg.adjoint(vectors)))
 
     @property
     def numbers_per_basis_tube(self) -> int:
@@ -339,8 +340,8 @@ class Learned(Unitary):
     def argument(self) -> Any:
         """The rows in use, completed to an orthogonal matrix."""
         rows = _backend.as_tensor(self.rows)
-        completed = tl.qr(_linalg.adjoint(rows), mode="complete")[0]
-        return tl.concatenate([rows, _linalg.adjoint(completed)[rows.shape[0] :]])
+        completed = tl.qr(linalg.adjoint(rows), mode="complete")[0]
+        return tl.concatenate([rows, linalg.adjoint(completed)[rows.shape[0] :]])
 
     def completed(self) -> Learned:
         return self if self.rows.shape[0] == self.length else replace(self, rows=self.argument)
@@ -358,7 +359,7 @@ class Learned(Unitary):
 
 
 def tube_gram(tensor: Tensor) -> Tensor:
-    return _linalg.gram(_linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1]))))[0]
+    return linalg.gram(linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1]))))[0]
 
 
 def resolve_transform(

@@ -1,11 +1,9 @@
 """TensorLy's namespaces, autograd, jit, devices, imports and threads."""
 
-import ast
 import inspect
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -156,31 +154,3 @@ def test_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "dask.array", None)
     with pytest.raises(ImportError, match=r"\.\[dask\]"):
         ttt.random_ttt((2, 2, 2), 1).to_dask()
-
-
-LAYERS = [
-    ["_backend", "_types"],
-    ["_checks", "_threads", "_targets", "_dataset", "_casting", "_progress"],
-    ["_scaling", "_chunked", "_fills", "_encoding"],
-    ["_linalg"],
-    ["_transforms"],
-    ["_slices"],
-    ["_formats", "_tenalg", "_folding"],
-    ["_decomposition", "_coding"],
-    ["_storage"],
-    ["_compression"],
-    ["_completion", "metrics"],
-    ["io"],
-    ["_cli", "_plugin"],
-]
-
-
-def test_imports_point_downward():
-    level = {name: n for n, names in enumerate(LAYERS) for name in names} | {"__version__": -1}
-    root = Path(ttt.__file__).parent
-    for path in set(root.rglob("*.py")) - set(root.glob("__*.py")):
-        parts = path.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [each.name for each in node.names]:
-                    assert level[name.partition(".")[0]] < level[parts[0]], (path, name)

@@ -15,8 +15,8 @@ from .._compression.compress import compress_input
 from .._compression.compressed import CompressedArray
 from .._compression.inputs import Input
 from .._compression.limits import Limit
-from .._dataset import Dataset
-from .._encoding import Encoding
+from .._data.dataset import Dataset
+from .._data.packing import Encoding
 from ..io._saved import is_saved
 from ..io._writing import check_holds, files_for
 from ..metrics import hsi_report

@@ -11,7 +11,7 @@ from tensorly.datasets import load_indian_pines
 
 from .. import _backend
 from .._checks import import_extra, warn
-from .._compression.compare import METHODS, Comparison, ComparisonRow, tabulate
+from .._compare.compare import METHODS, Comparison, ComparisonRow, tabulate
 from .._compression.compress import compress
 from .._compression.filling import smoothly_filled
 from ..io._atomic import replacing

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._dataset import Dataset, plain
-from .._encoding import Encoding
+from .._data.dataset import Dataset, plain
+from .._data.packing import Encoding
 from ..io import read
 from ..io._atomic import check_writable
 from ..io._reading import files_of

@@ -6,7 +6,7 @@ import json
 import math
 from typing import Any
 
-from .._dataset import plain
+from .._data.dataset import plain
 
 
 def print_json(report: dict[str, Any]) -> None:

@@ -10,21 +10,22 @@ from typing import Any, Literal
 import tensorly as tl
 from tqdm.auto import tqdm
 
-from .. import _backend, _checks, _linalg, _scaling
+from .. import _backend, _checks
 from .._backend import Tensor
 from .._compression.layouts import Layout
-from .._dataset import Dataset
-from .._decomposition.masked import observed_entries
+from .._data.dataset import Dataset
+from .._decomposition.tatcu.masked import observed_entries
 from .._folding import AutoFolding, Folding, check_folding
-from .._formats import TTTensor, sliced_of, train_of
-from .._formats.ranks import as_ranks, validate_ttt_rank
+from .._numerics import linalg, scaling
+from .._numerics.threads import own_threads
 from .._progress import QUIET_SECONDS
-from .._threads import own_threads
+from .._tensors import TTTensor, sliced_of, train_of
+from .._tensors.ranks import as_ranks, validate_ttt_rank
 from .._types import AutoTransform, RandomState, Rank, is_named
 from .contest import Options
 from .curvature import ordered_axes
+from .models.projection import Model
 from .problem import Problem, Progress
-from .projection import Model
 from .rounds import best_fit
 
 
@@ -156,7 +157,7 @@ def complete(
     original, known = observed_entries(
         tensor.array if isinstance(tensor, Dataset) else tensor, mask
     )
-    values, exponent = _scaling.normalise(original)
+    values, exponent = scaling.normalise(original)
     _checks.check_callback(callback)
     weight, axes = _checked_smoothness(smoothness), ordered_axes(values, known)
     models = _models(tuple(values.shape), axes, rank, model, folding, transform)
@@ -169,7 +170,7 @@ def complete(
     options = Options(models, weight, is_free and allows_pca and keeps_tube, is_free and is_open)
 
     def shown(estimate: Tensor) -> Tensor:
-        return tl.where(known, original, _scaling.rescale(estimate, exponent))
+        return tl.where(known, original, scaling.rescale(estimate, exponent))
 
     def tell(estimate: Tensor, error: float) -> bool:
         bar.set_postfix(error=f"{error:.4g}", refresh=False)
@@ -180,7 +181,7 @@ def complete(
     generator = _checks.random_generator(0 if random_state is None else random_state)
     problem = Problem(values, known, axes, *limits, generator, progress := Progress(tell))
     quiet: dict[str, Any] = {} if verbose else {"disable": None, "delay": QUIET_SECONDS}
-    with tqdm(desc="completion", **quiet) as bar, own_threads(_linalg.size(values)):
+    with tqdm(desc="completion", **quiet) as bar, own_threads(linalg.size(values)):
         fit = best_fit(problem, options)
         train = None if fit.train is None else fit.train().to(values)
     if train is not None and exponent:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _linalg
 from .._folding import Folding
+from .._numerics import linalg
 from .._types import is_named
-from . import projection, smoothing, surroundings, trains, tubes
 from .gaps import Kind
+from .models import common_rank, projection, smoothing, surroundings, tubes
+from .models.projection import Model
 from .problem import Fit, Problem
-from .projection import Model
 
 _SMALL = 2**16  # entries, up to which every model is tried in full
 _WITH_PROJECTION, _AFTER_A_FIT = (0.005, 0.05), (0.002, 0.02, 0.2)  # the smoothnesses to try
@@ -50,7 +50,7 @@ class Contest:
         self._has_holes = any(kind.is_wide for kind in kinds)
         self._is_scattered = not any(kind.is_wide or kind.is_slices for kind in kinds)
         self._only_slices = all(kind.is_slices for kind in kinds)
-        self._is_small = _linalg.size(problem.values) <= _SMALL
+        self._is_small = linalg.size(problem.values) <= _SMALL
         self._smooths = bool(problem.ordered_axes) and options.smoothness != 0
         self._best: Fit | None = None
         self._smooth: Fit | None = None
@@ -112,7 +112,9 @@ class Contest:
         is_learned = is_named(first.transform, "pca")
         fixed = [] if is_learned else [first.transform]
         if first.rank is not None:
-            yield from (trains.at_rank(problem, first.folding, each, first.rank) for each in fixed)
+            yield from (
+                common_rank.at_rank(problem, first.folding, each, first.rank) for each in fixed
+            )
             return
         families = [(first.folding, each) for each in fixed]
         if self._options.may_drop_tube and is_likely and first.folding.folded_shape[-1] > 1:
@@ -121,7 +123,7 @@ class Contest:
                 (Folding.with_tube(first.folding.shape, None), "fft"),
             ]
         for folding, transform in families:
-            yield from trains.by_growing_rank(problem, folding, transform, is_likely=is_likely)
+            yield from common_rank.by_growing_rank(problem, folding, transform, is_likely=is_likely)
 
     def _bases(self) -> Iterator[Fit]:
         """Quick fits, which smoothing may then improve."""

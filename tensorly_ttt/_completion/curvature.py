@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import tensorly as tl
 
-from .. import _backend, _linalg, _scaling
+from .. import _backend
 from .._backend import Tensor
-from .._threads import parallel_map, spans
+from .._numerics import linalg, scaling
+from .._numerics.threads import parallel_map, spans
 from .._transforms import tube_gram
 
 _ORDERED = 0.6  # neighbours must differ by less than this share of what random pairs do
@@ -71,14 +72,14 @@ class Smoother:
 
     def _bending(self, tensor: Tensor) -> Tensor:
         """Half the gradient of the penalty. A large tensor is taken in strips."""
-        rows = max(8 * _backend.cache_entries(tensor) // _linalg.size(tensor[0]), 8 * _REACH)
+        rows = max(8 * _backend.cache_entries(tensor) // linalg.size(tensor[0]), 8 * _REACH)
 
         def strip(span: slice) -> Tensor:
             first = max(span.start - _REACH, 0)
             bent = self._bending_at_once(tensor[first : span.stop + _REACH])
             return bent[span.start - first : span.stop - first]
 
-        strips = parallel_map(strip, spans(len(tensor), rows), _linalg.size(tensor))
+        strips = parallel_map(strip, spans(len(tensor), rows), linalg.size(tensor))
         return strips[0] if len(strips) == 1 else tl.concatenate(strips)
 
     def _bending_at_once(self, tensor: Tensor) -> Tensor:
@@ -86,7 +87,7 @@ class Smoother:
         if self.whitening is not None:
             tubes = tl.reshape(curvature, (1, -1, tensor.shape[-1]))
             whitening = _backend.in_precision_of(self.whitening, tensor)
-            curvature = tl.reshape(_linalg.product(tubes, whitening), tensor.shape)
+            curvature = tl.reshape(linalg.product(tubes, whitening), tensor.shape)
         return self._laplacian(curvature)
 
     def adapted_to(self, tensor: Tensor) -> Smoother:
@@ -94,11 +95,11 @@ class Smoother:
         if tensor.ndim < 3 or length > _LONGEST_WHITENED_AXIS:
             return self
         gram = tl.conj(tube_gram(self._laplacian(tensor)))[None]
-        squares, vectors, _ = _linalg.spectrum_of_gram(gram, length)
+        squares, vectors, _ = linalg.spectrum_of_gram(gram, length)
         if not squares[0, 0] > 0:
             return self
         weights = 1 / (squares / squares[0, 0] + _WHITENING_FLOOR)
-        return Smoother(self.axes, tl.matmul(vectors * weights, _linalg.adjoint(vectors)))
+        return Smoother(self.axes, tl.matmul(vectors * weights, linalg.adjoint(vectors)))
 
     def stretched(self, filled: Tensor, gaps: Tensor) -> Iterator[Tensor]:
         """Towards the least slope, like a membrane."""
@@ -132,7 +133,7 @@ def descent(
     They find only a correction, for which single precision is enough, and twice as fast.
     """
     slope = slope * gaps
-    scale = _scaling.length(slope)
+    scale = scaling.length(slope)
     residual = direction = _backend.as_single(slope / (scale or 1.0))
     gaps, change, size = _backend.astype(gaps, "float32"), tl.zeros_like(residual), 1.0
     del slope

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _scaling
+from .. import _backend
 from .._backend import Tensor
 from .._folding import Folding
-from .._formats import TTTensor
+from .._numerics import scaling
+from .._tensors import TTTensor
 
 _EXACT = 1e-10  # relative error, in double precision
 
@@ -101,7 +102,7 @@ class Problem:
         return _backend.sum_of_squares(estimate * self.known - self.values) / self.n_known
 
     def relative(self, mean_square: float) -> float:
-        return _scaling.root_ratio(mean_square, self.mean_square)
+        return scaling.root_ratio(mean_square, self.mean_square)
 
     def is_exact(self, rel_error: float) -> bool:
         return rel_error <= max(_EXACT, 100 * _backend.eps(self.values))

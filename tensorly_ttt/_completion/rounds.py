@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _backend, _checks
-from . import projection, smoothing
 from .contest import Contest, Options
 from .curvature import Smoother
 from .gaps import Kind, held_back, kinds_of
+from .models import projection, smoothing
 from .problem import Fit, Holdout, Problem
 
 _OWN_ROUND = 0.02  # share of the gaps, from which a kind gets a round to itself

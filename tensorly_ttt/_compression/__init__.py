@@ -1,1 +1,1 @@
-"""Compression of arrays as users have them, and comparison with other formats."""
+"""Compression of arrays as users have them."""

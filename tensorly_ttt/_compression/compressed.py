@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import _backend, _checks, _chunked, _fills, _scaling
+from .. import _backend, _checks
 from .._backend import Tensor
-from .._coding.payload import Decoded, read_payload
-from .._fills import Fill
+from .._codec.archive import ArrayDetails, read_archive, write_archive
+from .._codec.payload import Decoded, read_payload
+from .._codec.stream import Contents, write_stream
+from .._data.fills import Fill, outside, with_fills
 from .._folding import Folding, folded_positions
-from .._formats import Stored, TTTensor, chain_of, sliced_of, stored_of, transform_of
-from .._formats.train import SlicewiseTTTensor
+from .._numerics import chunked, scaling
 from .._slices.entries import Indexer
-from .._storage.archive import ArrayDetails, read_archive, write_archive
-from .._storage.stream import Contents, write_stream
+from .._tensors import Stored, TTTensor, chain_of, sliced_of, stored_of, transform_of
+from .._tensors.train import SlicewiseTTTensor
 from .._transforms import Fourier, Learned
 from .._types import AnyTransform
 
@@ -114,14 +115,14 @@ class CompressedArray:
             values = self.folding.unfold(self.decomposition.to_tensor())
         else:
             values = _backend.from_host(self._coded.decoded.array(), self._like())
-        return _fills.with_fills(values, self._fills)
+        return with_fills(values, self._fills)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return _checks.dense_for_numpy(self.to_tensor, dtype, copy=copy)
 
     def to_dask(self, chunks: Any = "auto") -> dask.array.Array:
         """Return the array as a lazy Dask array; each chunk is decoded on its own."""
-        return _chunked.lazy_array(self, sliced_of(self.decomposition).like, chunks)
+        return chunked.lazy_array(self, sliced_of(self.decomposition).like, chunks)
 
     @property
     def at(self) -> Indexer:
@@ -132,7 +133,7 @@ class CompressedArray:
         return replace(self, decomposition=_backend.mapped(convert, self.decomposition))
 
     def _valid(self) -> np.ndarray | None:
-        return _fills.outside([fill for fill in self._fills if not fill.is_data])
+        return outside([fill for fill in self._fills if not fill.is_data])
 
     def _like(self) -> Tensor:
         _, cores, ids = stored_of(self.decomposition)
@@ -146,7 +147,7 @@ class CompressedArray:
             )
         else:
             values = _backend.from_host(self._coded.decoded.entries(positions), self._like())
-        return _fills.with_fills(values, self._fills, positions)
+        return with_fills(values, self._fills, positions)
 
     def __repr__(self) -> str:
         size = f"n_params={self.n_params}" if self._coded is None else f"nbytes={self.nbytes}"
@@ -211,7 +212,7 @@ def _train_of(decoded: Decoded, like: Tensor) -> TTTensor:
         rows, size = np.linalg.qr(tube[..., 0].T)
         cores[-1], tube = cores[-1] * size[0, 0], rows.T[..., None]
     with np.errstate(over="ignore"):
-        cores = _scaling.spread(cores, decoded.exponent)
+        cores = scaling.spread(cores, decoded.exponent)
         *shared, last = (_backend.constant(core[None], like) for core in cores)
     if length == 1:
         tubal = [core[0, ..., None] for core in (*shared, last)]

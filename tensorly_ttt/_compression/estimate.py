@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _backend, _scaling
+from .. import _backend
 from .._backend import Tensor
-from .._decomposition.allocation import Costs, Plan, plan_for
-from .._decomposition.optimiser import Optimiser
+from .._decomposition.tatcu.allocation import Costs, Plan, plan_for
+from .._decomposition.tatcu.optimiser import Optimiser
 from .._folding import Folding
+from .._numerics import scaling
 from .._slices.sources import source_of
 from .._slices.truncation import UNLIMITED
 from .._targets import SizeTarget, TradeOff
@@ -54,7 +55,7 @@ def estimate(
     plan = plan_for(with_padding(visible), forecast)
     size = optimiser.costs.total_size(plan)
     least, kept_bonds = _best_merge(optimiser.costs, plan)
-    error = _scaling.root_ratio(visible * float(forecast.errors(plan).sum()), energy)
+    error = scaling.root_ratio(visible * float(forecast.errors(plan).sum()), energy)
     if isinstance(target, SizeTarget):
         cost = (error + 1e-7) * (least / size) ** _ERROR_PER_SIZE
     else:

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import _backend
-from .._coding.encoder import Encoder
-from .._coding.original import Original
+from .._codec.encoder import Encoder
+from .._codec.original import Original
+from .._codec.stream import Contents, write_stream
 from .._folding import Folding
-from .._storage.stream import Contents, write_stream
-from .._threads import own_threads
+from .._numerics.threads import own_threads
 from .._types import AutoTransform
 from .compressed import CompressedArray, entry_bytes, with_coded
 from .filling import smoothly_filled

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import _backend, _chunked, _scaling
+from .. import _backend
 from .._backend import Tensor
-from .._decomposition.data import data_of
-from .._decomposition.masked import LOOSEST, refilled
-from .._decomposition.out_of_core import chunked_error, chunked_norm
-from .._decomposition.tatcu_run import Run, Settings
+from .._decomposition.dask import chunked_error, chunked_norm
+from .._decomposition.inputs import data_of
+from .._decomposition.tatcu.masked import LOOSEST, refilled
+from .._decomposition.tatcu.run import Run, Settings
 from .._folding import Folding
-from .._formats import TTTensor
+from .._numerics import chunked, scaling
 from .._targets import ErrorTarget, SizeTarget, Target, TradeOff
+from .._tensors import TTTensor
 from .._types import AutoTransform
 from .compressed import CompressedArray
 from .filling import smoothly_filled
@@ -30,7 +31,7 @@ _TOL_IF_LARGE = 5e-3  # there, a sweep that saves a smaller share is not worth w
 
 
 def count_numbers(data: Any) -> int:
-    return math.prod(data.shape) * (2 if _backend.is_complex(_chunked.scalar_like(data)) else 1)
+    return math.prod(data.shape) * (2 if _backend.is_complex(chunked.scalar_like(data)) else 1)
 
 
 def compress_to_numbers(
@@ -55,7 +56,7 @@ def _target(source: Input, limit: Limit) -> TradeOff:
     if limit.name == "rel_error":
         return ErrorTarget(limit.value)
     values = source.values
-    norm = chunked_norm(values) if _backend.is_chunked(values) else _scaling.length(values)
+    norm = chunked_norm(values) if _backend.is_chunked(values) else scaling.length(values)
     return ErrorTarget(min(limit.value * math.sqrt(source.n_valid) / (norm or 1.0), LOOSEST))
 
 
@@ -89,11 +90,11 @@ def compress_as(
             versions.append(_backend.constant(saved, array))
         if valid is not None:
             versions = [each * _backend.host_mask(valid, array) for each in versions]
-        return max(_scaling.relative_distance(array, each) for each in versions)
+        return max(scaling.relative_distance(array, each) for each in versions)
 
     visible = math.prod(folding.shape) / math.prod(folding.padded)
     if valid is not None:
-        visible *= (_scaling.length(array) / (_scaling.length(filled) or 1.0)) ** 2
+        visible *= (scaling.length(array) / (scaling.length(filled) or 1.0)) ** 2
     is_large_tt = data.shape[-1] == 1 and math.prod(data.shape) > _LARGE
     settings = Settings(visible_share=visible)
     if is_large_tt:

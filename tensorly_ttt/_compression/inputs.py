@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks, _chunked, _fills
+from .. import _backend, _checks
 from .._backend import Tensor
-from .._dataset import Dataset, as_json
-from .._encoding import Encoding
-from .._fills import Fill, compact
+from .._data.dataset import Dataset, as_json
+from .._data.fills import Fill, compact, outside, with_fills
+from .._data.packing import Encoding
+from .._numerics import chunked
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,8 @@ class Input:
             known_fills = [*known_fills, *_constant_alpha(values)]
         fills = (*known_fills, *([] if gaps is None else [Fill(compact(gaps), fill)]))
         zeros = [each._replace(value=0.0) for each in fills]
-        values = _fills.with_fills(values, zeros)
-        encoding = _encoding_of(metadata, values, _fills.outside(fills), nodata)
+        values = with_fills(values, zeros)
+        encoding = _encoding_of(metadata, values, outside(fills), nodata)
         if encoding is not None and encoding.fill is not None and not encoding.is_packed:
             fill = encoding.fill
         return cls(values, dtype, fills, metadata, encoding, fill)
@@ -69,7 +70,7 @@ class Input:
     @property
     def valid(self) -> np.ndarray | None:
         """True at the entries that are to be approximated. It broadcasts to `shape`."""
-        return _fills.outside(self.fills)
+        return outside(self.fills)
 
     @property
     def n_valid(self) -> int:
@@ -78,7 +79,7 @@ class Input:
 
 
 def checked_array(array: Any) -> Any:
-    data = _chunked.check_input(array, min_ndim=1)
+    data = chunked.check_input(array, min_ndim=1)
     if _backend.is_chunked(data):
         return data
     _checks.check_concrete(data, "Compression")

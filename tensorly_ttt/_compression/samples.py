@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _chunked, _linalg, _scaling
+from .. import _backend
 from .._backend import Tensor
+from .._numerics import chunked, linalg, scaling
+from .._numerics.threads import own_threads
 from .._targets import ErrorTarget, SizeTarget, TradeOff
-from .._threads import own_threads
 from .layouts import Layout
 
 WINDOW_ENTRIES = 2**23  # the most that are read from the array
@@ -47,9 +48,9 @@ class Sample(NamedTuple):
     def principal(self, axis: int) -> tuple[Tensor, float]:
         """A generous principal subspace of an axis, and the share of the energy outside it."""
         size = self.array.shape[axis]
-        gram = _linalg.gram(tl.reshape(tl.moveaxis(self.array, axis, 0), (1, size, -1)))
-        spectrum = _linalg.spectrum_of_gram(gram, size)
-        tails = _linalg.tail_energies(spectrum)
+        gram = linalg.gram(tl.reshape(tl.moveaxis(self.array, axis, 0), (1, size, -1)))
+        spectrum = linalg.spectrum_of_gram(gram, size)
+        tails = linalg.tail_energies(spectrum)
         tails = tails / (tails[0] or 1.0)
         negligible = 0.4 * self.target.share if isinstance(self.target, ErrorTarget) else 1e-4
         rank = min(size, math.ceil(1.25 * np.count_nonzero(tails > negligible)) + 2)
@@ -57,7 +58,7 @@ class Sample(NamedTuple):
 
     def is_noisy(self) -> bool:
         """Whether the target needs so much of the noise that a square unfolding has no low rank."""
-        entries = _linalg.size(self.array)
+        entries = linalg.size(self.array)
         if entries < _SMALL_ENTRIES:
             return False
         if isinstance(self.target, SizeTarget):
@@ -70,7 +71,7 @@ class Sample(NamedTuple):
         )
         matrix = tl.reshape(flat, (1, rows, -1))[:, ::2, ::2]
         side = min(matrix.shape[1:])
-        tails = _linalg.tail_energies(_linalg.gram_spectrum(matrix, side))
+        tails = linalg.tail_energies(linalg.gram_spectrum(matrix, side))
         return bool(np.count_nonzero(tails > self.target.share * tails[0]) > _NOISY_SHARE * side)
 
     def shortened(self, axis: int) -> Sample:
@@ -78,7 +79,7 @@ class Sample(NamedTuple):
         (basis, lost), target = self.principal(axis), self.target
         if isinstance(target, ErrorTarget):
             target = target.with_share((target.share - lost) / (1 - lost))
-        array = tl.tenalg.mode_dot(self.array, _linalg.adjoint(basis), axis)
+        array = tl.tenalg.mode_dot(self.array, linalg.adjoint(basis), axis)
         return Sample(_backend.contiguous(array), target, self.share)
 
 
@@ -87,7 +88,7 @@ def sampled(array: Any, target: TradeOff, keep: Sequence[int] = ()) -> Iterator[
     """The array, or a window of it if it is on Dask, ready for many quick trials."""
     if _backend.is_chunked(array):
         window, target, _ = Sample(array, target).cropped(WINDOW_ENTRIES, keep)
-        array = _backend.as_tensor(_chunked.gather(window))
-    scaled = _scaling.normalise(array)[0]
-    with _backend.for_planning(scaled) as lent, own_threads(_linalg.size(array)):
+        array = _backend.as_tensor(chunked.gather(window))
+    scaled = scaling.normalise(array)[0]
+    with _backend.for_planning(scaled) as lent, own_threads(linalg.size(array)):
         yield Sample(lent, target)

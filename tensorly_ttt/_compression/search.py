@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _backend, _chunked, _linalg
+from .. import _backend
 from .._folding import Folding
+from .._numerics import chunked, linalg
+from .._numerics.threads import parallel_map
 from .._targets import ErrorTarget, TradeOff
-from .._threads import parallel_map
 from .._types import AnyTransform, TransformName, is_named
 from .estimate import Estimate, estimate
 from .layouts import Layout, merged, narrow_bonds
@@ -62,12 +63,12 @@ def choose(
         if not _backend.is_chunked(array):
             return search.best_for_whole()
         layout = search.ranking()[0]
-    tile = _chunked.block_bytes(array.nbytes) // array.dtype.itemsize
+    tile = chunked.block_bytes(array.nbytes) // array.dtype.itemsize
     return Choice(layout.folding(array.shape, max(tile, 1)), layout.transform)
 
 
 def _estimates(sample: Sample, choices: Sequence[Choice]) -> list[Estimate]:
-    entries = len(choices) * _linalg.size(sample.array)
+    entries = len(choices) * linalg.size(sample.array)
     return parallel_map(
         lambda choice: estimate(sample.array, *choice, sample.target), choices, entries
     )
@@ -114,7 +115,7 @@ class _Search:
     def best_for_whole(self) -> Choice:
         """Try the leaders again on the whole array, which also shows the bonds to merge."""
         leader, *others = self.ranking()
-        size, axis = _linalg.size(self._whole.array), self._long_channel(leader.channels)
+        size, axis = linalg.size(self._whole.array), self._long_channel(leader.channels)
         if axis is not None and self._can_shorten and (self._is_noisy or size > WINDOW_ENTRIES):
             sample = self._whole.shortened(axis)
             (result,) = _estimates(sample, [self._choice(leader, sample)])

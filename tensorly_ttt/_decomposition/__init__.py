@@ -2,7 +2,7 @@
 
 from .estimators import TATCU, TubalTensorRing, TubalTensorTrain
 from .ring import tubal_tensor_ring
-from .tatcu import tatcu
+from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 
 __all__ = [

@@ -7,10 +7,10 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from .._backend import Tensor
-from .._formats import TTTensor, TubalTRTensor
+from .._tensors import TTTensor, TubalTRTensor
 from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank, Svd
 from .ring import tubal_tensor_ring
-from .tatcu import tatcu
+from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 
 Result = TypeVar("Result")

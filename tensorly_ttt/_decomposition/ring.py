@@ -7,15 +7,16 @@ from collections.abc import Sequence
 
 import tensorly as tl
 
-from .. import _backend, _checks, _scaling
+from .. import _backend, _checks
 from .._backend import Tensor
-from .._formats import Sliced, TubalTRTensor, ring_of
-from .._formats.ranks import as_ranks
+from .._numerics import scaling
 from .._slices.sources import Source, Stacks, source_of
 from .._slices.trains import Block, Cores
 from .._slices.truncation import FixedRanks, Solver, tt_svd
+from .._tensors import Sliced, TubalTRTensor, ring_of
+from .._tensors.ranks import as_ranks
 from .._types import AnyTransform, IntRank, RandomState, Svd
-from .data import DenseData
+from .inputs import DenseData
 
 
 @_backend.lending
@@ -90,7 +91,7 @@ def tubal_tensor_ring(
         else _ring_svd(source, modes, closing, truncation)
     )
     blocks = [
-        Block(ids, _scaling.spread(cores, data.exponent))
+        Block(ids, scaling.spread(cores, data.exponent))
         for ids, cores in zip(data.transform.groups, rings, strict=True)
     ]
     ring = ring_of(Sliced(blocks, data.transform, common_rank=True))

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 
-from .. import _backend, _checks, _chunked, _scaling
+from .. import _backend, _checks
 from .._backend import Tensor
-from .._formats import Sliced, TTTensor, train_of
-from .._formats.ranks import validate_max_rank, validate_ttt_rank
+from .._numerics import chunked, scaling
+from .._numerics.threads import own_threads
 from .._slices.trains import Block
 from .._slices.truncation import UNLIMITED, ErrorBudget, Solver, truncation_for, tt_svd
 from .._targets import ErrorTarget, RankTarget, Target
-from .._threads import own_threads
+from .._tensors import Sliced, TTTensor, train_of
+from .._tensors.ranks import validate_max_rank, validate_ttt_rank
 from .._types import AnyTransform, IntRank, RandomState, Rank, Svd
-from .data import data_of
+from .inputs import data_of
 
 
 @_backend.lending
@@ -83,8 +84,8 @@ def tubal_tensor_train(
     >>> ttt.tubal_tensor_train(x, rel_error=1e-8).rank
     (1, 3, 3, 1)
     """
-    tensor = _chunked.check_input(tensor)
-    shape, like = tuple(tensor.shape), _chunked.scalar_like(tensor)
+    tensor = chunked.check_input(tensor)
+    shape, like = tuple(tensor.shape), chunked.scalar_like(tensor)
     _checks.check_one_target(rank_example(shape), rank=rank, rel_error=rel_error)
     solver, caps = Solver.of(svd, random_state), validate_max_rank(shape, max_rank)
     target: Target
@@ -105,7 +106,7 @@ def tubal_tensor_train(
         done = len(leading[0])
         trailing = tt_svd(source, shape[done:-1], truncation, done)
         blocks = [
-            Block(ids, _scaling.spread(first + rest, data.exponent))
+            Block(ids, scaling.spread(first + rest, data.exponent))
             for ids, first, rest in zip(data.transform.groups, leading, trailing, strict=True)
         ]
         train = train_of(Sliced(blocks, data.transform, common_rank=True))

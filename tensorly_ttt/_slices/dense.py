@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
 from .._checks import check_fits_in_memory
+from .._numerics import linalg
 from .._transforms import SHORT_TUBE, Ids, Transform
 from . import trains
 from .trains import Block
@@ -39,13 +40,13 @@ def to_dense(blocks: Sequence[Block], transform: Transform) -> Tensor:
 def _as_one_product(blocks: Sequence[Block], transform: Transform, cut: int) -> Tensor:
     lefts, rights = [], []
     for ids, cores in blocks:
-        left = _linalg.transpose(trains.merge(cores[:cut])[:, 0])
+        left = linalg.transpose(trains.merge(cores[:cut])[:, 0])
         right = trains.merge(cores[cut:]) * transform.basis(ids, left)[:, None, None, :]
         lefts.append(tl.reshape(transform.planar(ids, left), (-1, left.shape[2])))
         right = transform.planar_partner(ids, right)
         rights.append(tl.reshape(right, (lefts[-1].shape[0], -1)))
     left, right = _backend.promote(tl.concatenate(lefts), tl.concatenate(rights))
-    return _linalg.product(_linalg.transpose(left)[None], right[None])
+    return linalg.product(linalg.transpose(left)[None], right[None])
 
 
 def tubes_from(parts: Sequence[tuple[Ids, Tensor]], transform: Transform) -> Tensor:

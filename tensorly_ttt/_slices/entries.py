@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
 from .._checks import check_fits_in_memory, is_integer
-from .._threads import spans
+from .._numerics import linalg
+from .._numerics.threads import spans
 from .._transforms import LONG_TUBE, Transform
 from . import trains
 from .dense import tubes_from
@@ -205,7 +206,7 @@ def _broadcast(positions: Sequence[np.ndarray]) -> tuple[int, ...]:
 def _join(left: Tensor, right: Tensor, pairs: tuple[np.ndarray, np.ndarray] | None) -> Tensor:
     """Products of left and right rows: of the given pairs, or of all."""
     if pairs is None:
-        return tl.reshape(tl.matmul(left, _linalg.transpose(right)), (left.shape[0], -1))
+        return tl.reshape(tl.matmul(left, linalg.transpose(right)), (left.shape[0], -1))
     products = [
         tl.sum(_pick(left, pairs[0][span]) * _pick(right, pairs[1][span]), axis=2)
         for span in spans(len(pairs[0]), 2**22 // (left.shape[0] * left.shape[2]))

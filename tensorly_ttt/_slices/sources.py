@@ -12,10 +12,11 @@ from typing import Any, TypeAlias, TypeVar
 
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
-from .._linalg import Spectrum
-from .._threads import map_columns, parallel_map, spans
+from .._numerics import linalg
+from .._numerics.linalg import Spectrum
+from .._numerics.threads import map_columns, parallel_map, spans
 from .._transforms import SHORT_TUBE, Fourier, Ids, Transform
 from . import trains
 
@@ -74,7 +75,7 @@ class Stacks:
 
     def _each(self, kernel: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
         jobs = list(zip(self.stacks, *arguments, strict=True))
-        entries = sum(map(_linalg.size, self.stacks))
+        entries = sum(map(linalg.size, self.stacks))
         if len(jobs) <= 2 and entries > 3 * _backend.cache_entries(self.stacks[0]):
             entries = 0  # large stacks share the threads among their own slices and columns
         return parallel_map(lambda job: kernel(*job), jobs, entries)
@@ -83,12 +84,12 @@ class Stacks:
         return self._each(route, [min(count, *shape[1:]) for shape in self.shapes])
 
     def cut(self, spectra: Sequence[Spectrum], ranks: Sequence[int]) -> tuple[list[Tensor], Stacks]:
-        parts = self._each(_linalg.cut, [spectrum.vectors for spectrum in spectra], ranks)
+        parts = self._each(linalg.cut, [spectrum.vectors for spectrum in spectra], ranks)
         return [basis for basis, _ in parts], replace(self, stacks=[rest for _, rest in parts])
 
     def project(self, bases: Sequence[Tensor]) -> Stacks:
         stacks = self._each(
-            lambda stack, basis: _linalg.product(_linalg.adjoint(basis), stack), bases
+            lambda stack, basis: linalg.product(linalg.adjoint(basis), stack), bases
         )
         return replace(self, stacks=stacks)
 
@@ -125,29 +126,29 @@ class Tubes:
 
     def _planes(self, columns: slice) -> tuple[Tensor, Tensor, Tensor]:
         matrix = _backend.constant(self.transform.planar_matrix, self.tensor)
-        planes = tl.matmul(matrix, _linalg.transpose(self.tensor[:, columns]))
+        planes = tl.matmul(matrix, linalg.transpose(self.tensor[:, columns]))
         return self.transform.split_planar(planes.swapaxes(0, 1))
 
     def _grams(self, columns: slice) -> list[Tensor]:
         real, cosines, sines = self._planes(columns)
 
         def dot(left: Tensor, right: Tensor) -> Tensor:
-            return tl.matmul(left, _linalg.transpose(right))
+            return tl.matmul(left, linalg.transpose(right))
 
         return [dot(real, real), dot(cosines, cosines) + dot(sines, sines), dot(sines, cosines)]
 
     def grams(self) -> list[Tensor]:
         rows, columns, length = self.tensor.shape
         blocks = spans(columns, _backend.cache_entries(self.tensor) // (rows * length))
-        parts = parallel_map(self._grams, blocks, _linalg.size(self.tensor))
+        parts = parallel_map(self._grams, blocks, linalg.size(self.tensor))
         real, symmetric, mixed = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
-        paired = _backend.make_complex(symmetric, mixed - _linalg.transpose(mixed))
+        paired = _backend.make_complex(symmetric, mixed - linalg.transpose(mixed))
         return [real, paired][: len(self.transform.groups)]
 
     def spectra(self, route: Callable[[Tensor, int], Spectrum], count: int) -> list[Spectrum]:
-        if route is not _linalg.gram_spectrum:
+        if route is not linalg.gram_spectrum:
             return self.in_memory().spectra(route, count)
-        return [_linalg.spectrum_of_gram(gram, min(count, gram.shape[1])) for gram in self.grams()]
+        return [linalg.spectrum_of_gram(gram, min(count, gram.shape[1])) for gram in self.grams()]
 
     def cut(self, spectra: Sequence[Spectrum], ranks: Sequence[int]) -> tuple[list[Tensor], Stacks]:
         bases = [each.vectors[..., :rank] for each, rank in zip(spectra, ranks, strict=True)]
@@ -156,7 +157,7 @@ class Tubes:
     def project(self, bases: Sequence[Tensor]) -> Stacks:
         # Rows Re U^H over rows Im U^H, for the paired slices.
         weights = [
-            _backend.contiguous(self.transform.planar(ids, _linalg.adjoint(basis), axis=1))
+            _backend.contiguous(self.transform.planar(ids, linalg.adjoint(basis), axis=1))
             for ids, basis in zip(self.transform.groups, bases, strict=True)
         ]
 
@@ -190,7 +191,7 @@ def source_of(tensor: Tensor, transform: Transform, rows: int = 1) -> Source:
         isinstance(transform, Fourier)
         and not transform.is_complex
         and 1 < transform.length <= SHORT_TUBE
-        and _linalg.size(tensor) > _backend.cache_entries(tensor)
+        and linalg.size(tensor) > _backend.cache_entries(tensor)
         and rows <= min(_FUSED_ROWS, tubes.shape[1])
     ):
         return Tubes(tubes, transform)

@@ -8,8 +8,9 @@ from typing import NamedTuple, TypeAlias
 
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
+from .._numerics import linalg
 from .._transforms import Ids
 
 Cores: TypeAlias = list[Tensor]
@@ -131,7 +132,7 @@ def condense(cores: Cores) -> Tensor:
     core = cores[0]
     for following in cores[1:]:
         basis = tl.qr(_backend.detach(tall(core)))[0]
-        core = carry_into(tl.matmul(_linalg.adjoint(basis), tall(core)), following)
+        core = carry_into(tl.matmul(linalg.adjoint(basis), tall(core)), following)
     return core
 
 
@@ -143,5 +144,5 @@ def inner(left: Cores, right: Cores) -> Tensor:
         ours, theirs = _backend.promote(*pair)
         if carry is not None:
             theirs = carry_into(carry, theirs)
-        carry = tl.matmul(_linalg.adjoint(tall(ours)), tall(theirs))
+        carry = tl.matmul(linalg.adjoint(tall(ours)), tall(theirs))
     return tl.sum(carry)

@@ -13,12 +13,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
 from .._checks import check_choice, random_generator
-from .._linalg import Spectrum
+from .._numerics import linalg
+from .._numerics.linalg import Spectrum
+from .._numerics.threads import own_threads
 from .._targets import ErrorTarget, RankTarget, Target
-from .._threads import own_threads
 from .._transforms import Ids, Transform
 from .._types import RandomState, Svd
 from .sources import Source
@@ -45,16 +46,16 @@ class Solver:
         return cls(method, random_generator(random_state))
 
     def sketches(self, source: Source, count: int) -> bool:
-        return self.method == "randomized_svd" and _linalg.sketch_pays(source.shapes[0], count)
+        return self.method == "randomized_svd" and linalg.sketch_pays(source.shapes[0], count)
 
     def sketch(self, *, in_single: bool) -> Route:
         seed = int.from_bytes(self.generator.bytes(8), "little")
-        return functools.partial(_linalg.randomized_spectrum, seed=seed, in_single=in_single)
+        return functools.partial(linalg.randomized_spectrum, seed=seed, in_single=in_single)
 
     def route(self, *, precise: bool) -> Route:
         if self.method == "truncated_svd":
-            return functools.partial(_linalg.svd_spectrum, qr_first=False)
-        return _linalg.svd_spectrum if precise else _linalg.gram_spectrum
+            return functools.partial(linalg.svd_spectrum, qr_first=False)
+        return linalg.svd_spectrum if precise else linalg.gram_spectrum
 
 
 _EXACT = Solver()
@@ -82,7 +83,7 @@ def _keep_all(source: Source) -> Split:
 
 
 def _resolution(source: Source) -> float:
-    return _linalg.gram_resolution(max(min(shape[1:]) for shape in source.shapes), source.likes[0])
+    return linalg.gram_resolution(max(min(shape[1:]) for shape in source.shapes), source.likes[0])
 
 
 @dataclass
@@ -102,7 +103,7 @@ class FixedRanks(Truncation):
             source = source.in_memory()
             sketched = source.spectra(self.solver.sketch(in_single=True), rank)
             side = min(source.shapes[0][1:])
-            resolution = _linalg.gram_resolution(side, _backend.as_single(source.likes[0][:0]))
+            resolution = linalg.gram_resolution(side, _backend.as_single(source.likes[0][:0]))
             spectra = _backend.branch(
                 _discards_more(sketched, resolution),
                 lambda: sketched,
@@ -119,7 +120,7 @@ class FixedRanks(Truncation):
         return _backend.branch(
             _gram_suffices(fast, _resolution(source)),
             lambda: fast,
-            lambda: source.spectra(_linalg.svd_spectrum, rank),
+            lambda: source.spectra(linalg.svd_spectrum, rank),
         )
 
 
@@ -245,7 +246,7 @@ class SizeBudget(_Budget):
     n_params: int
 
     def split(self, source: Source, bond: int) -> Split:
-        spectra = source.spectra(_linalg.gram_spectrum, UNLIMITED)
+        spectra = source.spectra(linalg.gram_spectrum, UNLIMITED)
         owner, _, price = self._offers(self._gains(spectra), source, bond)
         return self._cut(source, spectra, owner[np.cumsum(price) <= self.n_params])
 
@@ -257,7 +258,7 @@ class NoiseFloor(_Budget):
     variance: float
 
     def split(self, source: Source, bond: int) -> Split:
-        spectra = source.spectra(_linalg.gram_spectrum, UNLIMITED)
+        spectra = source.spectra(linalg.gram_spectrum, UNLIMITED)
         counts = []
         for ids, gain, shape in zip(self.ids, self._gains(spectra), source.shapes, strict=True):
             edge = (math.sqrt(shape[1]) + math.sqrt(shape[2])) ** 2  # of Marchenko and Pastur

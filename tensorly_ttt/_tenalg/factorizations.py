@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks, _linalg, _scaling
+from .. import _backend, _checks
 from .._backend import Tensor
+from .._numerics import linalg, scaling
+from .._numerics.threads import parallel_map
 from .._slices.sources import source_of
 from .._slices.truncation import UNLIMITED, Solver, truncation_for
 from .._targets import ErrorTarget, RankTarget, Target
-from .._threads import parallel_map
 from .._transforms import Transform
 from .._types import FixedTransform, RandomState, Svd
 from .products import prepare, t_product, t_transpose
@@ -33,7 +34,7 @@ def _thin_svd(stack: Tensor) -> list[Tensor]:
     if not _backend.wants_threads():
         return list(tl.svd(stack, full_matrices=False))
     parts = parallel_map(
-        lambda one: tl.svd(one, full_matrices=False), list(stack), _linalg.size(stack)
+        lambda one: tl.svd(one, full_matrices=False), list(stack), linalg.size(stack)
     )
     return [tl.stack(factor) for factor in zip(*parts, strict=True)]
 
@@ -96,7 +97,7 @@ def t_svd(
     """
     tensor, resolved = _prepare_matrix(tensor, transform, "t_svd")
     solver = Solver.of(svd, random_state)
-    scaled, exponent = _scaling.normalise(tensor)
+    scaled, exponent = scaling.normalise(tensor)
     target: Target = RankTarget([UNLIMITED])
     if rel_error is not None:
         _checks.check_one_target("t_svd(x, rank=2)", rank=rank, rel_error=rel_error)
@@ -116,12 +117,12 @@ def t_svd(
             factor[0] = tl.matmul(basis, factor[0])
 
     u = resolved.inverse([left for left, _, _ in factors])
-    v = resolved.inverse([_linalg.adjoint(right) for _, _, right in factors])
+    v = resolved.inverse([linalg.adjoint(right) for _, _, right in factors])
     diagonal = resolved.inverse([_backend.promote(values, left)[0] for left, values, _ in factors])
-    s = _scaling.rescale(_backend.identity(u.shape[1], diagonal)[..., None] * diagonal, exponent)
+    s = scaling.rescale(_backend.identity(u.shape[1], diagonal)[..., None] * diagonal, exponent)
     if rel_error is not None and _checks.is_near_precision(rel_error, tensor):
         rebuilt = t_product(u, s, t_transpose(v, transform=transform), transform=transform)
-        _checks.warn_if_missed(_scaling.relative_distance(tensor, rebuilt), rel_error, None)
+        _checks.warn_if_missed(scaling.relative_distance(tensor, rebuilt), rel_error, None)
     return u, s, v
 
 
@@ -133,13 +134,13 @@ def t_qr(tensor: Tensor, *, transform: FixedTransform = "fft") -> tuple[Tensor, 
     ``t_transpose(q) * q`` is the identity, and each frontal slice of `r` is upper triangular.
     """
     (tensor,), resolved = prepare([tensor], transform)
-    tensor, exponent = _scaling.normalise(tensor)
+    tensor, exponent = scaling.normalise(tensor)
     q, r = map(resolved.inverse, zip(*map(tl.qr, resolved.forward(tensor)), strict=True))
-    return q, _scaling.rescale(r, exponent)
+    return q, scaling.rescale(r, exponent)
 
 
 def _singular_values(tensor: Tensor, transform: Transform) -> tuple[Sequence[Tensor], Any]:
-    tensor, exponent = _scaling.normalise(tensor)
+    tensor, exponent = scaling.normalise(tensor)
     return [_backend.singular_values(stack) for stack in transform.forward(tensor)], exponent
 
 
@@ -177,7 +178,7 @@ def t_nuclear_norm(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tens
         resolved.energy_weight(ids[0]) * tl.sum(group)
         for ids, group in zip(resolved.groups, values, strict=True)
     )
-    return _scaling.rescale(total, exponent)
+    return scaling.rescale(total, exponent)
 
 
 @_backend.guarded
@@ -189,9 +190,9 @@ def t_svt(tensor: Tensor, threshold: float, *, transform: FixedTransform = "fft"
     tensor, resolved = _prepare_matrix(tensor, transform, "t_svt")
     if getattr(threshold, "shape", None) != () or not _backend.is_abstract(threshold):
         threshold = _checks.check_number("threshold", threshold)
-    tensor, exponent = _scaling.normalise(tensor)
+    tensor, exponent = scaling.normalise(tensor)
     shrunk = []
     for left, values, right in map(_thin_svd, resolved.forward(tensor)):
-        values = values - _scaling.rescale(threshold, -exponent)
+        values = values - scaling.rescale(threshold, -exponent)
         shrunk.append(tl.matmul(left * tl.clip(values, 0, None)[:, None, :], right))
-    return _scaling.rescale(resolved.inverse(shrunk), exponent)
+    return scaling.rescale(resolved.inverse(shrunk), exponent)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
 from .._checks import check_count, check_tensor
-from .._threads import own_threads
+from .._numerics import linalg
+from .._numerics.threads import own_threads
 from .._transforms import Transform, resolve_transform
 from .._types import FixedTransform
 
@@ -83,9 +84,9 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "
                 f"Cannot multiply shapes {tuple(left.shape)} and {tuple(right.shape)}: "
                 "they must be (..., I, J, T) and (..., J, K, T)."
             )
-    with own_threads(sum(map(_linalg.size, tensors))):
+    with own_threads(sum(map(linalg.size, tensors))):
         groups = zip(*map(resolved.forward, tensors), strict=True)
-        multiply = _linalg.product if tensors[0].ndim == 3 else tl.matmul
+        multiply = linalg.product if tensors[0].ndim == 3 else tl.matmul
         return resolved.inverse([functools.reduce(multiply, stacks) for stacks in groups])
 
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _linalg, _scaling
+from .. import _backend
 from .._backend import Tensor
+from .._numerics import linalg, scaling
 from .._types import FixedTransform
 from .products import check_square, prepare
 
@@ -34,9 +35,9 @@ def _solve(matrices: Tensor, sides: Tensor) -> Tensor:
         return tl.solve(matrices, sides)
     if rows > columns:
         basis, triangle = tl.qr(matrices)
-        return tl.solve(triangle, tl.matmul(_linalg.adjoint(basis), sides))
-    basis, triangle = tl.qr(_linalg.adjoint(matrices))
-    return tl.matmul(basis, tl.solve(_linalg.adjoint(triangle), sides))
+        return tl.solve(triangle, tl.matmul(linalg.adjoint(basis), sides))
+    basis, triangle = tl.qr(linalg.adjoint(matrices))
+    return tl.matmul(basis, tl.solve(linalg.adjoint(triangle), sides))
 
 
 @_backend.guarded
@@ -67,7 +68,7 @@ def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tenso
             f"Cannot solve with shapes {tuple(a.shape)} and {tuple(b.shape)}: "
             "they must be (..., I, J, T) and (..., I, K, T)."
         )
-    a, exponent = _scaling.normalise(a)
+    a, exponent = scaling.normalise(a)
     batch = np.broadcast_shapes(a.shape[:-3], b.shape[:-3])
     stacks = resolved.forward(a)
     _check_full_rank(stacks)
@@ -75,7 +76,7 @@ def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tenso
     for stack, sides in zip(stacks, resolved.forward(b), strict=True):
         spread = _backend.zeros((*batch, 1, 1), stack)  # CuPy's solve does not broadcast
         solutions.append(_solve(stack + spread, sides + spread))
-    return _scaling.rescale(resolved.inverse(solutions), -exponent)
+    return scaling.rescale(resolved.inverse(solutions), -exponent)
 
 
 @_backend.guarded

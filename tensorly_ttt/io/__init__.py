@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from .._dataset import Dataset
+from .._data.dataset import Dataset
 from ._reading import read, read_array
 from ._saved import load, save
 from ._writing import write

@@ -11,8 +11,8 @@ from typing import TypeAlias
 import numpy as np
 
 from .._checks import check_shape, warn
-from .._dataset import Dataset, plain
-from .._encoding import Encoding
+from .._data.dataset import Dataset, plain
+from .._data.packing import Encoding
 from .._types import PathLike
 from ._kinds import (
     envi,

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TypeAlias
 
 from .. import _backend
+from .._codec import archive
+from .._codec.archive import ForeignFileError, read_archive, write_archive
+from .._codec.stream import MAGIC, read_stream
 from .._compression.compressed import CompressedArray, compressed_of
-from .._formats import TTTensor, TubalCores, TubalTRTensor
-from .._storage import archive
-from .._storage.archive import ForeignFileError, read_archive, write_archive
-from .._storage.stream import MAGIC, read_stream
+from .._tensors import TTTensor, TubalCores, TubalTRTensor
 from .._types import PathLike
 from ._atomic import replacing
 

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import _backend
-from .._casting import limits_of
 from .._checks import check_shape, warn
 from .._compression.compressed import CompressedArray
-from .._dataset import Dataset, as_json, plain
-from .._encoding import Encoding
+from .._data.casting import limits_of
+from .._data.dataset import Dataset, as_json, plain
+from .._data.packing import Encoding
 from .._types import PathLike
 from ._atomic import replacing
 from ._kinds import envi, gdal, hdf5, images, matlab, netcdf, nifti, numpy_files, tiff, video

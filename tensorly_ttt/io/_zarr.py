@@ -13,12 +13,12 @@ from zarr.core.array_spec import ArraySpec
 from zarr.core.buffer import Buffer, NDBuffer
 
 from .. import _backend, _checks
-from .._casting import nearest
 from .._compression.compress import compress_input
 from .._compression.inputs import Input
 from .._compression.limits import Limit
-from .._encoding import Encoding
-from .._fills import Fill, compact
+from .._data.casting import nearest
+from .._data.fills import Fill, compact
+from .._data.packing import Encoding
 from ._saved import load
 
 NAME = "tensorly_ttt"

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks, _scaling
+from .. import _backend, _checks
 from .._backend import Tensor
+from .._numerics import scaling
 
 
 class Pair(NamedTuple):
@@ -42,7 +43,7 @@ class Pair(NamedTuple):
             if name not in ("uint8", "int8"):
                 return _nonzero_peak(tl.max(tl.abs(self.reference)))
             data_range = np.iinfo(name).max - np.iinfo(name).min
-        return _scaling.rescale(
+        return scaling.rescale(
             _checks.check_number("data_range", data_range, positive=True), -self.exponent
         )
 
@@ -61,10 +62,10 @@ def checked_pair(reference: Any, estimate: Any, real_for: str | None = None) -> 
         )
     if real_for and _backend.is_complex(tensors[0]):
         raise ValueError(f"{real_for} is defined for real data. Pass the magnitudes, abs(array).")
-    scaled, exponent = _scaling.normalise(tensors[0])
+    scaled, exponent = scaling.normalise(tensors[0])
     if not _backend.is_abstract(tensors[1]):
-        _scaling.normalise(tensors[1])  # refuses NaN and inf
-    return Pair(scaled, _scaling.rescale(tensors[1], -exponent), exponent)
+        scaling.normalise(tensors[1])  # refuses NaN and inf
+    return Pair(scaled, scaling.rescale(tensors[1], -exponent), exponent)
 
 
 def refuse_if(condition: Tensor, message: str) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 
 import tensorly as tl
 
-from .. import _backend, _scaling
+from .. import _backend
 from .._backend import Tensor
 from .._checks import check_number
+from .._numerics import scaling
 from ._inputs import Pair, checked_pair, ratio_or, refuse_if
 
 
@@ -30,7 +31,7 @@ def _decibels(peak: Any, squared_error: Tensor) -> Tensor:
     return (
         20
         / math.log(10)
-        * tl.log(ratio_or(peak + 0 * squared_error, _scaling.root(squared_error), math.inf))
+        * tl.log(ratio_or(peak + 0 * squared_error, scaling.root(squared_error), math.inf))
     )
 
 
@@ -39,7 +40,7 @@ def mse(reference: Tensor, estimate: Tensor) -> Tensor:
     """Mean squared error, ``mean(|reference - estimate|^2)`` over all entries."""
     pair = checked_pair(reference, estimate)
     scaled = tl.mean(tl.abs(pair.reference - pair.estimate) ** 2)
-    return _scaling.rescale(_scaling.rescale(scaled, pair.exponent), pair.exponent)
+    return scaling.rescale(scaling.rescale(scaled, pair.exponent), pair.exponent)
 
 
 @_backend.guarded
@@ -52,17 +53,17 @@ def rmse(reference: Tensor, estimate: Tensor) -> Tensor:
     16.0
     """
     pair = checked_pair(reference, estimate)
-    scaled = _scaling.norm(pair.reference - pair.estimate) / math.sqrt(
+    scaled = scaling.norm(pair.reference - pair.estimate) / math.sqrt(
         math.prod(pair.estimate.shape)
     )
-    return _scaling.rescale(scaled, pair.exponent)
+    return scaling.rescale(scaled, pair.exponent)
 
 
 @_backend.guarded
 def relative_error(reference: Tensor, estimate: Tensor) -> Tensor:
     """``||reference - estimate||_F / ||reference||_F``; for a zero reference, 0 or infinite."""
     reference, estimate, _ = checked_pair(reference, estimate)
-    return ratio_or(_scaling.norm(reference - estimate), _scaling.norm(reference), 0.0)[()]
+    return ratio_or(scaling.norm(reference - estimate), scaling.norm(reference), 0.0)[()]
 
 
 @_backend.guarded
@@ -143,7 +144,7 @@ def ergas(
     pair = checked_pair(reference, estimate, real_for="ergas")
     means = _mean_over_pixels(pair.spectra(band_axis)[0])
     shares = ratio_or(_band_mse(pair, band_axis), means**2, 0.0)
-    return 100 * check_number("ratio", ratio, positive=True) * _scaling.root(tl.mean(shares))
+    return 100 * check_number("ratio", ratio, positive=True) * scaling.root(tl.mean(shares))
 
 
 def _directions(spectra: Tensor) -> Tensor:
@@ -154,7 +155,7 @@ def _directions(spectra: Tensor) -> Tensor:
 
 
 def _lengths(spectra: Tensor) -> Tensor:
-    return _scaling.root(tl.sum(spectra**2, axis=spectra.ndim - 1))
+    return scaling.root(tl.sum(spectra**2, axis=spectra.ndim - 1))
 
 
 @_backend.guarded

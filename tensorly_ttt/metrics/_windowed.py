@@ -8,10 +8,11 @@ from collections.abc import Callable
 
 import tensorly as tl
 
-from .. import _backend, _linalg
+from .. import _backend
 from .._backend import Tensor
 from .._checks import check_count
-from .._threads import parallel_map, spans
+from .._numerics import linalg
+from .._numerics.threads import parallel_map, spans
 from ._inputs import Pair, checked_pair, ratio_or
 from ._moments import Moments, exact_moments, quick_moments
 
@@ -49,13 +50,13 @@ def _band_means(
         index = index_of(moments._replace(mean_x=moments.mean_x + offset))
         return tl.sum(tl.reshape(index, (x.shape[0], -1)), axis=1)
 
-    bands = spans(reference.shape[-1], entries // _linalg.size(reference[..., 0]))
+    bands = spans(reference.shape[-1], entries // linalg.size(reference[..., 0]))
     strips = spans(height - window + 1, rows)
-    sums = parallel_map(sum_over, [(b, s) for b in bands for s in strips], _linalg.size(reference))
+    sums = parallel_map(sum_over, [(b, s) for b in bands for s in strips], linalg.size(reference))
     per_band = [
         sum(sums[n + 1 : n + len(strips)], sums[n]) for n in range(0, len(sums), len(strips))
     ]
-    windows = (height - window + 1) * (width - window + 1) * _linalg.size(reference[0, 0, ..., 0])
+    windows = (height - window + 1) * (width - window + 1) * linalg.size(reference[0, 0, ..., 0])
     return tl.concatenate(per_band) / windows
 
 

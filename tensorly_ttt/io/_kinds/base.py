@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._dataset import plain
+from ..._data.dataset import plain
 
 Metadata: TypeAlias = dict[str, Any]
 

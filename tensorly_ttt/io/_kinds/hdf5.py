@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import import_extra
-from ..._dataset import plain
+from ..._data.dataset import plain
 from .base import NOTE, Metadata, Raw, Request, note
 from .variables import (
     Variable,

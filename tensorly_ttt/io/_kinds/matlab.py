@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 
 from ..._checks import import_extra
-from ..._dataset import plain
+from ..._data.dataset import plain
 from . import hdf5
 from .base import NOTE, Metadata, Raw, Request, from_note, note
 from .variables import Variable, read_variable, values_of, with_wavelengths

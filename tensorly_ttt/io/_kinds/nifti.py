@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from ..._checks import import_extra
-from ..._dataset import plain
+from ..._data.dataset import plain
 from .base import Metadata, Raw, Request, from_note, note
 
 _COMMENT = 6  # the code of a header extension that holds text

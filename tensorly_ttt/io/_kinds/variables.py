@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._casting import limits_of
-from ..._dataset import plain
-from ..._encoding import Encoding
+from ..._data.casting import limits_of
+from ..._data.dataset import plain
+from ..._data.packing import Encoding
 from .base import NOTE, Metadata, Raw, Request, from_note, known
 
 _MOST_BESIDE = 2**16  # entries of a variable that is kept although the data does not refer to it

@@ -1,0 +1,224 @@
+"""Format version 1, which doc/stream.rst describes: one .npz of floats, without pickles."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import math
+import zipfile
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _backend
+from .._checks import check_choice, check_number, check_shape
+from .._folding import Folding
+from .._slices import trains
+from .._slices.trains import Block
+from .._tensors import Sliced, TTTensor, TubalCores, TubalTRTensor, stored_of, train_of
+from .._tensors.factors import Factors
+from .._transforms import Learned, Transform, Unitary, resolve_transform
+
+FORMAT = "tensorly_ttt"
+VERSION = 1
+MAGIC = b"PK\x03\x04"
+
+
+class ForeignFileError(ValueError):
+    """The file is not for this release. The message follows the file's name."""
+
+    @classmethod
+    def newer(cls, version: int) -> ForeignFileError:
+        return cls(
+            f"has format version {version}, newer than this release reads. Upgrade {FORMAT}."
+        )
+
+
+class ArrayDetails(NamedTuple):
+    """What makes a train a compressed array."""
+
+    folding: Folding
+    rel_error: float
+    source_dtype: str
+
+    def check_fits(self, chain: TubalCores) -> TTTensor:
+        if not isinstance(chain, TTTensor) or self.folding.folded_shape != chain.shape:
+            raise ValueError(f"the folding, to {self.folding.folded_shape}, does not match {chain}")
+        return chain
+
+
+def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> bytes:
+    transform, cores, ids = stored_of(chain)
+    if ids is None:  # check them again, since they may have been edited into what is no train
+        kind_of_chain = TubalTRTensor if isinstance(chain, TubalTRTensor) else TTTensor
+        hosted = Factors(map(_backend.to_host, cores), transform)
+        with _backend.using("numpy"):
+            transform, cores, _ = stored_of(kind_of_chain(hosted))
+    kind = "ring" if isinstance(chain, TubalTRTensor) else "train" if ids is None else "slices"
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "shape": [int(size) for size in chain.shape],
+        "complex": bool(transform.is_complex),
+        "transform": transform.name,
+    }
+    if details is not None:
+        details.check_fits(chain)
+        header["array"] = {
+            "folding": dataclasses.asdict(details.folding),
+            "rel_error": details.rel_error,
+            "dtype": details.source_dtype,
+        }
+    ranks = [list(chain.rank)]
+    if ids is not None:
+        ranks = [[*one, *trains.ranks(train)] for one, train in zip(ids, cores, strict=True)]
+        cores = [core for train in cores for core in train]
+    flat = [np.ascontiguousarray(_backend.to_host(core)).ravel() for core in cores]
+    members = {
+        "header": np.frombuffer(json.dumps(header, separators=(",", ":")).encode(), np.uint8),
+        "ranks": np.array(ranks, np.min_scalar_type(np.max(ranks))),
+        "values": np.concatenate([core.view(core.real.dtype) for core in flat]),
+    }
+    if isinstance(transform, Unitary):
+        members["basis"] = _backend.to_host(transform.rows)
+    file = io.BytesIO()
+    np.savez(file, **members)  # type: ignore[arg-type]
+    return file.getvalue()
+
+
+def read_archive(content: bytes) -> tuple[TTTensor | TubalTRTensor, ArrayDetails | None]:
+    try:
+        if not content.startswith(MAGIC):  # zipfile would also find one inside another file
+            raise zipfile.BadZipFile("it does not start like one")
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return _decode(_Members(archive, len(content)))
+    except zipfile.BadZipFile as error:
+        raise ForeignFileError(
+            f"is truncated, damaged or not a {FORMAT} file ({error}). Copy or save it again."
+        ) from None
+
+
+class _Members:
+    """Reads arrays only after checking that the file really holds what they declare."""
+
+    def __init__(self, archive: zipfile.ZipFile, file_size: int) -> None:
+        self._archive, self._file_size = archive, file_size
+
+    def __contains__(self, name: str) -> bool:
+        return f"{name}.npy" in self._archive.namelist()
+
+    def read(self, name: str, kinds: str, ndim: int) -> np.ndarray:
+        with self._archive.open(f"{name}.npy") as member:
+            if np.lib.format.read_magic(member) != (1, 0):
+                raise ValueError(f"{name} has an unknown .npy version")
+            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
+            if dtype.kind not in kinds or len(shape) != ndim or min(shape) < 0:
+                raise ValueError(f"{name} has dtype {dtype} and shape {shape}")
+            declared = math.prod(shape) * dtype.itemsize
+            if declared > self._file_size:
+                raise ValueError(f"{name} declares {declared} bytes in a file of {self._file_size}")
+            content = member.read(declared + 1)
+        if len(content) != declared:
+            raise ValueError(f"{name} does not hold the {declared} bytes that it declares")
+        array = np.frombuffer(content, dtype).astype(dtype.newbyteorder("="))
+        return array.reshape(shape, order="F" if is_fortran else "C")
+
+
+def _read_header(members: _Members) -> dict[str, Any]:
+    try:
+        header = json.loads(members.read("header", "u", 1).tobytes())
+    except (KeyError, ValueError):
+        header = None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ForeignFileError(
+            f"is not a {FORMAT} file. For plain arrays, use tensorly_ttt.io.read_array."
+        )
+    if header["version"] > VERSION:
+        raise ForeignFileError.newer(header["version"])
+    if header["version"] != VERSION:
+        raise ValueError(f"there is no format version {header['version']}")
+    return header
+
+
+def _decode(members: _Members) -> tuple[TTTensor | TubalTRTensor, ArrayDetails | None]:
+    header = _read_header(members)
+    *modes, length = check_shape(header["shape"])
+    kind = check_choice("kind", header["kind"], ("slices", "train", "ring"))
+    transform = _transform_of(header, members, length)
+    ranks, values = members.read("ranks", "u", 2).tolist(), members.read("values", "f", 1)
+    chain: TTTensor | TubalTRTensor
+    if kind == "slices":
+        blocks = _blocks_of(ranks, modes, values, transform)
+        chain = train_of(Sliced(blocks, transform, common_rank=False))
+    else:
+        (rank,) = ranks
+        layout = [((*shape, length), transform.is_complex) for shape in _core_shapes(rank, modes)]
+        chain = (TubalTRTensor if kind == "ring" else TTTensor)(
+            Factors(_cut(values, layout), transform)
+        )
+    if "array" not in header:
+        return chain, None
+    array = header["array"]
+    rel_error = check_number("rel_error", array["rel_error"])
+    details = ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]))
+    return details.check_fits(chain), details
+
+
+def _transform_of(header: dict[str, Any], members: _Members, length: int) -> Transform:
+    name = check_choice("transform", header["transform"], ("fft", "dct", "pca", "matrix"))
+    is_complex = bool(header["complex"])
+    if name in ("fft", "dct"):
+        return resolve_transform(name, length, is_complex=is_complex)
+    rows = members.read("basis", "fc" if is_complex else "f", 2)
+    least = 1 if name == "pca" else length
+    if rows.shape[1] != length or not least <= len(rows) <= length:
+        raise ValueError(f"a basis of shape {rows.shape} does not fit tubes of length {length}")
+    if name == "pca":
+        return Learned(length, is_complex, _backend.as_tensor(rows))
+    return Unitary(length, is_complex, rows)
+
+
+def _core_shapes(rank: Sequence[int], modes: Sequence[int]) -> Iterator[tuple[int, int, int]]:
+    if len(rank) != len(modes) + 1 or min(rank) < 1:
+        raise ValueError(f"the ranks {rank} do not fit {len(modes)} modes")
+    return zip(rank, modes, rank[1:], strict=False)
+
+
+def _blocks_of(
+    table: list[list[int]], modes: Sequence[int], values: np.ndarray, transform: Transform
+) -> list[Block]:
+    ids = [row[0] for row in table]
+    limit = len(transform.groups[0]) if isinstance(transform, Unitary) else transform.n_slices
+    if (
+        not ids
+        or len(set(ids)) < len(ids)
+        or max(ids) >= limit
+        or any(row[1] * row[-1] != 1 for row in table)
+    ):
+        raise ValueError("its table of slices is inconsistent")
+    layout = [
+        ((1, *shape), transform.numbers_per_entry(index) == 2)
+        for index, *rank in table
+        for shape in _core_shapes(rank, modes)
+    ]
+    cores = iter(_cut(values, layout))
+    return [Block((index,), [next(cores) for _ in modes]) for index in ids]
+
+
+def _cut(values: np.ndarray, layout: Sequence[tuple[tuple[int, ...], bool]]) -> list[Any]:
+    """Cut `values` into cores, given the shape of each and whether it is complex."""
+    counts = [math.prod(shape) * (1 + is_complex) for shape, is_complex in layout]
+    if sum(counts) != len(values) or values.itemsize not in (4, 8):
+        raise ValueError(
+            f"its ranks declare {sum(counts)} numbers, and it holds {len(values)} of {values.dtype}"
+        )
+    as_complex = np.result_type(values, np.complex64)
+    return [
+        _backend.as_tensor((part.view(as_complex) if is_complex else part).reshape(shape))
+        for part, (shape, is_complex) in zip(
+            np.split(values, np.cumsum(counts)[:-1]), layout, strict=True
+        )
+    ]

@@ -1,0 +1,132 @@
+"""Tokens as an ANS stream (Duda, 2013), under tables that learn from the tokens before them.
+
+A token stands for the magnitude of an integer: 0 to 7 for themselves, and two tokens for each
+octave above. It comes with a *class*, the half-octave of the magnitude that is expected there.
+Tables are made by integer arithmetic alone, so that every machine gets the same ones.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import constriction
+import numpy as np
+
+from .._numerics.threads import spans
+
+N_TOKENS = 88  # enough for magnitudes below 2**43
+N_CLASSES = 116
+CLASS_OF_ONE = 28  # where the expected magnitude is 1
+
+EXTRA_BITS = np.array([0 if token < 8 else token // 2 - 2 for token in range(N_TOKENS)])
+LOWEST = np.array([t if t < 8 else (2 + t % 2) << (t // 2 - 2) for t in range(N_TOKENS)])
+
+_TOTAL = 2**24  # of the frequencies in a table; constriction's precision
+_PRIOR_WEIGHT, _TOKEN_WEIGHT = 2**20, 2**15  # so the prior counts as much as 32 tokens
+_FIRST_PERIOD, _LONGEST_PERIOD = 32, 2**18
+_AT_ONCE = 2**13  # tokens whose tables are gathered together, and so stay in the cache
+
+
+def tokens_of(magnitudes: np.ndarray) -> np.ndarray:
+    tokens = magnitudes.astype(np.uint8)
+    large = np.flatnonzero(magnitudes >= 8)
+    tokens.reshape(-1)[large] = np.searchsorted(LOWEST, magnitudes.reshape(-1)[large], "right") - 1
+    return tokens
+
+
+@functools.cache
+def _prior() -> np.ndarray:
+    """For each class, a law with about its mean, and a tail that falls like a sixth power."""
+    rows = []
+    for number in range(N_CLASSES):
+        # The mean is ``top / bottom``.
+        top, bottom = (5 + 2 * (number % 2)) << number // 2, 4 << CLASS_OF_ONE // 2
+        width = 5 * top + 2 * bottom
+        at_least = [
+            _PRIOR_WEIGHT * top * width**6 // ((top + bottom) * (width + (v - 1) * bottom) ** 6)
+            for v in LOWEST[1:].tolist()
+        ]
+        rows.append(-np.diff([_PRIOR_WEIGHT, *at_least, 0]))
+    return np.array(rows, np.int64)
+
+
+class Tables:
+    """The frequencies of the tokens in each class. They are renewed after each period."""
+
+    def __init__(self, n_tokens: int) -> None:
+        self._prior = _prior()[:, :n_tokens] + 1
+        self._counts = np.zeros_like(self._prior)
+        self._pending: list[np.ndarray] = []
+        self._seen = 0
+        self._renew()
+
+    def _renew(self) -> None:
+        n_tokens = self._prior.shape[1]
+        if self._pending:
+            fresh = np.bincount(np.concatenate(self._pending), minlength=self._counts.size)
+            self._counts += _TOKEN_WEIGHT * fresh.reshape(-1, n_tokens) - (self._counts >> 4)
+        weights = self._prior + self._counts
+        # constriction adds 1 to each entry, and leaves a row of this sum as it is otherwise.
+        spare = _TOTAL - n_tokens
+        rows = weights * spare // weights.sum(axis=1, keepdims=True)
+        rows[:, 0] += spare - rows.sum(axis=1)
+        self.rows, self._pending = rows.astype(np.float32), []
+        self._left = min(_FIRST_PERIOD + self._seen // 4, _LONGEST_PERIOD)
+
+    def stretches(self, count: int) -> Iterator[slice]:
+        """Cut the next `count` tokens where `rows` changes. `learn` each before the next."""
+        start = 0
+        while start < count:
+            stop = min(start + self._left, count)
+            yield slice(start, stop)
+            start = stop
+
+    def learn(self, tokens: np.ndarray, classes: np.ndarray) -> None:
+        self._pending.append(classes.astype(np.int16) * self._prior.shape[1] + tokens)
+        self._seen, self._left = self._seen + len(tokens), self._left - len(tokens)
+        if not self._left:
+            self._renew()
+
+
+def _model() -> object:
+    return constriction.stream.model.Categorical(perfect=False)
+
+
+class TokenWriter:
+    """ANS is a stack, so tokens are collected, and coded last to first by `finish`."""
+
+    def __init__(self) -> None:
+        self._stretches: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def put(self, tables: Tables, tokens: np.ndarray, classes: np.ndarray) -> None:
+        for stretch in tables.stretches(len(tokens)):
+            self._stretches.append((tables.rows, tokens[stretch], classes[stretch]))
+            tables.learn(tokens[stretch], classes[stretch])
+
+    def finish(self) -> bytes:
+        coder, model = constriction.stream.stack.AnsCoder(), _model()
+        for rows, tokens, classes in reversed(self._stretches):
+            for span in reversed(spans(len(tokens), _AT_ONCE)):
+                frequencies = rows.take(classes[span], axis=0)
+                coder.encode_reverse(tokens[span].astype(np.int32), model, frequencies)
+        return bytes(coder.get_compressed().astype("<u4").tobytes())
+
+
+class TokenReader:
+    def __init__(self, content: bytes) -> None:
+        words = np.frombuffer(content, "<u4").astype(np.uint32)
+        self._coder, self._model = constriction.stream.stack.AnsCoder(words), _model()
+
+    def take(self, tables: Tables, classes: np.ndarray) -> np.ndarray:
+        tokens = np.empty(len(classes), np.uint8)
+        for stretch in tables.stretches(len(classes)):
+            for start in range(stretch.start, stretch.stop, _AT_ONCE):
+                span = slice(start, min(start + _AT_ONCE, stretch.stop))
+                tokens[span] = self._coder.decode(self._model, tables.rows.take(classes[span], 0))
+            tables.learn(tokens[stretch], classes[stretch])
+        return tokens
+
+    def expect_end(self) -> None:
+        if not self._coder.is_empty():
+            raise ValueError("its coded integers do not end where they should")

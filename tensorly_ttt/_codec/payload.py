@@ -1,0 +1,211 @@
+"""A coded train as bytes, and those bytes as an array again."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _backend
+from .._checks import check_fits_in_memory
+from .._folding import Folding, folded_positions
+from .._numerics import linalg, scaling
+from .._numerics.threads import spans
+from .._slices.dense import to_dense
+from .._slices.entries import read_entries
+from .._slices.trains import Block
+from .._transforms import Fourier
+from .cores import Part, orthonormalised, read_core, rows_of, write_core
+from .corrections import Corrections, WholeNumbers
+from .integers import IntegerReader, IntegerWriter
+from .wire import Reader, Writer
+
+_VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE = 1, 2, 4
+_VERBATIM_TYPES = ("u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8")
+# A payload may hold this many integers, and this many more for each of its bytes. So a short one
+# cannot make the decoder allocate much, and the encoder pads those that would break the rule.
+_FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
+
+
+def grids_of(folding: Folding) -> list[tuple[int, ...]]:
+    """The sizes of the digits in each mode that gets a core. Modes of size 1 get none."""
+    grids = [tuple(n for d in mode if (n := folding.split[d]) > 1) for mode in folding.modes]
+    return [grid for grid in grids if grid] or [(1,)]
+
+
+class Quantised(NamedTuple):
+    """What the encoder decided. The array is ``2**exponent`` times the train plus corrections."""
+
+    cores: Sequence[Sequence[Part]]  # from the last mode to the first
+    step: float
+    exponent: int
+    corrections: Corrections | None = None
+    whole: WholeNumbers | None = None
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """An array as host cores, from which the whole or any entries can be had."""
+
+    folding: Folding
+    dtype: np.dtype
+    matrices: list[np.ndarray]  # the cores ``(r, I, r')`` of the modes in `grids_of`
+    exponent: int = 0
+    corrections: Corrections | None = None
+    whole: WholeNumbers | None = None
+
+    @classmethod
+    def of(cls, quantised: Quantised, folding: Folding, dtype: np.dtype) -> Decoded:
+        *bases, first = (rows_of(core, is_complex=dtype.kind == "c") for core in quantised.cores)
+        cores, rank = [], 1
+        for rows in bases:
+            basis = orthonormalised(rows)[0]
+            cores.append(basis.reshape(len(basis), rank, -1).swapaxes(1, 2))
+            rank = len(basis)
+        first *= quantised.step
+        return cls(folding, dtype, [first.T[None], *cores[::-1]], *quantised[2:])
+
+    @property
+    def cores(self) -> list[np.ndarray]:
+        """A plain TT of the folded array over ``2**exponent``, with the tube as its last mode."""
+        cores, matrices = list[np.ndarray](), self.matrices.copy()
+        for size in self.folding.folded_shape:
+            rank = cores[-1].shape[2] if cores else 1
+            is_next = matrices and matrices[0].shape[1] == size
+            cores.append(
+                matrices.pop(0) if is_next else np.eye(rank, dtype=self.matrices[0].dtype)[:, None]
+            )
+        return cores
+
+    def _train(self) -> tuple[list[Block], Fourier]:
+        transform = Fourier(1, is_complex=self.dtype.kind == "c")
+        return [Block((0,), [core[None] for core in self.cores])], transform
+
+    def plain(self) -> np.ndarray:
+        """The train alone, in double precision and over ``2**exponent``."""
+        check_fits_in_memory(self.folding.shape, self.matrices[0], "Read a part with .at[...].")
+        if len(self.matrices) == 2:
+            folded = linalg.product(
+                self.matrices[0], self.matrices[1].swapaxes(0, 2).swapaxes(1, 2)
+            )
+        else:
+            folded = to_dense(*self._train()) if self.matrices[1:] else self.matrices[0].copy()
+        return np.asarray(self.folding.unfold(folded.reshape(self.folding.folded_shape)))
+
+    def array(self) -> np.ndarray:
+        with _backend.using("numpy"):
+            values = self.plain()
+        if self.corrections is None and self.whole is None and self.exponent == 0:
+            return self._finished(values, ...)
+        for span in spans(len(values), 2**18 // values[0].size):  # without a second whole array
+            values[span] = self._finished(values[span], span)
+        return values.astype(self.dtype, copy=False)
+
+    def entries(self, positions: list[np.ndarray]) -> np.ndarray:
+        with _backend.using("numpy"):
+            folded = [*folded_positions(self.folding, positions), np.zeros((), int)]
+            return self._finished(read_entries(*self._train(), folded), tuple(positions))
+
+    def _finished(self, values: np.ndarray, where: object) -> np.ndarray:
+        if self.corrections is not None:
+            values = values + self.corrections.at(where)
+        with np.errstate(over="ignore"):
+            values = scaling.rescale(values, self.exponent)
+            if self.whole is not None:
+                values = self.whole.apply(values)
+            return np.asarray(values, self.dtype)
+
+
+def write_quantised(quantised: Quantised, *, is_complex: bool) -> bytes:
+    cores, step, exponent, corrections, whole = quantised
+    stream, header, integers = Writer(), Writer(), IntegerWriter()
+    stream.count(_HAS_CORRECTIONS * (corrections is not None) + _IS_WHOLE * (whole is not None))
+    stream.signed(exponent)
+    stream.real(step)
+    if whole is not None:
+        stream.real(whole.lowest, whole.highest, whole.avoided)
+    for core in cores[:-1]:
+        stream.count(len(core[0].members) // (1 + is_complex))
+    for core in cores:
+        write_core(core, header, integers)
+    count = sum(part.integers.size for core in cores for part in core)
+    if corrections is not None:
+        corrections.write(header, integers)
+        count += corrections.integers.size
+    stream.blob(bytes(header.content))
+    integers.write(stream)
+    needed = -(-(count - _FREE_INTEGERS) // _INTEGERS_PER_BYTE)
+    stream.blob(bytes(max(needed - len(stream.content), 0)))
+    return bytes(stream.content)
+
+
+def write_verbatim(array: np.ndarray) -> bytes:
+    """Every entry exactly, in the narrowest type that holds them all: a train of one core."""
+    values = np.ascontiguousarray(array).reshape(-1)
+    values = values.view(values.real.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        number = next(
+            n for n, name in enumerate(_VERBATIM_TYPES) if (values.astype(name) == values).all()
+        )
+    narrow = values.astype(_VERBATIM_TYPES[number])
+    stream = Writer()
+    stream.count(_VERBATIM, number)
+    stream.deflated(narrow.view(np.uint8).reshape(len(narrow), -1).T.tobytes())
+    return bytes(stream.content)
+
+
+def read_payload(content: bytes, folding: Folding, dtype: np.dtype) -> Decoded:
+    stream = Reader(content)
+    kind = stream.count(most=_HAS_CORRECTIONS + _IS_WHOLE)
+    with _backend.using("numpy"), np.errstate(all="ignore"):
+        if kind == _VERBATIM:
+            decoded = _read_verbatim(stream, folding, dtype)
+        else:
+            decoded = Decoded.of(_read_quantised(stream, kind, folding, dtype), folding, dtype)
+    stream.expect_end()
+    if not all(np.isfinite(core).all() for core in decoded.matrices):
+        raise ValueError("its cores are not finite")
+    return decoded
+
+
+def _read_verbatim(stream: Reader, folding: Folding, dtype: np.dtype) -> Decoded:
+    narrow = np.dtype(_VERBATIM_TYPES[stream.count(most=len(_VERBATIM_TYPES) - 1)])
+    if len(grids_of(folding)) > 1:
+        raise ValueError("it holds one core for several modes")
+    count = math.prod(folding.padded) * (1 + (dtype.kind == "c"))
+    planes = np.frombuffer(stream.deflated(count * narrow.itemsize), np.uint8).reshape(-1, count)
+    values = np.ascontiguousarray(planes.T).view(narrow).astype(float)
+    return Decoded(
+        folding, dtype, [values.reshape(1, -1).view(np.result_type(dtype, float))[..., None]]
+    )
+
+
+def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype) -> Quantised:
+    limit = _FREE_INTEGERS + _INTEGERS_PER_BYTE * (stream.remaining + 1)
+    per_entry = 1 + (dtype.kind == "c")
+    exponent, step = stream.signed(1022), stream.real()
+    whole = WholeNumbers(stream.real(), stream.real(), stream.real()) if kind & _IS_WHOLE else None
+    if kind & _VERBATIM or (whole and not (per_entry == 1 and whole.lowest <= whole.highest)):
+        raise ValueError("its kind is unknown")
+    first, *later = grids_of(folding)
+    shapes, rank = [], 1
+    for grid in later[::-1]:
+        before, rank = rank, stream.count(1, rank * math.prod(grid))
+        shapes.append((per_entry * rank, before, *grid))
+    shapes.append((per_entry * rank, *first))
+    corrected = [(per_entry, *folding.shape)] if kind & _HAS_CORRECTIONS else []
+    if (declared := sum(map(math.prod, shapes + corrected))) > limit:
+        raise ValueError(f"it declares {declared:,} integers, far more than its bytes can hold")
+
+    header, integers = Reader(stream.blob()), IntegerReader(stream)
+    cores = [read_core(shape, header, integers) for shape in shapes]
+    corrections = Corrections.read(corrected[0], header, integers) if corrected else None
+    if corrections is not None and not math.isfinite(corrections.step):
+        raise ValueError("its corrections are not finite")
+    header.expect_end()
+    integers.expect_end()
+    stream.blob()  # the padding
+    return Quantised(cores, step, exponent, corrections, whole)

@@ -1,0 +1,1 @@
+"""A fair comparison of the tubal formats with TensorLy's."""

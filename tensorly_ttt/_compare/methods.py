@@ -1,0 +1,305 @@
+"""The methods that `compare` runs, each given its best chance.
+
+TensorLy's TT, TR and Tucker take only ranks. The search for those runs on faster stand-ins with
+the same mathematics; the error, size and time in the table are then those of TensorLy's own call.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+import tensorly.decomposition
+
+from .. import _backend
+from .._backend import Tensor
+from .._compression.fewest_numbers import compress_as
+from .._compression.inputs import Input
+from .._compression.search import Choice
+from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
+from .._folding import Folding
+from .._numerics import linalg, scaling
+from .._numerics.threads import Result
+from .._slices.truncation import UNLIMITED
+from .._targets import ErrorTarget, TradeOff
+from .._tensors import TubalCores, sliced_of
+from .._tensors.ranks import validate_ttt_rank
+from .._types import is_named
+from .proxy import Decompose, Proxy, n_params_of
+from .rank_search import Attempt, Ranks, RankSearch
+
+_CLOSING_RANK = 2  # with 1, a ring is the train of another row
+_MANY_SLICES = 4
+_TUCKER_SWEEPS = 10
+_TYPICAL_ERROR = 0.05  # where a search for a given size starts
+
+
+class Finding(NamedTuple):
+    attempt: Attempt
+    seconds: float
+    rank: tuple[int, ...]
+    note: str
+
+
+class Ranked(NamedTuple):
+    """A method that takes only ranks."""
+
+    run: Decompose
+    stand_in: Decompose  # the same mathematics, faster
+    profile: Sequence[float]  # where the search starts
+    limits: Sequence[int]
+
+
+def timed(call: Callable[[], Result]) -> tuple[Result, float]:
+    started = time.perf_counter()
+    return call(), time.perf_counter() - started
+
+
+class Lineup:
+    """One array, one target and one folding. Each public method is a row of the table.
+
+    `own_search` is the folding that `compress` chose for itself, and the seconds that it took.
+    """
+
+    def __init__(
+        self,
+        array: Tensor,
+        target: TradeOff,
+        choice: Choice,
+        own_search: tuple[Choice, float] | None = None,
+    ) -> None:
+        self._array, self._target, self._choice = array, target, choice
+        self._folded, self._own_search = _backend.contiguous(choice.folding.fold(array)), own_search
+
+    def compress(self) -> Finding:
+        assert self._own_search is not None
+        choice, seconds = self._own_search
+        finding = self._by_tatcu(choice)
+        return finding._replace(seconds=finding.seconds + seconds)
+
+    def tatcu(self) -> Finding:
+        return self._by_tatcu(self._choice)
+
+    def tt_allocated(self) -> Finding:
+        old = self._choice.folding
+        plain = Folding(old.shape, old.split, [*old.modes, ()], old.padded, old.order)
+        return self._by_tatcu(Choice(plain, "fft"))
+
+    def ttt_svd(self) -> Finding:
+        run = functools.partial(tubal_tensor_train, transform=self._choice.transform)
+        return self._by_ranks(
+            Ranked(run, run, self._tubal_profile, _train_limits(self._folded)), self._tubal_proxy
+        )
+
+    def tubal_ring(self) -> Finding:
+        run = functools.partial(_ring, transform=self._choice.transform)
+        method = Ranked(run, run, *_for_ring(self._tubal_profile, self._folded))
+        return self._by_ranks(method, self._tubal_proxy)
+
+    def t_svd(self) -> Finding:
+        """A train of two cores is the T-SVD, with ``s`` absorbed. It takes the unfolded array."""
+        shape = (*self._array.shape, 1, 1)[: max(self._array.ndim, 3)]
+        cube = tl.reshape(self._array, (shape[0], -1, shape[-1]))
+        start = min(cube.shape[:2]) / 4
+        if isinstance(self._target, ErrorTarget):
+            start = tubal_tensor_train(cube, rel_error=self._bound).rank[1]
+        run = tubal_tensor_train
+        return self._by_ranks(Ranked(run, run, [start], _train_limits(cube)), None, cube)
+
+    def tt(self) -> Finding:
+        def run(tensor: Tensor, ranks: Ranks) -> Any:
+            rank = list(validate_ttt_rank((*tensor.shape, 1), ranks))
+            return tensorly.decomposition.tensor_train(tensor, rank)
+
+        def stand_in(tensor: Tensor, ranks: Ranks) -> Any:
+            return tubal_tensor_train(tensor[..., None], ranks)
+
+        limits = _train_limits(self._folded[..., None])
+        return self._by_ranks(Ranked(run, stand_in, self._plain_profile, limits), self._proxy)
+
+    def tr(self) -> Finding:
+        reachable: dict[Ranks, list[int]] = {}
+
+        def stand_in(tensor: Tensor, ranks: Ranks) -> Any:
+            ring = _ring(tensor[..., None], ranks, "fft")
+            reachable[ranks] = list(ring.rank)  # TensorLy refuses any that are larger
+            return ring
+
+        def run(tensor: Tensor, ranks: Ranks) -> Any:
+            return tensorly.decomposition.tensor_ring(tensor, reachable[ranks])
+
+        method = Ranked(run, stand_in, *_for_ring(self._plain_profile, self._folded[..., None]))
+        return self._by_ranks(method, self._proxy)
+
+    def tucker(self) -> Finding:
+        """It takes the unfolded array."""
+        array = self._array if self._array.ndim > 1 else self._array[:, None]
+        limits = [min(size, linalg.size(array) // size) for size in array.shape]
+
+        proxy = Proxy.of(array, self._target)
+        # On large data of low rank, the sweeps get as far from a sketched start, and much sooner.
+        start = "truncated_svd" if proxy is None else "randomized_svd"
+
+        def run(tensor: Tensor, ranks: Ranks) -> Any:
+            return tensorly.decomposition.tucker(
+                tensor, list(ranks), n_iter_max=_TUCKER_SWEEPS, svd=start, random_state=0
+            )
+
+        bound = self._bound if isinstance(self._target, ErrorTarget) else _TYPICAL_ERROR
+        profile = _tucker_profile(array if proxy is None else proxy.tensor, bound)
+        return self._by_ranks(Ranked(run, _quick_tucker, profile, limits), proxy, array)
+
+    @property
+    def _bound(self) -> float:
+        assert isinstance(self._target, ErrorTarget)
+        return max(self._target.rel_error, 1000 * _backend.eps(self._array))
+
+    @functools.cached_property
+    def _proxy(self) -> Proxy | None:
+        return Proxy.of(self._folded, self._target)
+
+    @property
+    def _tubal_proxy(self) -> Proxy | None:
+        """Under any other transform, a shorter tube would have other slices."""
+        is_learned = is_named(self._choice.transform, "pca")
+        return self._proxy if is_learned else None
+
+    @functools.cached_property
+    def _tubal_profile(self) -> Sequence[float]:
+        return self._profile(self._tubal_proxy, self._choice.transform)
+
+    @functools.cached_property
+    def _plain_profile(self) -> Sequence[float]:
+        return self._profile(self._proxy, None)
+
+    def _profile(self, proxy: Proxy | None, transform: Any) -> Sequence[float]:
+        """The search starts from the ranks of our own allocation, so the rivals have it too."""
+        tensor = self._folded if proxy is None else proxy.tensor
+        if transform is None:
+            tensor, transform = tensor[..., None], "fft"
+        quick = functools.partial(
+            tatcu, tensor, common_rank=True, transform=transform, n_iter_max=3
+        )
+        if isinstance(self._target, ErrorTarget):
+            train = quick(rel_error=self._bound if proxy is None else proxy.bound_for(self._bound))
+        else:
+            least = tubal_tensor_train(tensor, 1, transform=transform).n_params
+            train = quick(max_params=max(self._target.n_params, least))
+        return train.rank[1:-1]
+
+    def _by_tatcu(self, choice: Choice) -> Finding:
+        source = Input(self._array, _backend.dtype_name(self._array))
+        result, seconds = timed(lambda: compress_as(source, choice, self._target))
+        train = result.decomposition
+        note = f"ranks up to {train.rank}"
+        if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
+            note = f"own folding {train.shape}"
+        return Finding(Attempt(result.rel_error, result.n_params), seconds, train.rank, note)
+
+    def _by_ranks(
+        self, method: Ranked, proxy: Proxy | None, unfolded: Tensor | None = None
+    ) -> Finding:
+        tensor = self._folded if unfolded is None else unfolded
+
+        @functools.cache
+        def finding_of(run: Decompose, ranks: Ranks) -> Finding:
+            result, seconds = timed(lambda: run(tensor, ranks))
+            rank = tuple(map(int, result.rank))
+            dense = tl.reshape(result.to_tensor(), tensor.shape)
+            dense = self._choice.folding.unfold(dense) if unfolded is None else dense
+            error = scaling.relative_distance(self._array, tl.reshape(dense, self._array.shape))
+            note = f"ranks {rank}{_idle_slices(result, error)}"
+            return Finding(Attempt(error, n_params_of(result)), seconds, rank, note)
+
+        search = RankSearch(
+            lambda r: finding_of(method.stand_in, r).attempt, method.limits, self._target
+        )
+        if proxy is not None:
+            judge = functools.partial(proxy.attempt, method.stand_in)
+            ranks = search.near(RankSearch(judge, method.limits, self._target).best(method.profile))
+        elif len(method.limits) == 1 and isinstance(self._target, ErrorTarget):
+            ranks = search.near(tuple(map(math.ceil, method.profile)))
+        else:
+            ranks = search.best(method.profile)
+            return finding_of.__wrapped__(method.run, ranks)  # again: it may have shared the cores
+        return finding_of(method.run, ranks)
+
+
+def _ring(tensor: Tensor, ranks: Ranks, transform: Any) -> Any:
+    return tubal_tensor_ring(tensor, [_CLOSING_RANK, *ranks, _CLOSING_RANK], transform=transform)
+
+
+def _idle_slices(result: Any, rel_error: float) -> str:
+    """A remark, if most slices have the common rank but together hold less than the error."""
+    if not isinstance(result, TubalCores):
+        return ""
+    blocks, transform, _ = sliced_of(result)
+    energies = np.sort(  # all cores but the last are orthonormal
+        np.concatenate(
+            [
+                transform.energy_weight(ids[0])
+                * _backend.to_host(_backend.squared_norms(cores[-1]))
+                for ids, cores in blocks
+            ]
+        )
+    )
+    idle = int(np.count_nonzero(np.cumsum(energies) < rel_error**2 * energies.sum()))
+    if idle < max(len(energies) / 2, _MANY_SLICES):
+        return ""
+    return f"; large, as all {len(energies)} slices have this common rank, and {idle} hold little"
+
+
+def _train_limits(tensor: Tensor) -> Sequence[int]:
+    return validate_ttt_rank(tensor.shape, UNLIMITED)[1:-1]
+
+
+def _for_ring(profile: Sequence[float], tensor: Tensor) -> tuple[list[float], list[int]]:
+    """The closing rank takes a factor from the first bond, and widens all the others."""
+    limits = [_CLOSING_RANK * limit for limit in _train_limits(tensor)]
+    factors = [1 / _CLOSING_RANK] + [math.sqrt(_CLOSING_RANK)] * len(profile)
+    return [rank * factor for rank, factor in zip(profile, factors, strict=False)], limits
+
+
+def _leading(array: Tensor, mode: int, rank: int) -> Tensor:
+    matrix = _backend.contiguous(tl.unfold(array, mode))[None]
+    rank = min(rank, *matrix.shape[1:])
+    return linalg.cut(matrix, linalg.gram_spectrum(matrix, rank).vectors, rank)[0][0]
+
+
+def _quick_tucker(array: Tensor, ranks: Ranks) -> Any:
+    """Sequentially truncated HOSVD, and one sweep of orthogonal iteration."""
+    factors: dict[int, Tensor] = {}
+
+    def projected(skip: int | None) -> Tensor:
+        core = array
+        for mode, factor in factors.items():
+            core = core if mode == skip else tl.tenalg.mode_dot(core, linalg.adjoint(factor), mode)
+        return core
+
+    for mode in [*reversed(range(array.ndim))] * 2:
+        factors[mode] = _leading(projected(mode), mode, ranks[mode])
+    return _Tucker(projected(None), [factors[mode] for mode in range(array.ndim)])
+
+
+class _Tucker(NamedTuple):
+    core: Tensor
+    factors: list[Tensor]
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return tuple(self.core.shape)
+
+    def to_tensor(self) -> Tensor:
+        return tl.tenalg.multi_mode_dot(self.core, self.factors)
+
+
+def _tucker_profile(array: Tensor, rel_error: float) -> list[float]:
+    """The rank at which each mode alone would take half of the squared error."""
+    matrices = (tl.unfold(array, mode)[..., None] for mode in range(array.ndim))
+    bound = max(rel_error / math.sqrt(2), 1000 * _backend.eps(array))
+    return [tubal_tensor_train(matrix, rel_error=bound).rank[1] for matrix in matrices]

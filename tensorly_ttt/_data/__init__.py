@@ -1,0 +1,1 @@
+"""What a file says about its values: metadata, gaps, packing and dtypes."""

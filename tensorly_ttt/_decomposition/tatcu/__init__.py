@@ -1,0 +1,1 @@
+"""TATCU, the alternating two-core updates. Start reading at `tatcu`."""

@@ -1,0 +1,219 @@
+"""The loop of TATCU: plan ranks, sweep at them, and remember the best train seen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ... import _backend
+from ..._numerics import linalg, scaling
+from ..._numerics.threads import own_threads, parallel_map
+from ..._slices import trains
+from ..._slices.sources import Pieces, Stacks, single_slices
+from ..._slices.trains import Block, Cores
+from ..._slices.truncation import truncation_for, tt_svd
+from ..._targets import ErrorTarget, Target
+from ..._tensors import Sliced, TTTensor, train_of
+from ..._transforms import Transform
+from .allocation import Costs, Forecast, Outcome, Plan, plan_for, score_for
+from .sweeps import BlockData, State
+
+# Sweeps in a row without progress that end a run. Ranks often change again after one or two.
+_PATIENCE = 3
+# A plan that breaks the limit counted some gain twice, so the next trusts its forecast less.
+_TRUST_AFTER_MISS = 0.75
+# From this side on, a two-core problem outweighs the interpreter's share, and threads pay.
+_THREADED_SIDE = 48
+
+
+class Snapshot(NamedTuple):
+    states: list[State]
+    live: np.ndarray
+    outcome: Outcome
+
+
+class Optimiser:
+    """Holds the slices of one tensor, given as pieces for each group of the transform."""
+
+    def __init__(
+        self,
+        pieces: Sequence[Pieces],
+        modes: Sequence[int],
+        transform: Transform,
+        max_ranks: Sequence[int],
+        *,
+        common_rank: bool,
+    ) -> None:
+        self.modes, self.transform, self.common_rank = tuple(modes), transform, common_rank
+        self._ids = list(transform.groups)
+        if not common_rank:
+            self._ids, pieces = single_slices(self._ids, pieces)
+        self._data = [BlockData(block, modes) for block in pieces]
+        self._weights = np.array([transform.energy_weight(ids[0]) for ids in self._ids])
+        self.like = pieces[0][0]
+        self.costs = Costs(
+            np.array(modes),
+            np.array(max_ranks, np.int64),
+            self._per_unit([len(ids) * transform.numbers_per_entry(ids[0]) for ids in self._ids]),
+            self._per_unit([len(ids) * transform.numbers_per_basis_tube for ids in self._ids]),
+            self._per_unit(self._weights * [data.energy for data in self._data]),
+        )
+        self.energy = float(self.costs.energies.sum())
+
+    def _per_unit(self, per_block: Sequence[float] | np.ndarray) -> np.ndarray:
+        return np.sum(per_block, keepdims=True) if self.common_rank else np.asarray(per_block)
+
+    def _unit_of(self, block: int) -> int:
+        return 0 if self.common_rank else block
+
+    @property
+    def least_params(self) -> int:
+        return int(self.costs.sizes(np.ones((len(self.costs.energies), len(self.modes) - 1))).min())
+
+    # Starting points
+
+    def svd_start(self, target: Target) -> Snapshot:
+        everyone = list(range(len(self._ids)))
+        each_slice = isinstance(target, ErrorTarget) and target.each_slice
+        # Spend an error where ranks can grow largest, for that is where they cost most.
+        widths = [
+            float(min(math.prod(self.modes[:n]), math.prod(self.modes[n:])))
+            for n in range(1, len(self.modes))
+        ]
+        starts = []
+        for blocks in [[n] for n in everyone] if each_slice else [everyone]:
+            truncation = truncation_for(
+                target,
+                self.transform,
+                self.costs.max_ranks.tolist(),
+                ids=[self._ids[n] for n in blocks],
+                common_rank=self.common_rank,
+                bond_weights=widths,
+            )
+            starts += tt_svd(
+                Stacks.of([self._data[n].pieces for n in blocks]), self.modes, truncation
+            )
+        return self._start(starts)
+
+    def given_start(self, sliced: Sliced) -> Snapshot:
+        """Start from a train of this transform; slices that it lacks start from ones."""
+        given = dict((sliced if self.common_rank else sliced.per_slice()).blocks)
+        starts = []
+        for ids, data in zip(self._ids, self._data, strict=True):
+            like = data.pieces[0]
+            ones = [_backend.zeros((len(ids), 1, size, 1), like) + 1 for size in self.modes]
+            cores = [
+                _backend.in_precision_of(_backend.detach(c), like) for c in given.get(ids, ones)
+            ]
+            cores = trains.orthogonalise(_backend.promote(like, *cores)[1:], 0)
+            starts.append(trains.orthogonalise(cores, len(cores) - 1))
+        return self._start(starts)
+
+    def _start(self, starts: Sequence[Cores]) -> Snapshot:
+        states = [t.start_from(cores) for t, cores in zip(self._data, starts, strict=True)]
+        return self._snapshot(states, np.ones(len(self.costs.energies), bool))
+
+    # Sweeping
+
+    def _ranks(self, states: Sequence[State]) -> np.ndarray:
+        units = states[:1] if self.common_rank else states
+        return np.array([state.inner_ranks for state in units], np.int64)
+
+    def _errors(self, states: Sequence[State]) -> np.ndarray:
+        return self._per_unit(self._weights * [state.squared_error for state in states])
+
+    def _snapshot(self, states: list[State], live: np.ndarray) -> Snapshot:
+        outcome = self.costs.outcome(Plan(self._ranks(states), live), self._errors(states))
+        return Snapshot(states, live, outcome)
+
+    def forecast(self, states: Sequence[State], trust: float = _TRUST_AFTER_MISS) -> Forecast:
+        gains = [
+            [weight * squares for squares in state.squares]
+            for weight, state in zip(self._weights, states, strict=True)
+        ]
+        if self.common_rank:
+            gains = [[np.sum(bond, axis=0) for bond in zip(*gains, strict=True)]]
+        return Forecast(self.costs, self._ranks(states), self._errors(states), gains, trust)
+
+    def _sweep(self, now: Snapshot, plan: Plan, target: Target) -> Snapshot:
+        error = now.outcome.squared_error
+        if isinstance(target, ErrorTarget):
+            error = min(error, target.share * self.energy)
+        side = int(np.max(self.costs.sides(plan.ranks), initial=1))
+        precise = error < linalg.gram_resolution(side, self.like) * self.energy
+
+        def update(block: int) -> State:
+            state, unit = now.states[block], self._unit_of(block)
+            ranks = tuple(plan.ranks[unit].tolist())
+            if not plan.live[unit] and ranks == state.inner_ranks:
+                return state
+            return self._data[block].sweep(state, ranks, precise=precise)
+
+        work = np.minimum(*self.costs.sides(plan.ranks)) ** 2
+        entries = 8 * int(work[plan.live].sum()) if work.max(initial=0) >= _THREADED_SIDE**2 else 0
+        with own_threads(
+            sum(linalg.size(t.pieces[0]) for t in self._data), math.isqrt(work.max(initial=0))
+        ):
+            states = parallel_map(update, range(len(now.states)), entries)
+        return self._snapshot(states, plan.live)
+
+    def first_look(self, start: Snapshot, target: Target) -> Snapshot:
+        """Planning needs spectra, and a start has none until it is swept."""
+        if len(self.modes) == 1 or start.states[0].squares:
+            return start
+        ranks = np.minimum(self._ranks(start.states), self.costs.max_ranks)
+        return self._sweep(start, Plan(ranks, start.live), target)
+
+    def step(self, now: Snapshot, target: Target) -> Snapshot:
+        """One cautious sweep, for a caller that does not wait for convergence."""
+        return self._sweep(now, plan_for(target, self.forecast(now.states)), target)
+
+    def run(
+        self,
+        start: Snapshot,
+        target: Target,
+        n_iter_max: int,
+        tol: float,
+        report: Callable[[Snapshot], bool] = lambda _: False,
+    ) -> Snapshot:
+        """Return the best train seen. `report` gets it after each sweep.
+
+        The run stops when `report` returns True, after `n_iter_max` sweeps, or after `_PATIENCE`
+        idle ones. A sweep is idle unless it beats the best by `tol`, or is still looking for
+        ranks that keep the limit.
+        """
+        now = best = self.first_look(start, target)
+        best_score = score_for(target, best.outcome)
+        idle_sweeps = misses_in_a_row = 0
+        tried_ranks = set()
+        for _ in range(n_iter_max):
+            trust = _TRUST_AFTER_MISS**misses_in_a_row
+            plan = plan_for(target, self.forecast(now.states, trust))
+            now = self._sweep(now, plan, target)
+            score = score_for(target, now.outcome)
+
+            misses_in_a_row = misses_in_a_row + 1 if score.misses else 0
+            is_still_looking = score.misses and plan.ranks.tobytes() not in tried_ranks
+            tried_ranks.add(plan.ranks.tobytes())
+            if score.is_clearly_below(best_score, tol):
+                idle_sweeps = 0
+            elif not is_still_looking:
+                idle_sweeps += 1
+            if score < best_score:
+                best, best_score = now, score
+            if report(best) or idle_sweeps >= _PATIENCE:
+                break
+        return best
+
+    def train(self, snapshot: Snapshot, exponent: int) -> TTTensor:
+        """The user's view of a snapshot of data that was scaled by ``2**-exponent``."""
+        blocks = [
+            Block(ids, scaling.spread([tl.copy(core) for core in state.cores], exponent))
+            for n, (ids, state) in enumerate(zip(self._ids, snapshot.states, strict=True))
+            if snapshot.live[self._unit_of(n)]
+        ]
+        return train_of(Sliced(blocks, self.transform, self.common_rank))

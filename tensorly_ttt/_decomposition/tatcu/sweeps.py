@@ -1,0 +1,146 @@
+"""Alternating two-core updates of one block of slices, at given ranks.
+
+With all other cores orthonormal, the best pair of neighbouring cores is the truncated SVD of the
+data projected on those others. So an update at unchanged ranks never raises the error.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ... import _backend
+from ..._backend import Tensor
+from ..._numerics import linalg
+from ..._slices import trains
+from ..._slices.sources import Pieces
+from ..._slices.trains import Cores
+
+
+class State(NamedTuple):
+    """A train whose cores are left-orthonormal, as stored."""
+
+    stored: Cores
+    is_mirrored: bool  # sweeps run left to right, and turn the train round to come back
+    squared_error: float
+    squares: list[np.ndarray]  # for each bond, squared singular values of the two-core problem
+
+    @property
+    def cores(self) -> Cores:
+        return trains.mirror(self.stored) if self.is_mirrored else self.stored
+
+    @property
+    def inner_ranks(self) -> tuple[int, ...]:
+        return trains.ranks(self.stored)[1:-1][:: -1 if self.is_mirrored else 1]
+
+
+class BlockData:
+    """The data of one block, which the sweeps approximate."""
+
+    def __init__(self, pieces: Pieces, modes: Sequence[int]) -> None:
+        self.pieces, self.modes = pieces, tuple(modes)
+        starts = sorted(pieces)
+        self._spans = list(zip(starts, [*starts[1:], len(modes)], strict=True))
+
+    @functools.cached_property
+    def energy(self) -> float:
+        return _backend.sum_of_squares(self.pieces[0])  # the rest is right-orthonormal
+
+    @functools.cached_property
+    def _mirrored(self) -> BlockData:
+        pieces = {}
+        for start, stop in self._spans:
+            piece = self.pieces[start]
+            count, before, _, after = piece.shape
+            sizes = [size for size in self.modes[start:stop] if size > 1]
+            axes = tl.reshape(piece, (count, before, *sizes, after))
+            turned = _backend.contiguous(tl.transpose(axes, (0, *range(axes.ndim - 1, 0, -1))))
+            pieces[len(self.modes) - stop] = tl.reshape(turned, (count, after, -1, before))
+        return BlockData(pieces, self.modes[::-1])
+
+    def squared_error(self, cores: Cores) -> float:
+        ours = [trains.merge(cores[start:stop]) for start, stop in self._spans]
+        theirs = [self.pieces[start] for start, _ in self._spans]
+        if len(ours) == 1:
+            return _backend.sum_of_squares(ours[0] - theirs[0])
+        difference = trains.add([theirs, [-ours[0], *ours[1:]]])
+        return _backend.sum_of_squares(trains.condense(difference))
+
+    def start_from(self, cores: Cores) -> State:
+        return State(cores, is_mirrored=False, squared_error=self.squared_error(cores), squares=[])
+
+    def sweep(self, state: State, inner_ranks: Sequence[int], *, precise: bool) -> State:
+        """Update every pair of cores once, against the direction of the last sweep."""
+        is_mirrored = not state.is_mirrored
+        data, order = (self._mirrored, -1) if is_mirrored else (self, 1)
+        cores, squares, kept = data.one_pass(
+            trains.mirror(state.stored), inner_ranks[::order], precise=precise
+        )
+        error = self.energy - kept
+        if error < math.sqrt(_backend.eps(cores[0])) * 100 * self.energy:  # too much cancellation
+            error = data.squared_error(cores)
+        return State(cores, is_mirrored, error, squares[::order])
+
+    def _right_contractions(self, cores: Cores) -> dict[int, Tensor]:
+        """From each mode on: the conjugate train, contracted with the pieces that it covers."""
+        contraction = _backend.zeros((cores[0].shape[0], 1, 1), cores[0]) + 1
+        contractions = {len(cores): contraction}
+        for mode in range(len(cores) - 1, 1, -1):
+            contraction = contractions[mode] = _extend(
+                cores[mode], contraction, self.pieces.get(mode)
+            )
+        return contractions
+
+    def one_pass(
+        self, cores: Cores, inner_ranks: Sequence[int], *, precise: bool
+    ) -> tuple[Cores, list[np.ndarray], float]:
+        route = linalg.svd_spectrum if precise else linalg.gram_spectrum
+        rights = self._right_contractions(cores)
+        left = last = trains.wide(self.pieces[0])  # the data, contracted with the new cores so far
+        updated, squares = [], []
+        for bond, wanted in enumerate(inner_ranks):
+            piece = self.pieces.get(bond + 1)
+            pair = _pair(left, piece, rights.pop(bond + 2), self.modes[bond : bond + 2])
+            side = min(pair.shape[1:])
+            spectrum = route(pair, min(side, 2 * wanted + 4))
+            basis, last = linalg.cut(pair, spectrum.vectors, min(wanted, side))
+            updated.append(
+                tl.reshape(basis, (basis.shape[0], -1, self.modes[bond], basis.shape[2]))
+            )
+            squares.append(_backend.to_host(spectrum.squares).sum(axis=0, dtype=float))
+            if bond + 1 < len(inner_ranks):
+                left = _advance(basis, left, piece)
+        updated.append(last[..., None])
+        return updated, squares, _backend.sum_of_squares(last)
+
+
+@_backend.compiled()
+def _extend(core: Tensor, contraction: Tensor, piece: Tensor | None) -> Tensor:
+    extended = tl.reshape(
+        linalg.product(tl.conj(trains.tall(core)), contraction), (*core.shape[:2], -1)
+    )
+    return extended if piece is None else tl.matmul(extended, linalg.transpose(trains.wide(piece)))
+
+
+@_backend.compiled("sizes")
+def _pair(left: Tensor, piece: Tensor | None, right: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """The best product of two cores, as matrices ``(r I, I' r')``."""
+    count, rows = left.shape[0], left.shape[1] * sizes[0]
+    exposed = tl.reshape(left if piece is None else piece, (count, -1, right.shape[2]))
+    projected = linalg.product(exposed, linalg.transpose(right))
+    if piece is None:
+        return tl.reshape(projected, (count, rows, -1))
+    return tl.matmul(
+        tl.reshape(left, (count, rows, -1)), tl.reshape(projected, (*piece.shape[:2], -1))
+    )
+
+
+@_backend.compiled()
+def _advance(basis: Tensor, left: Tensor, piece: Tensor | None) -> Tensor:
+    left = linalg.product(linalg.adjoint(basis), tl.reshape(left, (*basis.shape[:2], -1)))
+    return left if piece is None else tl.matmul(left, trains.wide(piece))

@@ -1,0 +1,1 @@
+"""Numerical tools that know nothing of trains: factorisations, scaling, threads and Dask."""

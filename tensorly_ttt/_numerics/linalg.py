@@ -1,0 +1,191 @@
+"""Truncated factorisation of a stack of matrices ``(k, m, n)``: the hot kernel.
+
+A factorisation has two halves, so that a caller can pick the rank in between: a `Spectrum`
+finds the singular vectors of the short side, and `cut` projects on the leading ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend
+from .._backend import Tensor
+from .threads import parallel_map, spans
+
+_OVERSAMPLING = 6
+_POWER_ITERATIONS = 3
+_EIGENSOLVER_COST = 2  # times the cube of the side, at the speed of a matrix product
+
+
+class Spectrum(NamedTuple):
+    """Leading singular values and vectors of each matrix in a stack."""
+
+    squares: Tensor  # (k, count): squared singular values, largest first
+    vectors: Tensor  # (k, min(m, n), count): left vectors if m <= n, else right ones
+    rest: Tensor  # (k,): the sum of the squares beyond `count`
+
+
+def tail_energies(spectrum: Spectrum) -> np.ndarray:
+    """On the host, what the first matrix loses at each rank, from 0 to all that were found."""
+    squares = _backend.to_host(spectrum.squares)[0]
+    return np.append(np.cumsum(squares[::-1], dtype=float)[::-1], 0.0)
+
+
+def transpose(stack: Tensor) -> Tensor:
+    return stack.swapaxes(-1, -2)
+
+
+def adjoint(stack: Tensor) -> Tensor:
+    return transpose(tl.conj(stack) if _backend.is_complex(stack) else stack)
+
+
+def size(tensor: Tensor) -> int:
+    return math.prod(tensor.shape)
+
+
+def _wide(stack: Tensor) -> Tensor:
+    return stack if stack.shape[1] <= stack.shape[2] else adjoint(stack)
+
+
+def gram_resolution(side: int, like: Tensor) -> float:
+    """The least share of the energy that the Gram route may be trusted to discard.
+
+    Its eigenvalues are off by about ``eps * largest``. That must be a small part of the tail.
+    """
+    return float(math.sqrt(side) * _backend.eps(like) ** (2 / 3))
+
+
+def _per_batch(kernel: Callable[[Tensor], Spectrum], stack: Tensor) -> Spectrum:
+    """Apply `kernel` to a few matrices at a time, so that threads can share the stack."""
+    if not _backend.wants_threads() or stack.shape[0] == 1:
+        return kernel(stack)
+    batches = spans(stack.shape[0], _backend.cache_entries(stack) // (2 * size(stack[0])))
+    parts = parallel_map(lambda batch: kernel(stack[batch]), batches, size(stack))
+    if len(parts) == 1:
+        return parts[0]
+    return Spectrum(*(tl.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+def _column_blocks(wide: Tensor, least_aspect: int) -> list[Tensor]:
+    count, rows, columns = wide.shape
+    step = max(_backend.cache_entries(wide) // (count * rows), least_aspect * rows)
+    return [wide[..., span] for span in spans(columns, step)] if step < columns else [wide]
+
+
+def gram(wide: Tensor) -> Tensor:
+    """``A @ A^H``, summed over blocks of columns: BLAS cannot share a long inner axis."""
+    grams = parallel_map(_backend.times_adjoint, _column_blocks(wide, 4), size(wide))
+    return sum(grams[1:], grams[0])
+
+
+def triangle(wide: Tensor) -> Tensor:
+    """A small `L` with ``L @ L^H = A @ A^H`` to full precision, by tall-skinny QR."""
+    blocks = _column_blocks(wide, 16)
+    if len(blocks) > 1:
+        return triangle(tl.concatenate(parallel_map(triangle, blocks, size(wide)), axis=2))
+    return transpose(_backend.triangular_factor(transpose(wide)))
+
+
+@_backend.compiled("count")
+def spectrum_of_gram(grams: Tensor, count: int) -> Spectrum:
+    values, vectors = _backend.leading_eigenpairs(grams, count)
+    squares = values * (values > 0)
+    if count == grams.shape[1]:
+        return Spectrum(squares, vectors, 0 * squares[:, 0])
+    return Spectrum(squares, vectors, tl.einsum("kii->k", grams).real - tl.sum(squares, axis=1))
+
+
+@_backend.compiled("count")
+def gram_spectrum(stack: Tensor, count: int) -> Spectrum:
+    """Fastest, but blind below `gram_resolution`."""
+    return _per_batch(lambda part: spectrum_of_gram(gram(_wide(part)), count), stack)
+
+
+@_backend.compiled("count", "qr_first")
+def svd_spectrum(stack: Tensor, count: int, *, qr_first: bool = True) -> Spectrum:
+    """Exact to working precision."""
+
+    def kernel(part: Tensor) -> Spectrum:
+        wide = _wide(part)
+        if qr_first and wide.shape[2] > 2 * wide.shape[1]:
+            wide = triangle(wide)
+        vectors, values, _ = tl.svd(wide, full_matrices=False)
+        squares = values**2
+        return Spectrum(
+            squares[:, :count], vectors[..., :count], tl.sum(squares[:, count:], axis=1)
+        )
+
+    return _per_batch(kernel, stack)
+
+
+def _sketch_width(count: int) -> int:
+    return count + max(_OVERSAMPLING, count // 2)
+
+
+def sketch_pays(shape: Sequence[int], count: int) -> bool:
+    """Whether `randomized_spectrum` needs fewer multiplications than `gram_spectrum`."""
+    side, length = sorted(shape[1:])
+    exact = side * side * (length / 2 + _EIGENSOLVER_COST * side)
+    return (2 * _POWER_ITERATIONS + 1) * _sketch_width(count) * side * length < exact / 2
+
+
+def randomized_spectrum(stack: Tensor, count: int, seed: int, *, in_single: bool) -> Spectrum:
+    """Subspace iteration from a Gaussian sketch (Halko, Martinsson and Tropp, 2011).
+
+    It is blind below `gram_resolution`, which `in_single` makes that of single precision. The
+    vectors are orthonormal in the stack's own precision all the same.
+    """
+    shape = (min(stack.shape[1:]), _sketch_width(count))
+    gaussian = np.random.default_rng(seed).standard_normal(shape)
+
+    def kernel(part: Tensor) -> Spectrum:
+        energy = _backend.squared_norms(part)
+        unit = part * ((energy + (energy == 0)) ** -0.5)[:, None, None]
+        wide = _wide(_backend.as_single(unit) if in_single else unit)
+        wide, basis = _backend.promote(wide, _backend.constant(gaussian, wide))
+        projected = tl.matmul(adjoint(basis), wide)
+        for _ in range(_POWER_ITERATIONS):
+            basis = tl.qr(tl.matmul(wide, adjoint(projected)))[0]
+            projected = tl.matmul(adjoint(basis), wide)
+        shares, vectors, _ = spectrum_of_gram(tl.matmul(projected, adjoint(projected)), count)
+        vectors = _backend.in_precision_of(tl.matmul(basis, vectors), part)
+        for _ in range(2):  # Newton's steps towards orthonormal columns; each doubles the digits
+            vectors = 1.5 * vectors - 0.5 * tl.matmul(vectors, tl.matmul(adjoint(vectors), vectors))
+        squares = energy[:, None] * shares
+        return Spectrum(squares, vectors, energy - tl.sum(squares, axis=1))
+
+    return _per_batch(kernel, stack)
+
+
+@_backend.compiled("rank")
+def cut(stack: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Return orthonormal columns `Q` for the best approximation of this rank, and ``Q^H A``."""
+    basis = _backend.contiguous(vectors[..., :rank])
+    if stack.shape[1] > stack.shape[2]:
+        # Dividing by the singular values instead would lose orthogonality where they are small.
+        basis = tl.qr(tl.matmul(stack, basis))[0]
+    return basis, product(adjoint(basis), stack)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for large stacks, shared among threads by slices, rows or columns."""
+    shape = (left.shape[0], left.shape[1], right.shape[2])
+    entries = size(left) + size(right) + math.prod(shape)
+    if not _backend.wants_threads() or entries < 4 * _backend.cache_entries(left):
+        return tl.matmul(left, right)
+    result = _backend.empty(shape, _backend.promote(left[:0], right[:0])[0])
+    axis = 0 if shape[0] >= 8 else 1 if shape[1] > shape[2] else 2
+
+    def fill(span: slice) -> None:
+        where = [slice(None)] * 3
+        where[axis] = span
+        slices, rows, columns = where
+        _backend.matmul_into(left[slices, rows], right[slices, :, columns], result[tuple(where)])
+
+    parallel_map(fill, spans(shape[axis], -(-shape[axis] // 8)), entries)
+    return result

@@ -1,0 +1,161 @@
+"""Run independent pieces of NumPy work on threads, with one BLAS thread each.
+
+BLAS threads help little on small or very wide matrices. Whole pieces on separate cores do.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import Any, TypeVar
+
+import tensorly as tl
+from threadpoolctl import ThreadpoolController
+
+from .. import _backend
+from .._backend import Tensor
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_BLAS_SCALES = 768  # side of a matrix from which BLAS threads pay in a factorisation
+_WORTH_THREADS = 2**14  # entries; below this, starting threads costs more than it saves
+_MAX_GUESSED_THREADS = 8  # a BLAS that we cannot limit may add threads of its own to each
+_this_thread = threading.local()
+_leadership = threading.Lock()
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _allowed_threads() -> int:
+    """As many as BLAS may use. Threadpoolctl cannot see every BLAS, such as Apple's Accelerate."""
+    if libraries := _blas().lib_controllers:
+        return int(min(library.num_threads for library in libraries))
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        outermost = os.environ.get(name, "").partition(",")[0].strip()
+        if outermost.isdecimal() and int(outermost) > 0:
+            return int(outermost)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_GUESSED_THREADS)
+
+
+def _start_helper() -> None:
+    tl.set_backend("numpy", local_threadsafe=True)
+    for library in _blas().lib_controllers:
+        if library.num_threads > 1:  # some builds keep a limit for each thread
+            library.set_num_threads(1)
+
+
+@contextmanager
+def _team() -> Iterator[int]:
+    """Limit BLAS to one thread, and yield how many it was allowed: that many are ours.
+
+    The limit is process-wide, and only the thread that set it can restore it. So one thread
+    leads at a time, and callers on other threads work alone.
+    """
+    if hasattr(_this_thread, "team_size"):
+        yield _this_thread.team_size
+    elif not _leadership.acquire(blocking=False):
+        yield 1
+    else:
+        try:
+            size = _allowed_threads()
+            # The pool starts threads only when there is work, and keeps them for the call.
+            pool = ThreadPoolExecutor(max(size - 1, 1), initializer=_start_helper)
+            with _blas().limit(limits=1), pool:
+                _this_thread.team_size, _this_thread.pool = size, pool
+                yield size
+        finally:
+            vars(_this_thread).clear()
+            _leadership.release()
+
+
+def _recruit(pool: ThreadPoolExecutor, work: Callable[[], None], count: int) -> list[Future[None]]:
+    """Up to `count` helpers. Once the main thread has ended, Python grants none."""
+    helpers = []
+    with suppress(RuntimeError):
+        for _ in range(count):
+            helpers.append(pool.submit(work))
+    return helpers
+
+
+def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The leader works too, and all take their next item from one queue."""
+    results: dict[int, Result] = {}
+    queue = deque(enumerate(items))
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    n, item = queue.popleft()
+                except IndexError:
+                    return
+                results[n] = function(item)
+        finally:
+            queue.clear()  # after an error, the others stop too
+
+    helpers = _recruit(_this_thread.pool, work, min(size, len(items)) - 1)
+    _this_thread.team_size = 1  # work within the items is not shared again
+    try:
+        work()
+    finally:
+        _this_thread.team_size = size
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [results[n] for n in range(len(items))]
+
+
+def own_threads(entries: int, longest_side: float = 0) -> AbstractContextManager[Any]:
+    """Keep BLAS on one thread for a whole computation on this many numbers.
+
+    Idle BLAS threads spin for a while after each call, and would take the cores from ours.
+    They are left on for square problems so large that they scale.
+    """
+    if _backend.wants_threads() and entries >= _WORTH_THREADS and longest_side <= _BLAS_SCALES:
+        return _team()
+    return nullcontext()
+
+
+def parallel_map(
+    function: Callable[[Item], Result], items: Sequence[Item], entries: int
+) -> list[Result]:
+    """``[function(item) for item in items]``, where the items hold `entries` numbers in all."""
+    if len(items) > 1 and entries >= _WORTH_THREADS and _backend.wants_threads():
+        with _team() as size:
+            if size > 1:
+                return _share(size, function, items)
+    return [function(item) for item in items]
+
+
+def spans(length: int, step: int) -> list[slice]:
+    """Cut ``range(length)`` into nearly equal slices of at most `step`."""
+    count = -(-length // max(step, 1))
+    return [slice(length * n // count, length * (n + 1) // count) for n in range(count)]
+
+
+def map_columns(
+    kernel: Callable[[slice], list[Tensor]], columns: int, entries_per_column: int, like: Tensor
+) -> list[Tensor]:
+    """Join ``kernel(span)``, a list of tensors, along the last axis, a cached block at a time."""
+    blocks = spans(columns, _backend.cache_entries(like) // entries_per_column)
+    first = kernel(blocks[0])
+    if len(blocks) == 1:
+        return [_backend.contiguous(part) for part in first]
+    joined = [_backend.empty((*part.shape[:-1], columns), part) for part in first]
+
+    def fill(span: slice) -> None:
+        for whole, part in zip(joined, first if span is blocks[0] else kernel(span), strict=True):
+            whole[..., span] = part
+
+    parallel_map(fill, blocks, columns * entries_per_column)
+    return joined

@@ -1,0 +1,169 @@
+"""Arithmetic on tubal trains in the transformed domain. Nothing here builds the dense tensor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend
+from .._backend import Tensor
+from .._numerics import scaling
+from .._slices import trains
+from .._slices.sources import Stacks
+from .._slices.trains import Block, Cores
+from .._slices.truncation import ErrorBudget, tt_svd
+from .._targets import ErrorTarget
+from .._transforms import Transform
+from . import magnitude
+from .sliced import Sliced
+
+
+def aligned(first: Sliced, second: Sliced) -> tuple[Sliced, Sliced]:
+    """Both in one dtype, under one transform, and cut into blocks alike."""
+    first, second = first.matching(second.like), second.matching(first.like)
+    if len(first.transform.groups[0]) < len(second.transform.groups[0]):
+        return aligned(second, first)[::-1]  # the transform with more slices serves both
+    joined = first.transform.joined_with(second.transform)
+    if joined is None:
+        raise ValueError(
+            f"The trains have different transforms ({first.transform.name} and "
+            f"{second.transform.name}). Decompose both with the same one; a learned transform "
+            "can be reused as transform=t.transform."
+        )
+    transform, numbers = joined
+    if numbers is not None:
+        second = second.renumbered(transform, numbers)
+    if first.common_rank and second.common_rank:
+        return first, second
+    return first.per_slice()._replace(transform=transform), second.per_slice()
+
+
+def add(first: Sliced, second: Sliced) -> Sliced:
+    """The sum of two `aligned` trains."""
+    terms: dict[tuple[int, ...], list[Cores]] = {}
+    for ids, cores in first.blocks + second.blocks:
+        terms.setdefault(ids, []).append(cores)
+    return first._replace(blocks=[Block(ids, trains.add(each)) for ids, each in terms.items()])
+
+
+def inner(first: Sliced, second: Sliced) -> Tensor:
+    """The inner product of two `aligned` trains."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = _unscaled_inner(first, second)
+    if _backend.is_abstract(total) or 0 < abs(complex(_backend.detach(total))) < math.inf:
+        return total
+    (first, ours), (second, theirs) = map(magnitude.in_range, (first, second))
+    return magnitude.restored(_unscaled_inner(first, second), ours + theirs, "The inner product")
+
+
+def _unscaled_inner(first: Sliced, second: Sliced) -> Tensor:
+    partners = dict(second.blocks)
+    total = _backend.zeros((), first.like)
+    for ids, cores in first.blocks:
+        if ids in partners:
+            total = total + first.transform.energy_weight(ids[0]) * trains.inner(
+                cores, partners[ids]
+            )
+    return total if first.transform.is_complex else total.real
+
+
+def mode_dot(train: Sliced, matrix: Tensor, mode: int) -> Sliced:
+    train = train.matching(matrix)
+    changed = []
+    for _, cores in train.blocks:
+        core = tl.matmul(*_backend.promote(matrix, cores[mode]))
+        changed.append([*cores[:mode], core, *cores[mode + 1 :]])
+    return train.holding(changed)
+
+
+def drop_mode(train: Sliced, mode: int) -> Sliced:
+    """Merge a mode of size 1 into a neighbour."""
+    first = max(mode - 1, 0)
+    return train.holding(
+        [
+            [*cores[:first], trains.merge(cores[first : first + 2]), *cores[first + 2 :]]
+            for _, cores in train.blocks
+        ]
+    )
+
+
+def orthogonalise(train: Sliced, centre: int) -> Sliced:
+    train, exponent = magnitude.in_range(train)
+    result = [trains.orthogonalise(cores, centre) for _, cores in train.blocks]
+    for cores in result:
+        cores[centre] = magnitude.restored(cores[centre], exponent, "The centre core")
+    return train.holding(result)
+
+
+def round_to(train: Sliced, target: ErrorTarget, max_ranks: Sequence[int]) -> tuple[Sliced, float]:
+    """TT-SVD of the train itself (Oseledets, 2011). Returns it, and the relative error."""
+    train, exponent = magnitude.in_range(train)
+    train = train.holding([trains.orthogonalise(cores, 0) for _, cores in train.blocks])
+    modes = trains.modes(train.blocks[0].cores)
+    share = target.with_margin(train.like).share
+    energy, spent = float(_slice_energies(train).sum()), 0.0
+    if not train.common_rank:
+        train, spent = _without_weak_slices(train, share * energy / len(modes))
+    ids = [block.ids for block in train.blocks]
+    truncation = ErrorBudget(
+        train.transform,
+        ids,
+        max_ranks,
+        share,
+        common_rank=train.common_rank,
+        energy=energy,
+        spent=spent,
+    )
+    source = Stacks.of([dict(enumerate(cores)) for _, cores in train.blocks])
+    rounded = [scaling.spread(cores, exponent) for cores in tt_svd(source, modes, truncation)]
+    return train.holding(rounded), scaling.root_ratio(truncation.spent, energy)
+
+
+def _slice_energies(train: Sliced) -> np.ndarray:
+    """Of each block of a train whose first core holds all its energy."""
+    return np.array(
+        [
+            train.transform.energy_weight(ids[0]) * _backend.sum_of_squares(cores[0])
+            for ids, cores in train.blocks
+        ]
+    )
+
+
+def _without_weak_slices(train: Sliced, allowance: float) -> tuple[Sliced, float]:
+    """Drop the weakest slices but one, within `allowance`."""
+    energies = _slice_energies(train)
+    weakest = np.argsort(energies)[:-1]
+    dropped = weakest[np.cumsum(energies[weakest]) <= allowance]
+    blocks = [block for n, block in enumerate(train.blocks) if n not in dropped]
+    return train._replace(blocks=blocks), float(energies[dropped].sum())
+
+
+def to_tt_cores(train: Sliced) -> Cores:
+    """An ordinary train with the tube as its last mode: the sum of slice times basis tube."""
+    terms = []
+    for ids, cores in train.per_slice().blocks:
+        tube = train.transform.basis(ids, cores[0])[:, None, :, None]
+        if train.transform.multiplicity(ids[0]) == 1:
+            terms.append([*cores, tube])
+            continue
+        # The row (Re a, Im a) times [[Re b, Im b], [-Im b, Re b]] is (Re ab, Im ab).
+        middle = [
+            tl.concatenate(
+                [train.transform.planar(ids, part, 3) for part in (core, 1j * core)], axis=1
+            )
+            for core in cores[1:]
+        ]
+        first = train.transform.planar(ids, cores[0], 3)
+        terms.append([first, *middle, train.transform.planar_partner(ids, tube, 1)])
+    return [core[0] for core in _backend.promote(*trains.add(terms))]
+
+
+def from_tt_cores(cores: Cores, transform: Transform) -> Cores:
+    """Tubal cores for an ordinary train whose last mode is the tube."""
+    *leading, before_tube, tube = cores
+    unit = transform.unit(tube)
+    last = tl.matmul(before_tube, tube[..., 0])[:, :, None, :]
+    return [*(core[..., None] * unit for core in leading), last]

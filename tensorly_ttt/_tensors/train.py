@@ -1,0 +1,385 @@
+"""The tubal tensor train."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+import tensorly as tl
+from tensorly.tt_tensor import TTTensor as TensorLyTT
+
+from .. import _backend, _checks
+from .._backend import Tensor
+from .._numerics import chunked
+from .._slices.dense import to_dense
+from .._slices.entries import Indexer
+from .._targets import ErrorTarget
+from .._transforms import resolve_transform
+from .._types import FixedTransform, IntRank, RandomState, Rank, is_named
+from . import arithmetic, magnitude
+from .base import Stored, TubalCores, chain_of, sliced_of
+from .factors import Factors, WatchedFactors, as_factors
+from .ranks import validate_max_rank, validate_ttt_rank
+from .sliced import Sliced
+
+if TYPE_CHECKING:
+    import dask.array
+
+
+class TTTensor(TubalCores):
+    r"""A tubal tensor train: each tube of the tensor is a t-product of slices of the cores.
+
+    With the cores :math:`G_n`, a tube is [1]_
+
+    .. math::
+
+       Y[i_1, \dots, i_N] = G_1[:, i_1, :] * G_2[:, i_2, :] * \dots * G_N[:, i_N, :].
+
+    ``t[n]``, ``len(t)`` and iteration give cores, as in TensorLy; `at` gives entries. Trains
+    support ``+``, ``-``, and ``*`` and ``/`` by a scalar, without being unpacked.
+
+    Parameters
+    ----------
+    factors : list of tensor
+        Cores of shape ``(R_{n-1}, I_n, R_n, T)``, with ``R_0 = R_N = 1``.
+    transform : "fft", "dct" or matrix
+        The transform that defines the t-product. The `factors` of another `TTTensor` bring
+        their own, as do their copies and slices. A list that you fill core by core does not.
+
+    References
+    ----------
+    .. [1] S. Ahmadi-Asl, V. Leplat, A.-H. Phan and A. Cichocki, "A New Tensor Network: Tubal Tensor
+       Train and Its Applications", arXiv:2603.10503, 2026.
+
+    Examples
+    --------
+    >>> t = ttt.TTTensor([np.ones((1, 4, 2, 3)), np.ones((2, 5, 1, 3))])
+    >>> t
+    TTTensor(shape=(4, 5, 3), rank=(1, 2, 1), transform='fft', n_params=54)
+    >>> t.at[0, 1].round(6)
+    array([6., 6., 6.])
+    """
+
+    def _check_ends(self, first: int, last: int) -> None:
+        if (first, last) != (1, 1):
+            raise ValueError(
+                f"A train starts and ends with rank 1; got {first} and {last}. "
+                "For a ring, use TubalTRTensor."
+            )
+
+    @_backend.lending
+    def to_tensor(self) -> Tensor:
+        """Return the dense tensor. Raises MemoryError at once if it cannot fit."""
+        blocks, transform, _ = self._sliced()
+        return to_dense(blocks, transform)
+
+    @_backend.guarded
+    def to_common_rank(self) -> TTTensor:
+        """Return a copy in the paper's format, in which all slices share their ranks.
+
+        Slices of lower rank are padded with zeros, and a learned basis gets all its rows, so it
+        can store many more numbers. Its cores are the ones to edit or to train.
+        """
+        transform, cores, ids = self._stored()
+        cores = list(map(tl.copy, cores)) if ids is None else self._sliced().tubal_cores()
+        return chain_of(TTTensor, Stored(transform.completed(), cores))
+
+    def to_dask(self, chunks: Any = "auto") -> dask.array.Array:
+        """Return the dense tensor as a lazy Dask array; each chunk is rebuilt on its own."""
+        return chunked.lazy_array(self, self._sliced().like, chunks)
+
+    @property
+    def at(self) -> Indexer:
+        """Entries by NumPy's indexing rules, without building the whole: ``t.at[3, :, 0]``."""
+        return Indexer(self.shape, self._entries)
+
+    @_backend.lending
+    def _entries(self, positions: list[np.ndarray]) -> Tensor:
+        return self._sliced().entries(positions)
+
+    @_backend.guarded
+    def norm(self) -> Tensor:
+        """Return the Frobenius norm. It stays accurate for a difference of two close trains."""
+        return magnitude.norm(self._sliced())
+
+    @_backend.guarded
+    def orthogonalize(self, center: int = -1) -> TTTensor:
+        """Return the same tensor with every core but `center` orthonormal under the t-product.
+
+        Cores before `center` are left-orthonormal, and those after it right-orthonormal.
+        """
+        center = _checks.check_axis("center", center, len(self))
+        return train_of(arithmetic.orthogonalise(self._sliced(), center))
+
+    @_backend.lending
+    def round(self, rel_error: float | None = None, max_rank: IntRank | None = None) -> TTTensor:
+        """Return a train of lower ranks, for example after a sum.
+
+        Parameters
+        ----------
+        rel_error : float, optional
+            A guarantee on the error, relative to this train's norm.
+        max_rank : int or sequence of int, optional
+            A cap on the ranks. If it breaks `rel_error`, a warning states the error reached.
+        """
+        if rel_error is None and max_rank is None:
+            raise ValueError("Give rel_error, max_rank or both, as in t.round(rel_error=1e-6).")
+        bound = None if rel_error is None else _checks.check_rel_error(rel_error)
+        sliced = self._sliced()
+        _checks.check_concrete(sliced.like, "round")
+        caps = validate_max_rank(self.shape, max_rank)
+        rounded, error = arithmetic.round_to(sliced, ErrorTarget(bound or 0.0), caps)
+        if bound is not None:
+            _checks.warn_if_missed(max(error, _backend.eps(sliced.like)), bound, max_rank)
+        return train_of(rounded)
+
+    @_backend.guarded
+    def mode_dot(self, matrix: Tensor, mode: int) -> TTTensor:
+        """Multiply a mode by a ``J x I`` matrix, or contract it with a vector."""
+        mode = _checks.check_axis("mode", mode, len(self.shape))
+        matrix = _checks.check_tensor(matrix, min_ndim=1)
+        if mode == len(self):
+            raise ValueError(
+                "The last axis is the tube, which all cores share. Multiply it on t.to_tt()."
+            )
+        if matrix.ndim > 2 or matrix.shape[-1] != self.shape[mode]:
+            raise ValueError(
+                f"Mode {mode} has size {self.shape[mode]}, so the matrix needs that many columns; "
+                f"got shape {tuple(matrix.shape)}."
+            )
+        if matrix.ndim == 2:
+            return train_of(arithmetic.mode_dot(self._sliced(), matrix, mode))
+        if len(self) == 1:
+            raise ValueError("A train needs one mode besides the tube. Pass vector[None] instead.")
+        contracted = arithmetic.mode_dot(self._sliced(), matrix[None], mode)
+        return train_of(arithmetic.drop_mode(contracted, mode))
+
+    @_backend.guarded
+    def to_tt(self) -> TensorLyTT:
+        """Return the same tensor, exactly, as TensorLy's TT, with the tube as its last mode.
+
+        Its ranks are the sums of the slices' ranks, so it is larger unless ``T = 1``.
+        """
+        return TensorLyTT(arithmetic.to_tt_cores(self._sliced()))
+
+    @staticmethod
+    @_backend.guarded
+    def from_tt(
+        tt: Iterable[Tensor], *, add_tube: bool = False, transform: FixedTransform = "fft"
+    ) -> TTTensor:
+        """Convert TensorLy's TT exactly.
+
+        Parameters
+        ----------
+        tt : tensorly.tt_tensor.TTTensor or list of tensor
+            Cores of shape ``(R_{n-1}, I_n, R_n)``.
+        add_tube : bool
+            By default the shape is kept, and the last mode becomes the tube. With True, a tube
+            of length 1 is appended, and the number of stored entries is kept.
+        transform : "fft", "dct" or matrix
+            The transform of the result.
+        """
+        cores = [_checks.check_tensor(core, min_ndim=0) for core in tt]
+        if any(core.ndim != 3 for core in cores):
+            shapes = [tuple(core.shape) for core in cores]
+            raise ValueError(f"The cores of a TT have 3 axes; got shapes {shapes}.")
+        plain = TTTensor([core[..., None] for core in cores], transform if add_tube else "fft")
+        if add_tube:
+            return plain
+        if len(cores) == 1:
+            raise ValueError("A TT of one core has no mode besides the tube. Pass add_tube=True.")
+        cores = [core[..., 0] for core in plain]
+        is_complex = _backend.is_complex(cores[0])
+        resolved = resolve_transform(transform, cores[-1].shape[1], is_complex=is_complex)
+        return TTTensor(Factors(arithmetic.from_tt_cores(cores, resolved), resolved))
+
+    @_backend.guarded
+    def __add__(self, other: TTTensor) -> TTTensor:
+        if not isinstance(other, TTTensor):
+            return NotImplemented
+        return train_of(arithmetic.add(*_operands(self, other)))
+
+    def __sub__(self, other: TTTensor) -> TTTensor:
+        return self + -other if isinstance(other, TTTensor) else NotImplemented
+
+    def __neg__(self) -> TTTensor:
+        return self * -1.0
+
+    @_backend.guarded
+    def __mul__(self, scalar: Any) -> TTTensor:
+        if not _is_scalar(scalar):
+            return NotImplemented
+        sliced = self._sliced()
+        if isinstance(scalar, np.ndarray) or not tl.is_tensor(scalar):
+            scalar = _backend.constant(scalar, sliced.like)
+        else:  # a scalar never widens the precision
+            scalar = _backend.in_precision_of(_backend.as_tensor(scalar), sliced.like)
+        sliced = sliced.matching(scalar)
+        return train_of(sliced.holding([[c[0] * scalar, *c[1:]] for _, c in sliced.blocks]))
+
+    __rmul__ = __mul__
+
+    @_backend.guarded
+    def __truediv__(self, scalar: Any) -> TTTensor:
+        if not _is_scalar(scalar):
+            return NotImplemented
+        if not (tl.is_tensor(scalar) and _backend.is_abstract(scalar)) and scalar == 0:
+            raise ZeroDivisionError("A train cannot be divided by zero.")
+        return self * (1 / scalar)
+
+
+class SlicewiseTTTensor(TTTensor):
+    """A `TTTensor` whose slices have ranks of their own. It stores no padding.
+
+    Its `factors` are built when asked for. Once they are edited, they are the train.
+    """
+
+    _own_ranks: Stored | None = None
+    _padded: WatchedFactors | None = None
+
+    def _hold(self, stored: Stored) -> None:
+        self._transform, self._padded = stored.transform, None
+        self._own_ranks = None if stored.ids is None else stored
+        if stored.ids is None:
+            super()._hold(stored)
+
+    def _stored(self) -> Stored:
+        if self._padded is not None and self._padded.are_edited:
+            self._cores, self._transform = self._padded.cores, self._transform.completed()
+            self._own_ranks = self._padded = None
+            if isinstance(self._cores, Factors):
+                self._cores.tube_transform = self._transform
+        return self._own_ranks or super()._stored()
+
+    @property
+    @_backend.guarded
+    def factors(self) -> list[Tensor]:
+        if self._stored().ids is None:
+            return self._cores
+        if self._padded is None or self._padded.backend != tl.get_backend():
+            sliced = self._sliced()
+            cores = as_factors(sliced.tubal_cores(), sliced.transform)
+            if _backend.is_traced(cores[0]) and not _backend.is_traced(sliced.blocks[0].cores[0]):
+                return cores  # made within jit from a train outside it, and void after it
+            self._padded = WatchedFactors(cores)
+        return self._padded.cores
+
+
+def train_of(sliced: Sliced) -> TTTensor:
+    if sliced.common_rank:
+        return chain_of(TTTensor, Stored(sliced.transform, sliced.tubal_cores()))
+    blocks, transform, _ = sliced.without_unused_rows()
+    ids, cores = zip(*sorted(blocks, key=lambda block: block.ids), strict=True)
+    return chain_of(SlicewiseTTTensor, Stored(transform, list(cores), ids))
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (
+        not isinstance(value, TubalCores) and getattr(value, "shape", None) == ()
+    )
+
+
+def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:
+    if first.shape != second.shape:
+        raise ValueError(f"The trains must have one shape; got {first.shape} and {second.shape}.")
+    return arithmetic.aligned(sliced_of(first), sliced_of(second))
+
+
+@_backend.guarded
+def inner(first: TTTensor, second: TTTensor) -> Tensor:
+    """Return ``sum(conj(first) * second)`` for two trains of one shape and transform.
+
+    Examples
+    --------
+    >>> t = ttt.random_ttt((4,) * 40 + (3,), 2, random_state=0)
+    >>> bool(np.isclose(ttt.inner(t, t), t.norm() ** 2))
+    True
+    """
+    if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
+        raise TypeError("inner takes two TTTensor objects. For dense tensors, use tl.tenalg.inner.")
+    return arithmetic.inner(*_operands(first, second))
+
+
+@_backend.lending
+def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = "fft") -> Tensor:
+    """Return the dense tensor of a train, given as a `TTTensor` or as its cores.
+
+    Parameters
+    ----------
+    factors : TTTensor or list of tensor
+        Cores of shape ``(R_{n-1}, I_n, R_n, T)``.
+    transform : "fft", "dct" or matrix
+        As for `TTTensor`.
+    """
+    if isinstance(factors, TTTensor) and is_named(transform, "fft"):
+        return factors.to_tensor()
+    return TTTensor(factors, transform).to_tensor()
+
+
+@overload
+def random_ttt(
+    shape: Sequence[int],
+    rank: Rank,
+    *,
+    full: Literal[False] = False,
+    transform: FixedTransform = "fft",
+    random_state: RandomState = None,
+    **context: Any,
+) -> TTTensor: ...
+
+
+@overload
+def random_ttt(
+    shape: Sequence[int],
+    rank: Rank,
+    *,
+    full: bool,
+    transform: FixedTransform = "fft",
+    random_state: RandomState = None,
+    **context: Any,
+) -> Tensor: ...
+
+
+def random_ttt(
+    shape: Sequence[int],
+    rank: Rank,
+    *,
+    full: bool = False,
+    transform: FixedTransform = "fft",
+    random_state: RandomState = None,
+    **context: Any,
+) -> TTTensor | Tensor:
+    """Draw a train with Gaussian cores, scaled so that the tensor's entries are of order 1.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        ``(I1, ..., IN, T)``.
+    rank : int, sequence of int, float or "same"
+        See `validate_ttt_rank`.
+    full : bool
+        Return the dense tensor instead of the `TTTensor`.
+    transform : "fft", "dct" or matrix
+        As for `TTTensor`.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        One seed gives the same train on every backend.
+    **context
+        ``dtype``, ``device`` and so on, as for ``tensorly.tensor``. The default is float64.
+    """
+    ranks = validate_ttt_rank(shape, rank)
+    generator = _checks.random_generator(random_state)
+    like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
+    *modes, length = map(int, shape)
+    resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(like))
+    cores = []
+    for n, size in enumerate(modes):
+        core_shape = (ranks[n], size, ranks[n + 1], length)
+        core = generator.standard_normal(core_shape)
+        if _backend.is_complex(like):
+            core = (core + 1j * generator.standard_normal(core_shape)) / np.sqrt(2)
+        terms = ranks[n] / resolved.energy_weight(0) if n else 1  # summed in each t-product
+        cores.append(tl.tensor(core / np.sqrt(terms), **tl.context(like)))
+    train = TTTensor(Factors(cores, resolved))
+    return train.to_tensor() if full else train
