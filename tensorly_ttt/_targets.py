@@ -47,7 +47,3 @@ class SizeTarget:
 
 TradeOff: TypeAlias = ErrorTarget | SizeTarget  # the targets that leave the ranks to us
 Target: TypeAlias = RankTarget | TradeOff
-
-
-class UnreachableTargetError(ValueError):
-    """The arguments are sound, but no result of this format meets the target."""

@@ -9,7 +9,7 @@ import pytest
 import tensorly_ttt as ttt
 
 LAYERS = [
-    ["_backend", "_types", "__version__"],
+    ["_backend", "_errors", "_types", "__version__"],
     ["_checks", "_targets", "_progress"],
     ["_numerics", "_data"],
     ["_transforms"],

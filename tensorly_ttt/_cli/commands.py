@@ -16,7 +16,7 @@ from .._compression.compressed import CompressedArray
 from .._compression.inputs import Input
 from .._compression.limits import Limit
 from .._data.dataset import Dataset
-from .._data.packing import Encoding
+from .._data.packing import Packing
 from ..io._saved import is_saved
 from ..io._writing import check_holds, files_for
 from ..metrics import hsi_report
@@ -32,7 +32,7 @@ def compress(options: Namespace) -> None:
     files.check_outputs([options.output], options.input, force=options.force)
     limit = Limit.of(**{name: getattr(options, name) for name in _TARGETS})
     data, is_coded = files.dataset(options.input, options), options.output.suffix.lower() == ".ttt"
-    is_packed = Encoding.of(data.metadata, None).is_packed
+    is_packed = Packing.of(data.metadata, None).is_packed
     result = compress_input(
         Input.of(data, None if is_packed else options.nodata),
         limit,
@@ -132,8 +132,8 @@ def complete(options: Namespace) -> None:
             f"{options.input} has no gaps. If a value marks them, name it with --nodata."
         )
     check_holds(options.output, data)
-    result, encoding = complete_array(data), Encoding.of(data.metadata, None)
-    estimate = encoding.as_saved(_backend.to_host(result.tensor))
+    result, packing = complete_array(data), Packing.of(data.metadata, None)
+    estimate = packing.as_saved(_backend.to_host(result.tensor))
     filled = np.where(data.mask, np.ma.getdata(data.array), estimate)
     io.write(options.output, Dataset(filled, data.metadata))
     error = result.validation_error

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .._data.dataset import Dataset, plain
-from .._data.packing import Encoding
+from .._data.packing import Packing
 from ..io import read
 from ..io._atomic import check_writable
 from ..io._reading import files_of
@@ -27,12 +27,12 @@ def with_nodata(data: Dataset, nodata: float | None) -> Dataset:
     values = np.ma.getdata(array)
     gaps = values != values
     if nodata is not None:
-        encoding = Encoding.of(metadata, None)
-        declared = Encoding(encoding.dtype, nodata)
-        stored = np.rint(encoding.packed(values)) if encoding.is_packed else values
+        packing = Packing.of(metadata, None)
+        declared = Packing(packing.dtype, nodata)
+        stored = np.rint(packing.packed(values)) if packing.is_packed else values
         if (found := declared.gaps_in(stored)) is None:
             raise ValueError(
-                f"--nodata {nodata:g} is no value of the file's dtype, {encoding.dtype}."
+                f"--nodata {nodata:g} is no value of the file's dtype, {packing.dtype}."
             )
         gaps |= found
         metadata.setdefault("nodata", plain(declared.fill))

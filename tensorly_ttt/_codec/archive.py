@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import _backend
 from .._checks import check_choice, check_number, check_shape
+from .._errors import ForeignFileError
 from .._folding import Folding
 from .._slices import trains
 from .._slices.trains import Block
@@ -24,16 +25,6 @@ from .._transforms import Learned, Transform, Unitary, resolve_transform
 FORMAT = "tensorly_ttt"
 VERSION = 1
 MAGIC = b"PK\x03\x04"
-
-
-class ForeignFileError(ValueError):
-    """The file is not for this release. The message follows the file's name."""
-
-    @classmethod
-    def newer(cls, version: int) -> ForeignFileError:
-        return cls(
-            f"has format version {version}, newer than this release reads. Upgrade {FORMAT}."
-        )
 
 
 class ArrayDetails(NamedTuple):

@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _backend
+from .._errors import TooFineError, UnreachableTargetError
 from .._folding import Folding
 from .._numerics import scaling
-from .._targets import UnreachableTargetError
 from . import contenders
 from .contenders import Sketch, safe_step
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .original import Original
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
-from .quantiser import TooFineError
 
 # Another BLAS decodes slightly other floats. The bounds leave this much room for it.
 _SLACK = 2.0**-20  # of the bound

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._errors import TooFineError
 from .._numerics.threads import parallel_map
 from . import rates, sparsify
 from .cores import BIAS_UNIT, Part, halved
@@ -21,10 +22,6 @@ _TRIED_SLICES, _TRIED_ENTRIES = 8, 2**14
 _FINALISTS = 3
 # A part of its own costs a header, tables that must learn anew, and the context of other slices.
 _BITS_PER_PART, _LEAST_GAIN = 250, 0.01
-
-
-class TooFineError(ArithmeticError):
-    """The step is so small that the integers would not fit."""
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import numpy as np
 from .._checks import check_number
 from .._data.dataset import as_json
 from .._data.fills import Fill
+from .._errors import ForeignFileError
 from .._folding import Folding
-from .archive import ForeignFileError
 from .wire import Reader, Writer
 
 MAGIC = b"\x89TTT"

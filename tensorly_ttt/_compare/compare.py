@@ -19,10 +19,11 @@ from .._compression.compress import check_transform_name
 from .._compression.fewest_numbers import count_numbers
 from .._compression.inputs import checked_array
 from .._compression.search import choose
+from .._errors import UnreachableTargetError
 from .._folding import AutoFolding, Folding, check_folding
 from .._numerics import linalg, scaling
 from .._numerics.threads import Item, Result, parallel_map
-from .._targets import ErrorTarget, SizeTarget, TradeOff, UnreachableTargetError
+from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._transforms import resolve_transform
 from .._types import AnyTransform, AutoTransform
 from .methods import Lineup, timed

@@ -48,7 +48,7 @@ def compress_to_bytes(
             coded = encoder.within_squared_error(rmse**2 * data.count)
         elif limit.name == "max_error":
             bound = _without_rounding(limit.value, source, data)
-            room = bound if source.encoding is None else source.encoding.room_within(bound)
+            room = bound if source.packing is None else source.packing.room_within(bound)
             coded = encoder.within_max_error(bound, room, source.avoided)
         else:
             raw = array.size * entry_bytes(source.source_dtype)

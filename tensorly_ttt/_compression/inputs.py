@@ -15,7 +15,7 @@ from .. import _backend, _checks
 from .._backend import Tensor
 from .._data.dataset import Dataset, as_json
 from .._data.fills import Fill, compact, outside, with_fills
-from .._data.packing import Encoding
+from .._data.packing import Packing
 from .._numerics import chunked
 
 
@@ -25,7 +25,7 @@ class Input:
     source_dtype: str
     fills: tuple[Fill, ...] = ()
     metadata: dict[str, Any] = field(default_factory=dict)
-    encoding: Encoding | None = None  # of the file that it came from, where bounds must hold too
+    packing: Packing | None = None  # of the file that it came from, where bounds must hold too
     avoided: float = math.nan  # the fill value, which no valid entry may decode to
 
     @classmethod
@@ -53,15 +53,15 @@ class Input:
         fills = (*known_fills, *([] if gaps is None else [Fill(compact(gaps), fill)]))
         zeros = [each._replace(value=0.0) for each in fills]
         values = with_fills(values, zeros)
-        encoding = _encoding_of(metadata, values, outside(fills), nodata)
-        if encoding is not None and encoding.fill is not None and not encoding.is_packed:
-            fill = encoding.fill
-        return cls(values, dtype, fills, metadata, encoding, fill)
+        packing = _packing_of(metadata, values, outside(fills), nodata)
+        if packing is not None and packing.fill is not None and not packing.is_packed:
+            fill = packing.fill
+        return cls(values, dtype, fills, metadata, packing, fill)
 
     @property
     def as_saved(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """From decoded values to those that the written file will hold."""
-        return None if self.encoding is None else self.encoding.as_saved
+        return None if self.packing is None else self.packing.as_saved
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,15 +98,15 @@ def _constant_alpha(values: Tensor) -> list[Fill]:
     return [Fill(where, float(tl.max(alpha)), is_data=True)]
 
 
-def _encoding_of(
+def _packing_of(
     metadata: dict[str, Any], values: Tensor, valid: np.ndarray | None, nodata: float | None
-) -> Encoding | None:
+) -> Packing | None:
     """That of the array's file, unless the array has since been given values that it lacks."""
     if "dtype" not in metadata or _backend.is_complex(values):
         return None
-    encoding, host = Encoding.of({"nodata": nodata, **metadata}, None), _backend.to_host(values)
-    fits = np.isclose(encoding.as_saved(host), host, rtol=4 * _backend.eps(values), atol=0)
-    return encoding if (fits if valid is None else fits | ~valid).all() else None
+    packing, host = Packing.of({"nodata": nodata, **metadata}, None), _backend.to_host(values)
+    fits = np.isclose(packing.as_saved(host), host, rtol=4 * _backend.eps(values), atol=0)
+    return packing if (fits if valid is None else fits | ~valid).all() else None
 
 
 def _source_dtype(array: Any, values: Any) -> str:

@@ -18,7 +18,7 @@ _BELOW_HALF = 0.49  # of a step; an error that rounding takes back
 
 
 @dataclass(frozen=True)
-class Encoding:
+class Packing:
     """``value = stored * scale + offset``. The other fields are in stored units."""
 
     dtype: np.dtype
@@ -29,7 +29,7 @@ class Encoding:
     also_missing: tuple[float, ...] = ()  # and these values
 
     @classmethod
-    def of(cls, metadata: Mapping[str, Any], dtype: Any) -> Encoding:
+    def of(cls, metadata: Mapping[str, Any], dtype: Any) -> Packing:
         """What `metadata` declares; `dtype` applies if it names none."""
         nodata = metadata.get("nodata")
         try:
@@ -75,9 +75,9 @@ class Encoding:
         held = [self.fill, *map(self._held, self.also_missing)]
         return [value for value in held if value is not None]
 
-    def without_packing(self, dtype: np.dtype) -> Encoding:
+    def without_packing(self, dtype: np.dtype) -> Packing:
         """For a file of another dtype, or of a format that has no scale."""
-        return Encoding(dtype) if self.is_packed else replace(self, dtype=dtype)
+        return Packing(dtype) if self.is_packed else replace(self, dtype=dtype)
 
     def gaps_in(self, stored: np.ndarray) -> np.ndarray | None:
         """True where `stored` is declared to be no data; None if nothing is declared."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from .._checks import check_shape, warn
 from .._data.dataset import Dataset, plain
-from .._data.packing import Encoding
+from .._data.packing import Packing
+from .._errors import BadFileError
 from .._types import PathLike
 from ._kinds import (
     envi,
@@ -135,7 +136,7 @@ def _reader_of(path: Path) -> Reader:
     if path.is_dir():
         return zarr_store.read if zarr_store.is_store(path) else _read_folder
     if is_saved(path):
-        raise ValueError("it is a saved decomposition. Use decompress, or load in Python.")
+        raise BadFileError("it is a saved decomposition. Use decompress, or load in Python.")
     if suffix_of(path) in _READERS:
         return _READERS[suffix_of(path)]
     if hdf5.has_signature(path):
@@ -147,9 +148,9 @@ def _reader_of(path: Path) -> Reader:
     if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return netcdf.read
     if start == b"\x0e\x03\x13\x01":
-        raise ValueError("it is HDF4, which is not supported. Convert it with h4toh5 or GDAL.")
+        raise BadFileError("it is HDF4, which is not supported. Convert it with h4toh5 or GDAL.")
     names = ", ".join(sorted([".hdr", *_READERS]))
-    raise ValueError(f"its type is unknown, and no ENVI header lies beside it. Known: {names}.")
+    raise BadFileError(f"its type is unknown, and no ENVI header lies beside it. Known: {names}.")
 
 
 def _read_folder(path: Path, request: Request) -> Raw:
@@ -160,15 +161,16 @@ def _raw(path: Path, request: Request) -> Raw:
     try:
         reader = _reader_of(path)
         if request.key is not None and reader in _WITHOUT_KEY + _WITH_GRAY:
-            raise ValueError("it holds a single array. Leave out the key.")
+            raise BadFileError("it holds a single array. Leave out the key.")
         if request.gray and reader not in (*_WITH_GRAY, _read_folder):
-            raise ValueError("gray applies to images and video, and it is neither. Leave it out.")
+            raise BadFileError("gray applies to images and video, and it is neither. Leave it out.")
         raw = reader(path, request)
     except (ImportError, MemoryError, PermissionError, Warning):
         raise
+    except BadFileError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error
     except Exception as error:  # each library has exceptions of its own for a damaged file
-        is_ours = type(error) is ValueError and str(error).endswith(".") and str(error)[0].islower()
-        cause = error if is_ours else f"it is truncated, damaged or of another kind ({error})."
+        cause = f"it is truncated, damaged or of another kind ({error})."
         raise ValueError(f"Cannot read {path}: {cause}") from error
     if raw.array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds {raw.array.dtype}, not numbers. Save a numeric array.")
@@ -188,14 +190,14 @@ def _dataset(
     if size is not None and len(size) != 2:
         raise ValueError(f"An image size is a height and a width; got {size}.")
     raw = _raw(path, Request(key, size, gray, is_bare))
-    encoding = Encoding.of(raw.metadata, raw.array.dtype)
-    array, gaps = encoding.unpacked(raw.array), encoding.gaps_in(raw.array)
+    packing = Packing.of(raw.metadata, raw.array.dtype)
+    array, gaps = packing.unpacked(raw.array), packing.gaps_in(raw.array)
     if raw.gaps is not None:
         gaps = np.broadcast_to(raw.gaps, array.shape) | (False if gaps is None else gaps)
     if any(stride < 0 for stride in array.strides):  # PyTorch refuses flipped views
         array = array.copy()
     if gaps is not None and gaps.any():
-        if encoding.is_packed:
+        if packing.is_packed:
             array[gaps] = np.nan
         array = np.ma.MaskedArray(array, gaps)
     if size is not None and suffix_of(path) != ".yuv":

@@ -9,9 +9,10 @@ from typing import TypeAlias
 
 from .. import _backend
 from .._codec import archive
-from .._codec.archive import ForeignFileError, read_archive, write_archive
+from .._codec.archive import read_archive, write_archive
 from .._codec.stream import MAGIC, read_stream
 from .._compression.compressed import CompressedArray, compressed_of
+from .._errors import ForeignFileError
 from .._tensors import TTTensor, TubalCores, TubalTRTensor
 from .._types import PathLike
 from ._atomic import replacing

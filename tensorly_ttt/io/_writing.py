@@ -19,7 +19,7 @@ from .._checks import check_shape, warn
 from .._compression.compressed import CompressedArray
 from .._data.casting import limits_of
 from .._data.dataset import Dataset, as_json, plain
-from .._data.packing import Encoding
+from .._data.packing import Packing
 from .._types import PathLike
 from ._atomic import replacing
 from ._kinds import envi, gdal, hdf5, images, matlab, netcdf, nifti, numpy_files, tiff, video
@@ -90,7 +90,7 @@ def write(
     kind = _kind_of(path)
     values, gaps, found = _taken_apart(array)
     details = known(plain(json.loads(as_json(found if metadata is None else metadata))))
-    source = Encoding.of(details, found.get("dtype", values.dtype))
+    source = Packing.of(details, found.get("dtype", values.dtype))
     if gaps is None and not source.is_packed and source.fill is not None:
         gaps = values == source.fill
     if values.dtype.kind in "fc":
@@ -98,20 +98,20 @@ def write(
     gaps = gaps if gaps is not None and gaps.any() else None
     valid = values if gaps is None else values[~gaps]
 
-    encoding = _encoding_for(path, kind, source, valid, dtype)
+    packing = _packing_for(path, kind, source, valid, dtype)
     # The way back to its source's dtype only brings a decoded array nearer to the truth.
     if not (
-        isinstance(array, CompressedArray) and metadata is None and encoding.dtype == source.dtype
+        isinstance(array, CompressedArray) and metadata is None and packing.dtype == source.dtype
     ):
-        _warn_of_losses(path, valid, encoding, is_chosen=dtype is not None)
-    stored = encoding.stored(
+        _warn_of_losses(path, valid, packing, is_chosen=dtype is not None)
+    stored = packing.stored(
         values if gaps is None else np.where(gaps, values.dtype.type(0), values)
     )
-    fill = encoding.fill
+    fill = packing.fill
     if gaps is not None:
         fill = _chosen_fill(path, kind, stored[~gaps]) if fill is None else fill
         stored[gaps] = fill
-    _describe(details, encoding, fill)
+    _describe(details, packing, fill)
     _check_bands(details, stored, kind)
     writer = kind.write
     if kind is _ENVI:
@@ -129,8 +129,8 @@ def files_for(path: Path) -> list[Path]:
 
 def check_holds(path: Path, data: Dataset) -> None:
     """Refuse, before any work, a kind of file that has no dtype for `data`."""
-    source = Encoding.of(data.metadata, data.array.dtype)
-    _encoding_for(path, _kind_of(path), source, np.ma.compressed(data.array), None)
+    source = Packing.of(data.metadata, data.array.dtype)
+    _packing_for(path, _kind_of(path), source, np.ma.compressed(data.array), None)
 
 
 def _kind_of(path: Path) -> _Format:
@@ -158,55 +158,55 @@ def _taken_apart(array: Any) -> tuple[np.ndarray, np.ndarray | None, Metadata]:
     return values, np.ma.getmaskarray(array) if np.ma.isMaskedArray(array) else None, dict(found)
 
 
-def _encoding_for(
-    path: Path, kind: _Format, source: Encoding, valid: np.ndarray, dtype: DTypeLike | None
-) -> Encoding:
-    encoding = source
+def _packing_for(
+    path: Path, kind: _Format, source: Packing, valid: np.ndarray, dtype: DTypeLike | None
+) -> Packing:
+    packing = source
     if dtype is not None and np.dtype(dtype) != source.dtype:
-        encoding = source.without_packing(np.dtype(dtype))
+        packing = source.without_packing(np.dtype(dtype))
     elif source.is_packed and not kind.packs:
-        encoding = source.without_packing(valid.dtype if dtype is None else source.dtype)
-    if encoding.dtype.kind not in ("c" if valid.dtype.kind == "c" else "biufc"):
+        packing = source.without_packing(valid.dtype if dtype is None else source.dtype)
+    if packing.dtype.kind not in ("c" if valid.dtype.kind == "c" else "biufc"):
         raise ValueError(
-            f"{valid.dtype} data does not fit the dtype {encoding.dtype}. Leave it out."
+            f"{valid.dtype} data does not fit the dtype {packing.dtype}. Leave it out."
         )
     options = [np.dtype(name) for name in kind.dtypes.split()]
-    if encoding.dtype in options:
-        return encoding
+    if packing.dtype in options:
+        return packing
     # Any dtype that loses nothing: a wider one, or for integers, one that holds these values.
-    fitting = [each for each in options if np.can_cast(encoding.dtype, each)]
-    if encoding.dtype.kind in "iu" and not fitting:
-        ends = encoding.stored(np.array([valid.min(initial=0), valid.max(initial=0)])).tolist()
+    fitting = [each for each in options if np.can_cast(packing.dtype, each)]
+    if packing.dtype.kind in "iu" and not fitting:
+        ends = packing.stored(np.array([valid.min(initial=0), valid.max(initial=0)])).tolist()
         fitting = [
             d for d in options if d.kind == "u" and 0 <= ends[0] <= ends[1] <= limits_of(d)[1]
         ]
     if not fitting or dtype is not None:
         raise ValueError(
-            f"Cannot write {encoding.dtype} to {path}, which holds {', '.join(map(str, options))}. "
+            f"Cannot write {packing.dtype} to {path}, which holds {', '.join(map(str, options))}. "
             "Choose one with --dtype (dtype= in Python), or write another kind of file."
         )
-    return replace(encoding, dtype=fitting[0])
+    return replace(packing, dtype=fitting[0])
 
 
-def _warn_of_losses(path: Path, valid: np.ndarray, encoding: Encoding, *, is_chosen: bool) -> None:
-    if encoding.dtype.kind == "c" or not valid.size:
+def _warn_of_losses(path: Path, valid: np.ndarray, packing: Packing, *, is_chosen: bool) -> None:
+    if packing.dtype.kind == "c" or not valid.size:
         return
-    lowest, highest = limits_of(encoding.dtype)
-    lowest, highest = max(lowest, encoding.valid_range[0]), min(highest, encoding.valid_range[1])
-    packed, is_whole = encoding.packed(valid), encoding.dtype.kind != "f"
+    lowest, highest = limits_of(packing.dtype)
+    lowest, highest = max(lowest, packing.valid_range[0]), min(highest, packing.valid_range[1])
+    packed, is_whole = packing.packed(valid), packing.dtype.kind != "f"
     beyond = (packed < np.float64(lowest - is_whole / 2)) | (
         packed > np.float64(highest + is_whole / 2)
     )
     if count := np.count_nonzero(beyond & (is_whole | np.isfinite(packed))):
         warn(
             f"{count:,} values are clipped to {lowest:g} to {highest:g}, the range of "
-            f"{encoding.dtype} in {path}. Choose a wider dtype with --dtype (dtype= in Python)."
+            f"{packing.dtype} in {path}. Choose a wider dtype with --dtype (dtype= in Python)."
         )
     elif is_whole and not is_chosen and packed.dtype.kind == "f":
         rounding = np.abs(packed - np.rint(packed)).mean()
         if rounding > _HARMLESS_ROUNDING * packed.std() + 1e-6:
             warn(
-                f"The metadata's dtype, {encoding.dtype}, rounds away much of what {path} should "
+                f"The metadata's dtype, {packing.dtype}, rounds away much of what {path} should "
                 "hold. Pass dtype='float32'."
             )
 
@@ -235,10 +235,10 @@ def _unused(path: Path, valid: np.ndarray) -> float:
     )
 
 
-def _describe(details: Metadata, encoding: Encoding, fill: float | None) -> None:
+def _describe(details: Metadata, packing: Packing, fill: float | None) -> None:
     """Let the metadata say how this file is stored, and not how its source was."""
-    was_packed = Encoding.of(details, encoding.dtype).is_packed
-    if was_packed and not encoding.is_packed:
+    was_packed = Packing.of(details, packing.dtype).is_packed
+    if was_packed and not packing.is_packed:
         for key in _PACKING_KEYS:
             details.pop(key, None)
     details.pop("dtype", None)

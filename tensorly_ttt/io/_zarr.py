@@ -18,7 +18,7 @@ from .._compression.inputs import Input
 from .._compression.limits import Limit
 from .._data.casting import nearest
 from .._data.fills import Fill, compact
-from .._data.packing import Encoding
+from .._data.packing import Packing
 from ._saved import load
 
 NAME = "tensorly_ttt"
@@ -109,7 +109,7 @@ class ZarrCodec(ArrayBytesCodec):
         with _backend.using("numpy"):
             source = dataclasses.replace(
                 Input.of(chunk, known_fills=fills),
-                encoding=Encoding(chunk.dtype, self.nodata),
+                packing=Packing(chunk.dtype, self.nodata),
                 avoided=math.nan if self.nodata is None else self.nodata,
             )
             return compress_input(source, self._limit(), minimize="bytes").to_bytes()
@@ -118,7 +118,7 @@ class ZarrCodec(ArrayBytesCodec):
         with _backend.using("numpy"):
             stored: Any = load(memoryview(content))
             values = stored.to_tensor()
-        chunk = Encoding(dtype, self.nodata).stored(values)
+        chunk = Packing(dtype, self.nodata).stored(values)
         if self.nodata is not None and stored.mask is not None:
             chunk[~stored.mask] = nearest(values[~stored.mask], dtype)
         return chunk

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import tensorly_ttt as ttt
 from tensorly_ttt._cli import main
-from tensorly_ttt._data.packing import Encoding
+from tensorly_ttt._data.packing import Packing
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -102,8 +102,8 @@ def test_packed_netcdf_comes_back_within_its_bound(nc, tmp_path, case, option, b
 @pytest.mark.parametrize("dtype", ["i2", "f4"])
 @pytest.mark.parametrize(("limits", "fill"), [((0, 100), 100), ((0, 100), 0), ((0.4, 99.6), None)])
 def test_no_stored_value_is_a_gap(dtype, limits, fill):
-    encoding = Encoding(np.dtype(dtype), fill, valid_range=limits)
-    assert not encoding.gaps_in(encoding.stored(np.array([-5.0, 0, 100, 105]))).any()
+    packing = Packing(np.dtype(dtype), fill, valid_range=limits)
+    assert not packing.gaps_in(packing.stored(np.array([-5.0, 0, 100, 105]))).any()
 
 
 def test_netcdf_groups_keep_their_own_dimensions(nc, tmp_path):

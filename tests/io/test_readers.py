@@ -126,3 +126,28 @@ def test_damaged_file_is_named(suffix, content):
     Path(f"bad.{suffix}").write_bytes(content)
     with pytest.raises(ValueError, match=f"bad.{suffix}"):
         read_array(f"bad.{suffix}")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("data type = 2", "data type = 99", "ENVI data type 99 is unknown"),
+        ("ENVI\n", "ENVI\nmajor frame offsets = {4, 4}\n", "'major frame offsets' is not"),
+        ("ENVI\n", "", "Cube.hdr is no ENVI header"),
+    ],
+)
+def test_a_known_cause_is_not_called_damage_however_it_is_spelt(old, new, cause):
+    Path("Cube.hdr").write_text(save_envi().read_text().replace(old, new, 1))
+    Path("cube.img").rename("Cube.img")
+    with pytest.raises(ValueError, match=rf"^Cannot read Cube\.hdr: {cause}"):
+        read_array("Cube.hdr")
+
+
+def test_an_error_of_a_library_is_not_taken_for_ours_however_it_is_spelt(monkeypatch):
+    def failing(*_, **__):
+        raise ValueError("bad magic.")
+
+    np.save("a.npy", CUBE)
+    monkeypatch.setattr(np, "load", failing)
+    with pytest.raises(ValueError, match=r"damaged or of another kind \(bad magic"):
+        read_array("a.npy")

@@ -12,9 +12,10 @@ import tensorly as tl
 
 from ... import _backend, _checks
 from ..._backend import Tensor
+from ..._errors import UnreachableTargetError
 from ..._numerics import linalg, scaling
 from ..._numerics.threads import own_threads
-from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target, UnreachableTargetError
+from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target
 from ..._tensors import TTTensor, sliced_of, train_of, transform_of
 from ..._tensors.ranks import validate_max_rank, validate_ttt_rank
 from ..._types import is_named

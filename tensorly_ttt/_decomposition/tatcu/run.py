@@ -12,12 +12,13 @@ import tensorly as tl
 
 from ... import _backend, _checks
 from ..._backend import Tensor
+from ..._errors import UnreachableTargetError
 from ..._numerics import linalg, scaling
 from ..._slices import trains
 from ..._slices.sources import Pieces
 from ..._slices.trains import Cores
 from ..._slices.truncation import ErrorBudget, Truncation, truncation_for
-from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target, UnreachableTargetError
+from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target
 from ..._tensors import Sliced, Stored, TTTensor, chain_of, sliced_of, transform_of
 from ..._tensors.ranks import validate_max_rank
 from ..._types import IntRank

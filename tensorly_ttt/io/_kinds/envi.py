@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import import_extra, warn
+from ..._errors import BadFileError
 from .base import Metadata, Raw, Request, as_cube
 from .envi_header import header_text, metadata_of, parse_header
 
@@ -56,7 +57,9 @@ def pair_to_write(path: Path) -> tuple[Path, Path]:
 def _integer(header: dict[str, Any], name: str, least: int, default: str | None = None) -> int:
     value = header.pop(name, default)
     if not isinstance(value, str) or not value.isdecimal() or int(value) < least:
-        raise ValueError(f"the ENVI header needs a line '{name} = <whole number>'; got {value!r}.")
+        raise BadFileError(
+            f"the ENVI header needs a line '{name} = <whole number>'; got {value!r}."
+        )
     return int(value)
 
 
@@ -68,7 +71,7 @@ def _dtypes() -> dict[str, np.dtype]:
 def _check_size(expected: int, actual: int, name: str) -> None:
     sizes = f"the header calls for {expected} bytes, but {name} has {actual}"
     if actual < expected:
-        raise ValueError(f"{sizes}, so it is truncated. Copy it again, or correct the header.")
+        raise BadFileError(f"{sizes}, so it is truncated. Copy it again, or correct the header.")
     if actual > expected:
         warn(f"The ENVI header may not match its data: {sizes}. Check its sizes and data type.")
 
@@ -80,21 +83,21 @@ def read(path: Path, request: Request) -> Raw:
     sizes = {name: _integer(header, name, 1) for name in _AXES_ON_DISK["bip"]}
     offset, code = _integer(header, "header offset", 0, "0"), str(_integer(header, "data type", 1))
     if code not in _dtypes():
-        raise ValueError(f"ENVI data type {code} is unknown. Known: {', '.join(_dtypes())}.")
+        raise BadFileError(f"ENVI data type {code} is unknown. Known: {', '.join(_dtypes())}.")
     interleave = str(header.pop("interleave", "bsq" if sizes["bands"] == 1 else None)).lower()
     byte_order = _integer(header, "byte order", 0, "0")
     if interleave not in _AXES_ON_DISK or byte_order > 1:
-        raise ValueError(
+        raise BadFileError(
             "the ENVI header needs interleave = bsq, bil or bip, and byte order = 0 or 1; "
             f"got {interleave} and {byte_order}."
         )
     if data_path is None:
-        raise ValueError(
+        raise BadFileError(
             f"no data file such as {path.stem}.img lies beside it. Pass the data file."
         )
     for name in ("major frame offsets", "minor frame offsets"):
         if set(header.pop(name, ["0"])) != {"0"}:
-            raise ValueError(f"'{name}' is not supported. Convert the file with gdal_translate.")
+            raise BadFileError(f"'{name}' is not supported. Convert the file with gdal_translate.")
     dtype, count = (
         _dtypes()[code].newbyteorder(">" if byte_order else "<"),
         math.prod(sizes.values()),

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import import_extra, warn
+from ..._errors import BadFileError
 from . import gdal
 from .base import NOTE, Metadata, from_note, known, note
 
@@ -46,7 +47,7 @@ def parse_header(path: Path) -> dict[str, Any]:
     lines = [line.strip(" \t\xa0\x1a") for line in re.split(r"[\r\n]+", text)]
     lines = [line for line in lines if line]
     if not lines or not lines[0].upper().startswith("ENVI"):
-        raise ValueError(f"{path.name} is no ENVI header: its first line must be ENVI.")
+        raise BadFileError(f"{path.name} is no ENVI header: its first line must be ENVI.")
     envi = import_extra("spectral.io.envi", "io")
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about upper-case names, which are fine
@@ -56,7 +57,7 @@ def parse_header(path: Path) -> dict[str, Any]:
         try:
             fields = envi.read_envi_header(str(clean))
         except envi.EnviHeaderParsingError:
-            raise ValueError(
+            raise BadFileError(
                 f"a brace in {path.name} is not closed at the end of a line."
             ) from None
 
@@ -95,7 +96,7 @@ def _number(field: str, text: str) -> float:
     try:
         return int(text) if text.lstrip("-").isdecimal() else float(text)
     except ValueError:
-        raise ValueError(f"the header's {field} must be a number; got {text!r}.") from None
+        raise BadFileError(f"the header's {field} must be a number; got {text!r}.") from None
 
 
 def _for_each_band(key: str, value: Any, bands: int) -> Metadata:

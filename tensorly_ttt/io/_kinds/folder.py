@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._errors import BadFileError
 from .base import BAND_KEYS, Raw, Request, in_natural_order
 
 
@@ -18,7 +19,7 @@ def images_in(folder: Path, suffixes: Collection[str], pattern: str | None = Non
 
 def stacked(paths: list[Path], request: Request, read: Callable[[Path, Request], Raw]) -> Raw:
     if not paths:
-        raise ValueError("it is no Zarr store, and holds no image (that matches the key).")
+        raise BadFileError("it is no Zarr store, and holds no image (that matches the key).")
     parts = [read(path, request._replace(key=None)) for path in paths]
     first = parts[0]
     for path, part in zip(paths, parts, strict=True):
@@ -27,7 +28,7 @@ def stacked(paths: list[Path], request: Request, read: Callable[[Path, Request],
             if ours == theirs and str(first.metadata.get(key)) != str(part.metadata.get(key)):
                 ours, theirs = f"one {key}", "another"
         if ours != theirs:
-            raise ValueError(
+            raise BadFileError(
                 f"its images differ: {paths[0].name} has {ours}, and {path.name} {theirs}. "
                 "Choose some with a pattern, such as --key '*.png' (key= in Python)."
             )

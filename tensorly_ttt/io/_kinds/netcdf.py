@@ -13,6 +13,7 @@ import numpy as np
 import scipy.io
 
 from ..._checks import import_extra
+from ..._errors import BadFileError
 from .base import NOTE, Metadata, Raw, Request, known, note
 from .variables import (
     Variable,
@@ -86,7 +87,7 @@ def _is_short(path: Path, file: Any) -> bool:
 def read(path: Path, request: Request) -> Raw:
     with _library().Dataset(path.resolve()) as file:  # a relative name could be taken for a URL
         if _is_short(path, file):
-            raise ValueError("it is truncated: its variables need more bytes. Copy it again.")
+            raise BadFileError("it is truncated: its variables need more bytes. Copy it again.")
         groups = list(_groups(file))
         variables = {_path_in(g, n): _variable(v) for g in groups for n, v in g.variables.items()}
         raw = read_variable(variables, request, "netcdf", {_path_in(g): vars(g) for g in groups})

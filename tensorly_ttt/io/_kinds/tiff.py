@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import import_extra, warn
+from ..._errors import BadFileError
 from . import gdal
 from .base import (
     BAND_KEYS,
@@ -51,7 +52,7 @@ def _failing_on_logged_errors() -> Iterator[None]:
     finally:
         logger.removeFilter(record)
     if errors:
-        raise ValueError(_TRUNCATED.format(errors[0]))
+        raise BadFileError(_TRUNCATED.format(errors[0]))
 
 
 def _chosen_series(file: Any, key: str | None) -> list[Any]:
@@ -63,7 +64,9 @@ def _chosen_series(file: Any, key: str | None) -> list[Any]:
     options = list(groups.values()) or [file.series[:1]]
     listing = ", ".join(f"{n} {each[0].shape} x {len(each)}" for n, each in enumerate(options))
     if key is not None and key not in map(str, range(len(options))):
-        raise ValueError(f"it has no images {key!r}. Leave out the key, or give one of: {listing}.")
+        raise BadFileError(
+            f"it has no images {key!r}. Leave out the key, or give one of: {listing}."
+        )
     if key is None and len(options) > 1:
         warn(
             f"{file.filename} holds images of several shapes, and only the first are read. "
@@ -75,10 +78,10 @@ def _chosen_series(file: Any, key: str | None) -> list[Any]:
 def _pixels(file: Any, group: list[Any]) -> tuple[np.ndarray, str]:
     for page in (page for series in group for page in series.pages):
         if page is None:
-            raise ValueError(_TRUNCATED.format("pages are missing"))
+            raise BadFileError(_TRUNCATED.format("pages are missing"))
         end = max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)), default=0)
         if page.parent is file and end > file.filehandle.size:
-            raise ValueError(_TRUNCATED.format(f"it has {file.filehandle.size} of {end} bytes"))
+            raise BadFileError(_TRUNCATED.format(f"it has {file.filehandle.size} of {end} bytes"))
     arrays = [series.asarray() for series in group]
     if len(group) == 1:
         return arrays[0], group[0].axes

@@ -16,7 +16,8 @@ import numpy as np
 
 from ..._data.casting import limits_of
 from ..._data.dataset import plain
-from ..._data.packing import Encoding
+from ..._data.packing import Packing
+from ..._errors import BadFileError
 from .base import NOTE, Metadata, Raw, Request, from_note, known
 
 _MOST_BESIDE = 2**16  # entries of a variable that is kept although the data does not refer to it
@@ -58,7 +59,7 @@ def chosen(variables: Mapping[str, Variable], key: str | None) -> str:
     """Without a key, the one variable that is more than a size, a label or a coordinate."""
     numeric = {name: each for name, each in variables.items() if each.is_numeric}
     if not numeric:
-        raise ValueError("it holds no numeric array.")
+        raise BadFileError("it holds no numeric array.")
     if key is None:
         names = _candidates(numeric, set().union(*map(_referred_to, variables.values())))
     else:
@@ -67,7 +68,7 @@ def chosen(variables: Mapping[str, Variable], key: str | None) -> str:
         return names[0]
     listing = ", ".join(f"{name} {each.shape}" for name, each in numeric.items())
     problem = "it holds several variables" if key is None else f"it has no array {key!r}"
-    raise ValueError(f"{problem}. Choose one with --key (key= in Python): {listing}.")
+    raise BadFileError(f"{problem}. Choose one with --key (key= in Python): {listing}.")
 
 
 def _candidates(numeric: Mapping[str, Variable], support: set[str]) -> list[str]:
@@ -170,7 +171,7 @@ def _numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
 
 
 def _declared(attributes: Mapping[str, Any], dtype: np.dtype) -> Metadata:
-    """The keys from which `Encoding` masks and scales."""
+    """The keys from which `Packing` masks and scales."""
     missing = _numbers(attributes, "_FillValue") + _numbers(attributes, "missing_value")
     limits = _numbers(attributes, "valid_range")
     if len(limits) != 2:
@@ -256,7 +257,7 @@ def attributes_for(stored: np.ndarray, metadata: Metadata, own: Metadata) -> dic
 
 def _fill_attributes(dtype: np.dtype, metadata: Metadata, old: Metadata) -> dict[str, Any]:
     declared = [metadata.pop("nodata", None), *metadata.pop("missing_values", [])]
-    held = [Encoding.of({"nodata": value}, dtype).fill for value in declared]
+    held = [Packing.of({"nodata": value}, dtype).fill for value in declared]
     missing = np.array([value for value in held if value is not None], dtype)
     if not missing.size:
         return {}

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import import_extra, warn
+from ..._errors import BadFileError
 from .base import NOTE, Metadata, Raw, Request, from_note, note
 
 _DEPTHS = (8, 9, 10, 12, 14, 16)
@@ -134,7 +135,7 @@ def read(path: Path, request: Request) -> Raw:
         av.open(file, metadata_errors="replace") as clip,
     ):
         if not clip.streams.video or clip.streams.video[0].format is None:
-            raise ValueError("it holds no video, or it is truncated before the first frame.")
+            raise BadFileError("it holds no video, or it is truncated before the first frame.")
         stream = clip.streams.video[0]
         channels, depth = _channels(stream.format, request), _depth(stream.format)
         found = _decoded(clip, stream, _pixel_format(channels, depth))
@@ -145,7 +146,7 @@ def read(path: Path, request: Request) -> Raw:
             _noted(clip),
         )
     if not found.frames:
-        raise ValueError("it is truncated or damaged: no frame can be decoded. Copy it again.")
+        raise BadFileError("it is truncated or damaged: no frame can be decoded. Copy it again.")
     if found.is_damaged or is_short or any(_EARLY_END in text for _, _, text in log):
         count = len(found.frames)
         share = f"{count} of {declared}" if declared > count else count
@@ -161,7 +162,7 @@ def read(path: Path, request: Request) -> Raw:
 def read_yuv(path: Path, request: Request) -> Raw:
     """8-bit planar 4:2:0, as the standard test clips are. Grey is the plane Y, unchanged."""
     if request.image_size is None:
-        raise ValueError(
+        raise BadFileError(
             "raw video does not say how large its frames are. Give --image-size HEIGHT WIDTH "
             "(image_size= in Python): 144 176 for QCIF, or 288 352 for CIF."
         )
@@ -169,7 +170,7 @@ def read_yuv(path: Path, request: Request) -> Raw:
     length = height * width + 2 * math.ceil(height / 2) * math.ceil(width / 2)
     content = np.fromfile(path, np.uint8)
     if len(content) % length or not len(content):
-        raise ValueError(
+        raise BadFileError(
             f"its {len(content)} bytes are no whole number of 4:2:0 frames of {length} bytes. "
             "It is truncated, or the image size is wrong."
         )

@@ -1,0 +1,32 @@
+"""The errors that one part of the package raises and another catches.
+
+Code tells them apart by class, never by their text. Those that reach a user are ValueErrors.
+"""
+
+from __future__ import annotations
+
+
+class UnreachableTargetError(ValueError):
+    """The arguments are sound, but no result of this format meets the target."""
+
+
+class TooFineError(ArithmeticError):
+    """A step of quantisation is so small that the integers would not fit."""
+
+
+class ForeignFileError(ValueError):
+    """A saved file is not for this release. `load` puts the file's name before the message."""
+
+    @classmethod
+    def newer(cls, version: int) -> ForeignFileError:
+        return cls(
+            f"has format version {version}, newer than this release reads. Upgrade tensorly_ttt."
+        )
+
+
+class BadFileError(ValueError):
+    """A reader knows what is wrong with a user's file.
+
+    `read` puts "Cannot read <path>:" before the message. It takes any other error of a reader to
+    come from a library that has met a damaged file.
+    """
