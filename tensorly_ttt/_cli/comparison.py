@@ -13,7 +13,7 @@ from .. import _backend
 from .._checks import import_extra, warn
 from .._compare.compare import METHODS, Comparison, ComparisonRow, tabulate
 from .._compression.compress import compress
-from .._compression.filling import smoothly_filled
+from .._decomposition.filling import smoothly_filled
 from ..io._atomic import replacing
 from . import files
 from .reports import print_json

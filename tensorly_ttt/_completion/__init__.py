@@ -1,8 +1,26 @@
-"""Estimates of missing entries.
+"""Estimates of missing entries, by a contest of models on entries that are held back.
 
-``gaps`` sorts the gaps into kinds, and holds back observed entries in the pattern of each.
-For each kind in turn, ``rounds`` lets a ``contest`` of models run without those entries, and fits
-the winner again with them. The models are ``trains`` (least squares at a common rank), ``tubes``
-(a learned basis), ``surroundings`` (a regression around each hole), ``smoothing``, and
-``projection`` (the paper's iteration). Each turns a `Problem` into a `Fit`.
+complete
+    The public function. It checks the arguments and lists the low-rank models that they allow.
+rounds
+    For each kind of gap in turn: hold entries back, run a contest, and fit the winner again
+    with those entries.
+gaps
+    Sorts the gaps into kinds, and picks entries to hold back in the pattern of each.
+contest
+    Which models are tried, and in what order.
+problem
+    What a model is given (`Problem`) and what it returns (`Fit`).
+curvature
+    The penalty on bending, which ``smoothing`` and ``projection`` share.
+models/projection
+    The paper's iteration: project to low rank, and restore the known entries.
+models/common_rank
+    A train with one rank for all slices, by least squares.
+models/tubes
+    A learned basis for the tubes.
+models/surroundings
+    A regression on the tubes around each wide hole.
+models/smoothing
+    The least curvature, alone or after another model.
 """

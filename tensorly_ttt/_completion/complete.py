@@ -14,7 +14,7 @@ from .. import _backend, _checks
 from .._backend import Tensor
 from .._compression.layouts import Layout
 from .._data.dataset import Dataset
-from .._decomposition.tatcu.masked import observed_entries
+from .._decomposition.filling import observed_entries
 from .._folding import AutoFolding, Folding, check_folding
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads

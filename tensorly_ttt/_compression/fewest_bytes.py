@@ -11,11 +11,11 @@ from .. import _backend
 from .._codec.encoder import Encoder
 from .._codec.original import Original
 from .._codec.stream import Contents, write_stream
+from .._decomposition.filling import smoothly_filled
 from .._folding import Folding
 from .._numerics.threads import own_threads
 from .._types import AutoTransform
 from .compressed import CompressedArray, entry_bytes, with_coded
-from .filling import smoothly_filled
 from .inputs import Input
 from .limits import Limit
 

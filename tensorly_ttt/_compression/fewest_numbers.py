@@ -12,8 +12,8 @@ import numpy as np
 from .. import _backend
 from .._backend import Tensor
 from .._decomposition.dask import chunked_error, chunked_norm
+from .._decomposition.filling import LOOSEST, refilled, smoothly_filled
 from .._decomposition.inputs import data_of
-from .._decomposition.tatcu.masked import LOOSEST, refilled
 from .._decomposition.tatcu.run import Run, Settings
 from .._folding import Folding
 from .._numerics import chunked, scaling
@@ -21,7 +21,6 @@ from .._targets import ErrorTarget, SizeTarget, Target, TradeOff
 from .._tensors import TTTensor
 from .._types import AutoTransform
 from .compressed import CompressedArray
-from .filling import smoothly_filled
 from .inputs import Input
 from .limits import Limit
 from .search import Choice, choose

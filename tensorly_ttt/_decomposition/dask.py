@@ -27,7 +27,8 @@ from .._numerics.threads import spans
 from .._slices import trains
 from .._slices.sources import Source, Stacks, Tubes, source_of
 from .._slices.trains import Cores
-from .._slices.truncation import Route, Truncation, peel
+from .._slices.truncation import Route, Truncation
+from .._slices.tt_svd import peel
 from .._tensors.train import TTTensor
 from .._transforms import Learned, Transform, resolve_transform, tube_gram
 from .._types import AnyTransform, is_named

@@ -12,7 +12,8 @@ from .._backend import Tensor
 from .._numerics import scaling
 from .._slices.sources import Source, Stacks, source_of
 from .._slices.trains import Block, Cores
-from .._slices.truncation import FixedRanks, Solver, tt_svd
+from .._slices.truncation import FixedRanks, Solver
+from .._slices.tt_svd import tt_svd
 from .._tensors import Sliced, TubalTRTensor, ring_of
 from .._tensors.ranks import as_ranks
 from .._types import AnyTransform, IntRank, RandomState, Svd

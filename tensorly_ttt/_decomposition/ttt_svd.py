@@ -9,7 +9,8 @@ from .._backend import Tensor
 from .._numerics import chunked, scaling
 from .._numerics.threads import own_threads
 from .._slices.trains import Block
-from .._slices.truncation import UNLIMITED, ErrorBudget, Solver, truncation_for, tt_svd
+from .._slices.truncation import UNLIMITED, ErrorBudget, Solver, truncation_for
+from .._slices.tt_svd import tt_svd
 from .._targets import ErrorTarget, RankTarget, Target
 from .._tensors import Sliced, TTTensor, train_of
 from .._tensors.ranks import validate_max_rank, validate_ttt_rank

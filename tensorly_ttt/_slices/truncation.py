@@ -1,4 +1,4 @@
-"""TT-SVD on a source, and the truncations that pick the rank of each bond for a target."""
+"""The truncations, which pick the rank of each bond in `tt_svd` so that a target is met."""
 
 from __future__ import annotations
 
@@ -18,12 +18,10 @@ from .._backend import Tensor
 from .._checks import check_choice, random_generator
 from .._numerics import linalg
 from .._numerics.linalg import Spectrum
-from .._numerics.threads import own_threads
 from .._targets import ErrorTarget, RankTarget, Target
 from .._transforms import Ids, Transform
 from .._types import RandomState, Svd
 from .sources import Source
-from .trains import Cores
 
 Route: TypeAlias = Callable[[Tensor, int], Spectrum]
 Split: TypeAlias = tuple[list[Tensor], Source]
@@ -292,30 +290,3 @@ def truncation_for(
             solver=solver,
         )
     return SizeBudget(transform, ids, max_ranks, target.n_params, common_rank=common_rank)
-
-
-def peel(
-    source: Source, modes: Sequence[int], truncation: Truncation, first_bond: int = 0
-) -> tuple[list[Cores], Source]:
-    """Take one left-orthonormal core per mode from each block, and return what remains."""
-    cores: list[Cores] = [[] for _ in source.shapes]
-    entries = sum(map(math.prod, source.shapes))
-    for bond, size in enumerate(modes, first_bond):
-        source = source.unfold(size)
-        with own_threads(entries, max(min(shape[1:]) for shape in source.shapes)):
-            bases, source = truncation.split(source, bond)
-        for train, basis in zip(cores, bases, strict=True):
-            train.append(tl.reshape(basis, (basis.shape[0], -1, size, basis.shape[2])))
-    return cores, source
-
-
-def tt_svd(
-    source: Source, modes: Sequence[int], truncation: Truncation, first_bond: int = 0
-) -> list[Cores]:
-    """The train of each block, left-orthonormal up to its last core."""
-    cores, remainder = peel(source, modes[:-1], truncation, first_bond)
-    last = remainder.in_memory().unfold(modes[-1]).stacks
-    return [
-        [*train, tl.reshape(stack, (stack.shape[0], -1, modes[-1], stack.shape[2]))]
-        for train, stack in zip(cores, last, strict=True)
-    ]

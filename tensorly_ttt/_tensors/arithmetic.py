@@ -14,7 +14,8 @@ from .._numerics import scaling
 from .._slices import trains
 from .._slices.sources import Stacks
 from .._slices.trains import Block, Cores
-from .._slices.truncation import ErrorBudget, tt_svd
+from .._slices.truncation import ErrorBudget
+from .._slices.tt_svd import tt_svd
 from .._targets import ErrorTarget
 from .._transforms import Transform
 from . import magnitude

@@ -10,7 +10,7 @@ from tensorly.datasets import load_IL2data
 import tensorly_ttt as ttt
 from tensorly_ttt import complete
 from tensorly_ttt._completion.models import surroundings
-from tensorly_ttt._completion.models.tube_model import TubeModel
+from tensorly_ttt._completion.models.tubes import TubeModel
 
 LOW_RANK = ttt.random_ttt((12, 12, 12, 4), 3, full=True, random_state=0)
 IMAGE = smooth_image(40, 36) + 0.01 * gaussian((40, 36, 3))

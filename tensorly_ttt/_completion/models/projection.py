@@ -22,7 +22,8 @@ from ..._numerics.threads import parallel_map
 from ..._slices.dense import to_dense
 from ..._slices.sources import Stacks, single_slices
 from ..._slices.trains import Block
-from ..._slices.truncation import UNLIMITED, NoiseFloor, tt_svd
+from ..._slices.truncation import UNLIMITED, NoiseFloor
+from ..._slices.tt_svd import tt_svd
 from ..._tensors import Sliced, sliced_of, train_of
 from ..._transforms import fit_transform
 from ..curvature import Smoother

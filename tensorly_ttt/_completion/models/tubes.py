@@ -1,22 +1,44 @@
-"""Run the `TubeModel` until it stops improving."""
+"""A learned basis for the tubes, fitted to the observed entries alone.
+
+Each tube is ``z @ basis`` plus noise, whose level differs from band to band. Its coefficients `z`
+are near a learned linear function of its neighbours'. That is factor analysis, and it is fitted by
+EM: a small ridge regression for each tube, then one for each band. In the terms of this package,
+the result is a train with a "pca" tube and a few slices.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
 from ... import _backend
-from ..._compression.filling import smoothly_filled
+from ..._backend import Tensor
+from ..._decomposition.filling import smoothly_filled
 from ..._folding import Folding
+from ..._numerics import linalg
+from ..._numerics.linalg import adjoint
+from ..._numerics.threads import parallel_map, spans
+from ..._slices.sources import Stacks, single_slices
+from ..._slices.trains import Block
+from ..._slices.truncation import UNLIMITED, truncation_for
+from ..._slices.tt_svd import tt_svd
+from ..._targets import ErrorTarget
+from ..._tensors import Sliced, TTTensor, train_of
+from ..._transforms import Learned, tube_gram
 from ..problem import Fit, Problem
-from .tube_model import TubeModel
 
 _SHORTEST, _LONGEST = 6, 2048  # tubes for which it is tried
 _FEWEST_ROWS, _MOST_ROWS = 20, 48  # of the basis; the time grows with their square
 _ENTRIES_PER_ROW = 4  # of a tube, observed, for a basis to have more than the fewest
 _PROGRESS, _PATIENCE = 0.994, 2
+_TUBES_AT_ONCE = 1024
+_PASSES = 3  # over the grid in each step, since what a tube knows travels one place in each
+_FIRST_UNCERTAINTY = 0.3  # of each coefficient's variance
+_SHRINKAGE = 4  # entries' worth of the mean noise in each band's, for bands that are seldom seen
 
 
 def suits(problem: Problem) -> bool:
@@ -79,3 +101,158 @@ def _as_fit(model: TubeModel, error: float, *, converged: bool) -> Fit:
         transform="pca",
         train=model.train,
     )
+
+
+class _Sums(NamedTuple):
+    """What some tubes add to the regressions. Moments include the uncertainty of `z`."""
+
+    moments: Tensor  # (T, k * k): of z^H z, over the tubes in which each band is observed
+    products: Tensor  # (T, k): of z^H x
+    squares: Tensor  # (T,)
+    counts: Tensor  # (T,)
+    uncertainty: Tensor  # (k, k): the covariances of z
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    return linalg.product(left[None], right[None])[0]
+
+
+def _as_numbers(mask: Tensor, like: Tensor) -> Tensor:
+    return _backend.astype(mask, _backend.dtype_name(like))
+
+
+def _neighbours(coefficients: Tensor, grid: tuple[int, ...], axes: tuple[int, ...]) -> Tensor:
+    """For each tube: 1, and the sums of its opposite neighbours' coefficients."""
+    field = tl.reshape(coefficients, (*grid, -1))
+
+    def around(tensor: Tensor, axis: int) -> Tensor:
+        """At an edge, the inner neighbour counts twice."""
+        last, index = grid[axis] - 1, np.arange(grid[axis])
+        sides = abs(index - 1), last - abs(last - index - 1)
+        before, after = ((slice(None),) * axis + (_backend.indices(s, field),) for s in sides)
+        return tensor[before] + tensor[after]
+
+    sums = [around(field, axis) for axis in axes]
+    if len(axes) > 1:
+        sums.append(around(sums[0], axes[1]))  # the four corners
+    features = tl.concatenate([0 * field[..., :1] + 1, *sums], axis=len(grid))
+    return tl.reshape(features, (len(coefficients), -1))
+
+
+def _regularised(gram: Tensor) -> Tensor:
+    """With a diagonal that keeps it invertible, and is as small as the precision allows."""
+    size = gram.shape[-1]
+    level = tl.sum(tl.abs(tl.reshape(gram, (*gram.shape[:-2], 1, -1))), axis=gram.ndim - 1)
+    floor = _backend.eps(gram) * level[..., None] + float(_backend.finfo(gram).tiny) ** 0.25
+    return gram + floor * _backend.identity(size, gram)
+
+
+@dataclass(frozen=True)
+class TubeModel:
+    grid: tuple[int, ...]  # the shape without the tube
+    axes: tuple[int, ...]  # those of the grid along which tubes have neighbours
+    basis: Tensor  # (k, T)
+    noise: Tensor  # (T,): variances
+    coefficients: Tensor  # (tubes, k)
+    prediction: Tensor  # from `_neighbours` to the coefficients that they lead one to expect
+    spread: Tensor  # (k, k): the covariance of the coefficients around those
+
+    @classmethod
+    def start(
+        cls, filled: Tensor, examples: Tensor, axes: tuple[int, ...], count: int
+    ) -> TubeModel:
+        """From a rough filling, and the `count` principal components of some of its tubes."""
+        gram = tl.conj(tube_gram(examples))[None] / len(examples)
+        squares, vectors, rest = linalg.spectrum_of_gram(gram, count)
+        least = _backend.eps(filled) * float(squares[0, 0])
+        sizes = tl.sqrt(squares[0] + least)
+        coefficients = _product(tl.reshape(filled, (-1, filled.shape[-1])), vectors[0] / sizes)
+        level = max(float(rest[0]), float(squares[0, -1]), least) / filled.shape[-1]
+        noise = _backend.zeros(filled.shape[-1:], sizes) + level
+        basis, spread = adjoint(vectors[0] * sizes), _backend.identity(count, filled)
+        grid = tuple(filled.shape[:-1])
+        model = cls(grid, axes, basis, noise, coefficients, None, None)
+        return model.with_prior(_FIRST_UNCERTAINTY * spread)
+
+    def with_prior(self, uncertainty: Tensor) -> TubeModel:
+        """Regress the coefficients on their neighbours', of which each has this covariance."""
+        features = _neighbours(self.coefficients, self.grid, self.axes)
+        gram, products = (tl.matmul(adjoint(features), x) for x in (features, self.coefficients))
+        # Without it, the regression trusts guesses that it made itself, and drifts.
+        count = len(uncertainty)
+        for start in range(1, len(gram), count):
+            block = (slice(start, start + count),) * 2
+            gram = _backend.add_at(gram, block, len(features) * uncertainty)
+        prediction = tl.solve(_regularised(gram), products)
+        surprise = self.coefficients - tl.matmul(features, prediction)
+        spread = tl.matmul(adjoint(surprise), surprise) / len(surprise) + uncertainty
+        return replace(self, prediction=prediction, spread=spread)
+
+    def _inferred(self, values: Tensor, known: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The E step: the coefficients' means, and their covariances for each span of tubes."""
+        count, length = self.basis.shape
+        weighted = adjoint(self.basis) / self.noise[:, None]
+        outer = tl.reshape(self.basis.T[:, :, None] * weighted[:, None, :], (length, -1))
+        confidence = _backend.inverse(_regularised(self.spread))
+
+        def covariance_of(span: slice) -> Tensor:
+            precision = tl.matmul(_as_numbers(known[span], values), outer)
+            return _backend.inverse(tl.reshape(precision, (-1, count, count)) + confidence)
+
+        parts = spans(len(values), _TUBES_AT_ONCE)
+        covariances = parallel_map(covariance_of, parts, linalg.size(values))
+        own, z = _product(values, weighted), self.coefficients
+        for _ in range(_PASSES if self.axes else 1):
+            features = _neighbours(z, self.grid, self.axes)
+            evidence = own + _product(features, tl.matmul(self.prediction, confidence))
+            pairs = zip(parts, covariances, strict=True)
+            z = tl.concatenate(
+                [tl.matmul(evidence[span, None], each)[:, 0] for span, each in pairs]
+            )
+        return z, covariances
+
+    def improved(self, values: Tensor, known: Tensor) -> TubeModel:
+        """One step of EM. `values` must be 0 where `known` is False."""
+        count, length = self.basis.shape
+        values, known = (tl.reshape(each, (-1, length)) for each in (values, known))
+        z, covariances = self._inferred(values, known)
+
+        def sums_over(part: tuple[slice, Tensor]) -> _Sums:
+            span, covariance = part
+            moments = covariance + tl.conj(z[span, :, None]) * z[span, None, :]
+            return _Sums(
+                tl.matmul(_as_numbers(known[span], values).T, tl.reshape(moments, (-1, count**2))),
+                tl.matmul(values[span].T, tl.conj(z[span])),
+                tl.sum((tl.conj(values[span]) * values[span]).real, axis=0),
+                tl.sum(_as_numbers(known[span], self.noise), axis=0),
+                tl.sum(covariance, axis=0),
+            )
+
+        parts = list(zip(spans(len(values), _TUBES_AT_ONCE), covariances, strict=True))
+        terms = parallel_map(sums_over, parts, linalg.size(values))
+        sums = _Sums(*map(sum, zip(*terms, strict=True)))
+        moments = _regularised(tl.reshape(sums.moments, (length, count, count)))
+        basis = tl.solve(moments, sums.products[..., None])[..., 0]
+        explained = tl.sum(tl.conj(sums.products) * basis, axis=1).real
+        unexplained = tl.abs(sums.squares - explained) + _backend.eps(values) * sums.squares
+        typical = tl.sum(unexplained) / tl.sum(sums.counts)
+        noise = (unexplained + _SHRINKAGE * typical) / (sums.counts + _SHRINKAGE)
+        model = replace(self, basis=basis.T, noise=noise, coefficients=z)
+        return model.with_prior(sums.uncertainty / len(values))
+
+    def train(self) -> TTTensor:
+        """With an orthonormal basis, each of whose rows is a slice."""
+        columns, triangle = tl.qr(self.basis.T)
+        transform = Learned(len(columns), _backend.is_complex(columns), adjoint(columns))
+        stack = tl.matmul(triangle, self.coefficients.T)[:, None]
+        ids, pieces = single_slices(transform.groups, [{0: stack[..., None]}])
+        exact = ErrorTarget(100 * _backend.eps(stack))
+        caps = [UNLIMITED] * (len(self.grid) - 1)
+        truncation = truncation_for(exact, transform, caps, ids=ids, common_rank=False)
+        cores = tt_svd(Stacks.of(pieces), self.grid, truncation)
+        return train_of(Sliced(list(map(Block, ids, cores)), transform, common_rank=False))
+
+    def dense(self) -> Tensor:
+        return tl.reshape(
+            linalg.product(self.coefficients[None], self.basis[None]), (*self.grid, -1)
+        )

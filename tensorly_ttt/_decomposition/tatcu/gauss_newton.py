@@ -19,7 +19,8 @@ from ..._slices import trains
 from ..._slices.dense import to_dense
 from ..._slices.sources import Stacks
 from ..._slices.trains import Block, Cores
-from ..._slices.truncation import FixedRanks, tt_svd
+from ..._slices.truncation import FixedRanks
+from ..._slices.tt_svd import tt_svd
 from ..._tensors import Sliced
 
 Tangent: TypeAlias = list[Cores]  # for each block, a change of each core

@@ -7,68 +7,24 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import tensorly as tl
 
-from ... import _backend, _checks
+from ... import _checks
 from ..._backend import Tensor
-from ..._errors import UnreachableTargetError
 from ..._numerics import linalg, scaling
 from ..._numerics.threads import own_threads
-from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target
+from ..._targets import ErrorTarget, RankTarget, Target
 from ..._tensors import TTTensor, sliced_of, train_of, transform_of
 from ..._tensors.ranks import validate_max_rank, validate_ttt_rank
 from ..._types import is_named
+from ..filling import refilled, restored
 from ..inputs import data_of
 from .gauss_newton import Step, gauss_newton
 from .run import Run, Settings
 
-LOOSEST = 0.99  # relative error; a train cannot be less than rank 1 anyway
-# Gaps take the values of ever finer trains, which have this many times the error or the size.
-_REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
 _GROWTH, _ROUGH_TOL = 1.4, 0.03  # from rank to rank; and how closely each is fitted
 _LIGHT, _FIRM = 0.01, 0.3  # pulls towards the filling, for a good start and for a fair one
 _STEPS_PER_SWEEP = 2  # `n_iter_max` counts sweeps, and a step does about half as much
-
-
-def observed_entries(tensor: Any, mask: Any) -> tuple[Tensor, Tensor]:
-    """The data with zeros in place of what is hidden, and the full boolean mask."""
-    tensor, unmasked = _backend.in_memory(tensor), None
-    if np.ma.isMaskedArray(tensor):
-        tensor, unmasked = tensor.data, ~np.ma.getmaskarray(tensor)
-    tensor = _backend.detach(_checks.check_tensor(tensor))
-    _checks.check_concrete(tensor, "A fit to observed entries")
-    known = tensor == tensor  # NaN differs from itself
-    for each in (mask, unmasked):
-        if each is not None:
-            known = known & _checks.check_mask(each, tensor)
-    if not tl.any(known):
-        raise ValueError("The mask is empty: no entry is observed. In a mask, 1 means observed.")
-    values = tl.where(known, tensor, tl.zeros_like(tensor))
-    return _backend.contiguous(values), _backend.contiguous(known)
-
-
-def _refill(filled: Tensor, known: Tensor, guess: Tensor) -> Tensor:
-    return tl.where(known, filled, guess if _backend.is_complex(filled) else guess.real)
-
-
-def refilled(
-    filled: Tensor, known: Tensor, target: Target, approximate: Callable[[Tensor, Target], Tensor]
-) -> Tensor:
-    """Put values in the gaps that a train for `target` gives anyway, and so cost nothing."""
-    for factor in _REFILL_FACTORS:
-        coarser = target
-        if isinstance(target, ErrorTarget):
-            bound = max(factor * target.rel_error, 1e4 * _backend.eps(filled))
-            coarser = ErrorTarget(min(bound, LOOSEST))
-        elif isinstance(target, SizeTarget):
-            coarser = SizeTarget(int(target.n_params / factor))
-        try:
-            guess = approximate(filled, coarser)
-        except UnreachableTargetError:
-            continue
-        filled = _refill(filled, known, guess)
-    return filled
 
 
 class MaskedRun:
@@ -113,7 +69,7 @@ class MaskedRun:
             ranks = list(map(min, validate_ttt_rank(filled.shape, rank)[1:-1], caps))
             start = self._swept(filled, RankTarget(ranks))
             *_, last = self._steps(start, filled, _FIRM * self._share, 40, _ROUGH_TOL)
-            filled = _refill(filled, self._known, last.dense)
+            filled = restored(filled, self._known, last.dense)
             is_underdetermined = 2 * start.n_params > self._share * linalg.size(filled)
             is_at_its_limit = is_underdetermined or max(ranks, default=0) < rank
             if last.misfit <= target.rel_error or is_at_its_limit:
@@ -130,7 +86,7 @@ class MaskedRun:
         if init is not None:
             init = init.to(values) * 2.0**-self._exponent
             guess = init.to_tensor()
-        filled = _refill(values, self._known, guess)
+        filled = restored(values, self._known, guess)
         if isinstance(target, ErrorTarget):
             return *self._within_error(filled, target), 0.0
         is_learned = is_named(self._transform, "pca")

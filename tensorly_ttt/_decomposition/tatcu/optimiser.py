@@ -15,7 +15,8 @@ from ..._numerics.threads import own_threads, parallel_map
 from ..._slices import trains
 from ..._slices.sources import Pieces, Stacks, single_slices
 from ..._slices.trains import Block, Cores
-from ..._slices.truncation import truncation_for, tt_svd
+from ..._slices.truncation import truncation_for
+from ..._slices.tt_svd import tt_svd
 from ..._targets import ErrorTarget, Target
 from ..._tensors import Sliced, TTTensor, train_of
 from ..._transforms import Transform

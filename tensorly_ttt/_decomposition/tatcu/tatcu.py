@@ -16,9 +16,10 @@ from ..._tensors import TTTensor, transform_of
 from ..._tensors.ranks import validate_max_rank, validate_ttt_rank
 from ..._transforms import Transform
 from ..._types import Allocation, AnyTransform, IntRank, RandomState, Rank, is_named
+from ..filling import observed_entries
 from ..inputs import data_of
 from ..ttt_svd import rank_example
-from .masked import MaskedRun, observed_entries
+from .masked import MaskedRun
 from .run import Run, Settings
 
 

@@ -1,0 +1,90 @@
+"""Values for the gaps of a tensor, since a decomposition or a coder needs every entry.
+
+`smoothly_filled` makes a first guess, and `refilled` replaces a guess by what a train would give.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _checks
+from .._backend import Tensor
+from .._errors import UnreachableTargetError
+from .._targets import ErrorTarget, SizeTarget, Target
+
+LOOSEST = 0.99  # relative error; a train cannot be less than rank 1 anyway
+# Gaps take the values of ever finer trains, which have this many times the error or the size.
+_REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
+
+
+def observed_entries(tensor: Any, mask: Any) -> tuple[Tensor, Tensor]:
+    """The data with zeros in place of what is hidden, and the full boolean mask."""
+    tensor, unmasked = _backend.in_memory(tensor), None
+    if np.ma.isMaskedArray(tensor):
+        tensor, unmasked = tensor.data, ~np.ma.getmaskarray(tensor)
+    tensor = _backend.detach(_checks.check_tensor(tensor))
+    _checks.check_concrete(tensor, "A fit to observed entries")
+    known = tensor == tensor  # NaN differs from itself
+    for each in (mask, unmasked):
+        if each is not None:
+            known = known & _checks.check_mask(each, tensor)
+    if not tl.any(known):
+        raise ValueError("The mask is empty: no entry is observed. In a mask, 1 means observed.")
+    values = tl.where(known, tensor, tl.zeros_like(tensor))
+    return _backend.contiguous(values), _backend.contiguous(known)
+
+
+def restored(filled: Tensor, known: Tensor, guess: Tensor) -> Tensor:
+    return tl.where(known, filled, guess if _backend.is_complex(filled) else guess.real)
+
+
+def smoothly_filled(values: Tensor, valid: np.ndarray) -> Tensor:
+    """Fill each gap from a copy of half the size, which is filled likewise. Gaps must hold 0.
+
+    Only the axes along which `valid` varies are halved, so a missing pixel never mixes bands.
+    """
+    return _filled(values, valid.astype(float)) if valid.any() else values
+
+
+def _filled(values: Tensor, weights: np.ndarray) -> Tensor:
+    if weights.all():
+        return values
+    axes = [axis for axis, size in enumerate(weights.shape) if size > 1]
+    sums, totals = values * _backend.constant(weights, values), weights
+    for axis in axes:
+        pairs = np.minimum(np.arange(-(-weights.shape[axis] // 2) * 2), weights.shape[axis] - 1)
+        sums = _taken(sums, pairs[::2], axis) / 2 + _taken(sums, pairs[1::2], axis) / 2
+        totals = totals.take(pairs[::2], axis) / 2 + totals.take(pairs[1::2], axis) / 2
+    guess = _filled(sums / _backend.constant(totals + (totals == 0), values), totals)
+    for axis in axes:  # linear interpolation between the two nearest coarse entries
+        fine = np.arange(weights.shape[axis])
+        farther = np.clip(fine // 2 + 2 * (fine % 2) - 1, 0, totals.shape[axis] - 1)
+        guess = 0.75 * _taken(guess, fine // 2, axis) + 0.25 * _taken(guess, farther, axis)
+    return tl.where(_backend.host_mask(weights > 0, values), values, guess)
+
+
+def _taken(tensor: Tensor, positions: np.ndarray, axis: int) -> Tensor:
+    return tensor[(slice(None),) * axis + (_backend.indices(positions, tensor),)]
+
+
+def refilled(
+    filled: Tensor, known: Tensor, target: Target, approximate: Callable[[Tensor, Target], Tensor]
+) -> Tensor:
+    """Put values in the gaps that a train for `target` gives anyway, and so cost nothing."""
+    for factor in _REFILL_FACTORS:
+        coarser = target
+        if isinstance(target, ErrorTarget):
+            bound = max(factor * target.rel_error, 1e4 * _backend.eps(filled))
+            coarser = ErrorTarget(min(bound, LOOSEST))
+        elif isinstance(target, SizeTarget):
+            coarser = SizeTarget(int(target.n_params / factor))
+        try:
+            guess = approximate(filled, coarser)
+        except UnreachableTargetError:
+            continue
+        filled = restored(filled, known, guess)
+    return filled
