@@ -12,6 +12,22 @@ from .._backend import Tensor
 from .._numerics import scaling
 
 
+class _DefaultAxis(int):
+    """An axis that the caller has not named. It equals -1, but `is` tells it from their -1."""
+
+
+# The bands are last, except that a 2-D input is an image of one band. Whoever names an axis of a
+# 2-D input has a matrix of spectra.
+DEFAULT_AXIS: int = _DefaultAxis(-1)
+
+
+def with_bands_last(tensor: Tensor, band_axis: int | None) -> Tensor:
+    """With None, all the data is one band."""
+    if band_axis is None or (band_axis is DEFAULT_AXIS and tensor.ndim == 2):
+        return tensor[..., None]
+    return tl.moveaxis(tensor, _checks.check_axis("band_axis", band_axis, tensor.ndim), -1)
+
+
 class Pair(NamedTuple):
     """Reference and estimate in one dtype, both scaled by ``2**-exponent``."""
 
@@ -19,20 +35,12 @@ class Pair(NamedTuple):
     estimate: Tensor
     exponent: Any
 
-    def bands_last(self, band_axis: int | None) -> Pair:
-        """With None, all the data is one band."""
-        if band_axis is None:
-            return Pair(self.reference[..., None], self.estimate[..., None], self.exponent)
-        axis = _checks.check_axis("band_axis", band_axis, self.reference.ndim)
-        return Pair(
-            tl.moveaxis(self.reference, axis, -1),
-            tl.moveaxis(self.estimate, axis, -1),
-            self.exponent,
-        )
+    def bands_last(self, band_axis: int | None) -> tuple[Tensor, Tensor]:
+        return with_bands_last(self.reference, band_axis), with_bands_last(self.estimate, band_axis)
 
     def spectra(self, band_axis: int | None) -> tuple[Tensor, Tensor]:
         """Both as pixels by bands."""
-        reference, estimate, _ = self.bands_last(band_axis)
+        reference, estimate = self.bands_last(band_axis)
         shape = (-1, reference.shape[-1])
         return tl.reshape(reference, shape), tl.reshape(estimate, shape)
 
@@ -41,19 +49,18 @@ class Pair(NamedTuple):
         if data_range is None:
             name = str(getattr(original, "dtype", "")).removeprefix("torch.")
             if name not in ("uint8", "int8"):
-                return _nonzero_peak(tl.max(tl.abs(self.reference)))
+                peak = tl.max(tl.abs(self.reference))
+                refuse_if(
+                    peak == 0, "The reference is all zero, so it has no peak. Pass data_range."
+                )
+                return peak
             data_range = np.iinfo(name).max - np.iinfo(name).min
-        return scaling.rescale(
-            _checks.check_number("data_range", data_range, positive=True), -self.exponent
-        )
-
-
-def _nonzero_peak(peak: Tensor) -> Tensor:
-    refuse_if(peak == 0, "The reference is all zero, so it has no peak. Pass data_range.")
-    return peak
+        data_range = _checks.check_number("data_range", data_range, positive=True)
+        return scaling.rescale(data_range, -self.exponent)
 
 
 def checked_pair(reference: Any, estimate: Any, real_for: str | None = None) -> Pair:
+    """`real_for` is the name of a metric that refuses complex data."""
     tensors = _backend.promote(*(_checks.check_tensor(each, 1) for each in (reference, estimate)))
     shapes = [tuple(tensor.shape) for tensor in tensors]
     if shapes[0] != shapes[1]:
@@ -64,11 +71,12 @@ def checked_pair(reference: Any, estimate: Any, real_for: str | None = None) -> 
         raise ValueError(f"{real_for} is defined for real data. Pass the magnitudes, abs(array).")
     scaled, exponent = scaling.normalise(tensors[0])
     if not _backend.is_abstract(tensors[1]):
-        scaling.normalise(tensors[1])  # refuses NaN and inf
+        scaling.normalise(tensors[1])  # only for its check, which refuses NaN and inf
     return Pair(scaled, scaling.rescale(tensors[1], -exponent), exponent)
 
 
 def refuse_if(condition: Tensor, message: str) -> None:
+    """Under jax.jit the condition has no value, so nothing is refused there."""
     if not _backend.is_abstract(condition) and tl.any(condition):
         raise ValueError(message)
 
@@ -79,6 +87,5 @@ def ratio_or(numerator: Tensor, denominator: Tensor, if_both_zero: float) -> Ten
     is_zero = denominator == 0
     quotient = numerator / tl.where(is_zero, denominator + 1, denominator)
     blank = tl.zeros_like(quotient)
-    return tl.where(
-        is_zero, tl.where(numerator == 0, blank + if_both_zero, blank + np.inf), quotient
-    )
+    over_zero = tl.where(numerator == 0, blank + if_both_zero, blank + np.inf)
+    return tl.where(is_zero, over_zero, quotient)

@@ -11,13 +11,16 @@ import numpy as np
 from .. import _backend
 from .._backend import Tensor
 
-_GAUSSIAN_SIGMA = 1.5
+_GAUSSIAN_SIGMA = 1.5  # in pixels, as in the article that defines SSIM
 
 Fields = Sequence[Tensor]
 
 
 class Moments(NamedTuple):
-    """Of windows of ``x`` and ``d = y - x``. For close images, ``d`` keeps the digits."""
+    """Moments in each window of the reference ``x`` and the difference ``d = y - x``.
+
+    For close images, forming ``d`` first keeps the digits that would cancel later.
+    """
 
     mean_x: Tensor
     mean_d: Tensor
@@ -30,7 +33,11 @@ def _shifted(field: Tensor, axis: int, start: int, length: int) -> Tensor:
 
 
 def _box(fields: Fields, window: int, join: Callable[[Fields, Fields, float], Fields]) -> Fields:
-    """Grow a box by doubling, so that its cost rises only with the logarithm of its width."""
+    """Grow a box by doubling, so that its cost rises only with the logarithm of its width.
+
+    Each binary digit of `window` doubles the box, and a 1 adds one more entry. `join` merges two
+    neighbouring boxes, given the share of the second in their union.
+    """
 
     def extended(box: Fields, width: int, part: Fields, extra: int, axis: int) -> Fields:
         length = box[0].shape[axis] - extra
@@ -61,7 +68,7 @@ def _pooled(first: Fields, second: Fields, share: float) -> Fields:
 
 @_backend.compiled("window")
 def exact_moments(x: Tensor, d: Tensor, window: int) -> Moments:
-    """Nothing cancels, and a flat window has a variance of exactly 0."""
+    """Pool the moments of smaller boxes, so that a flat window has a variance of exactly 0."""
     zero = 0 * x
     return Moments(*_box((x, d, zero, zero), window, _pooled))
 
@@ -81,7 +88,7 @@ def _bell_mean(field: Tensor, window: int) -> Tensor:
 
 @_backend.compiled("window", "gaussian")
 def quick_moments(x: Tensor, d: Tensor, window: int, *, gaussian: bool) -> Moments:
-    """As ``mean(x^2) - mean(x)^2``: for an index whose constants cover the rounding errors."""
+    """Use ``mean(x^2) - mean(x)^2``. It rounds badly, but SSIM's constants hide that."""
     mean = functools.partial(_bell_mean if gaussian else _box_mean, window=window)
     mean_x, mean_d = mean(x), mean(d)
     variance_d = mean(d * d) - mean_d * mean_d

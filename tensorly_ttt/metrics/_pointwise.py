@@ -11,7 +11,11 @@ from .. import _backend
 from .._backend import Tensor
 from .._checks import check_number
 from .._numerics import scaling
-from ._inputs import Pair, checked_pair, ratio_or, refuse_if
+from ._inputs import DEFAULT_AXIS, Pair, checked_pair, ratio_or, refuse_if
+
+# NumPy adds up a leading axis one entry after another, so a long sum in float32 would drift.
+# Runs of this many pixels are added first, which keeps both stages short for a megapixel.
+_RUN = 1024
 
 
 def _band_mse(pair: Pair, band_axis: int | None) -> Tensor:
@@ -20,19 +24,15 @@ def _band_mse(pair: Pair, band_axis: int | None) -> Tensor:
 
 
 def _mean_over_pixels(spectra: Tensor) -> Tensor:
-    # In two stages, since NumPy adds up a leading axis naively and float32 would drift.
     pixels, bands = spectra.shape
-    whole = pixels - pixels % 1024
-    partial = tl.sum(tl.reshape(spectra[:whole], (whole // 1024, 1024, bands)), axis=1)
+    whole = pixels - pixels % _RUN
+    partial = tl.sum(tl.reshape(spectra[:whole], (whole // _RUN, _RUN, bands)), axis=1)
     return (tl.sum(partial, axis=0) + tl.sum(spectra[whole:], axis=0)) / pixels
 
 
 def _decibels(peak: Any, squared_error: Tensor) -> Tensor:
-    return (
-        20
-        / math.log(10)
-        * tl.log(ratio_or(peak + 0 * squared_error, scaling.root(squared_error), math.inf))
-    )
+    peaks = peak + tl.zeros_like(squared_error)
+    return 20 / math.log(10) * tl.log(ratio_or(peaks, scaling.root(squared_error), math.inf))
 
 
 @_backend.guarded
@@ -52,11 +52,8 @@ def rmse(reference: Tensor, estimate: Tensor) -> Tensor:
     >>> float(ttt.metrics.rmse(np.full(4, 1, np.uint8), np.full(4, 17, np.uint8)))
     16.0
     """
-    pair = checked_pair(reference, estimate)
-    scaled = scaling.norm(pair.reference - pair.estimate) / math.sqrt(
-        math.prod(pair.estimate.shape)
-    )
-    return scaling.rescale(scaled, pair.exponent)
+    x, y, exponent = checked_pair(reference, estimate)
+    return scaling.rescale(scaling.norm(x - y) / math.sqrt(math.prod(x.shape)), exponent)
 
 
 @_backend.guarded
@@ -73,7 +70,7 @@ def psnr(
     data_range: float | None = None,
     *,
     per_band: bool = False,
-    band_axis: int = -1,
+    band_axis: int = DEFAULT_AXIS,
 ) -> Tensor:
     """Peak signal-to-noise ratio in dB, ``10 log10(data_range^2 / mse)``; infinite if equal.
 
@@ -87,17 +84,16 @@ def psnr(
     per_band : bool
         Return one value for each band or frame, all with the same `data_range`.
     band_axis : int
-        The axis of the bands or frames.
+        The axis of the bands or frames. By default it is the last, and a 2-D input is one band.
     """
     pair = checked_pair(reference, estimate)
-    values = _decibels(
-        pair.peak(data_range, reference), _band_mse(pair, band_axis if per_band else None)
-    )
+    peak = pair.peak(data_range, reference)
+    values = _decibels(peak, _band_mse(pair, band_axis if per_band else None))
     return values if per_band else values[0]
 
 
 @_backend.guarded
-def mpsnr(reference: Tensor, estimate: Tensor, *, band_axis: int | None = -1) -> Tensor:
+def mpsnr(reference: Tensor, estimate: Tensor, *, band_axis: int | None = DEFAULT_AXIS) -> Tensor:
     r"""The mean PSNR of the bands, in dB: the paper's PSNR.
 
     With the :math:`B` bands :math:`x_b` of the reference, it is
@@ -116,17 +112,13 @@ def mpsnr(reference: Tensor, estimate: Tensor, *, band_axis: int | None = -1) ->
         ~tl.any(counted), "Every band of the reference has maximum 0. Use psnr with data_range."
     )
     values = _decibels(tl.where(counted, peaks, peaks + 1), _band_mse(pair, band_axis))
-    return _mean_where(counted, values)
-
-
-def _mean_where(counted: Tensor, values: Tensor) -> Tensor:
     blank = tl.zeros_like(values)
     return tl.sum(tl.where(counted, values, blank)) / tl.sum(tl.where(counted, blank + 1, blank))
 
 
 @_backend.guarded
 def ergas(
-    reference: Tensor, estimate: Tensor, ratio: float = 1.0, *, band_axis: int | None = -1
+    reference: Tensor, estimate: Tensor, ratio: float = 1.0, *, band_axis: int | None = DEFAULT_AXIS
 ) -> Tensor:
     r"""ERGAS: the error of each band relative to its mean, averaged in squares, in percent.
 
@@ -149,6 +141,7 @@ def ergas(
 
 def _directions(spectra: Tensor) -> Tensor:
     """Unit vectors along the last axis, and zero for a zero spectrum."""
+    # Dividing by the largest entry first keeps the squares of a faint spectrum from underflowing.
     largest = tl.max(tl.abs(spectra), axis=spectra.ndim - 1)[..., None]
     spectra = ratio_or(spectra, largest, 0.0)
     return ratio_or(spectra, _lengths(spectra)[..., None], 0.0)
@@ -159,7 +152,7 @@ def _lengths(spectra: Tensor) -> Tensor:
 
 
 @_backend.guarded
-def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
+def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = DEFAULT_AXIS) -> Tensor:
     r"""The angle between the two spectra of each pixel, in degrees.
 
     .. math::
@@ -168,18 +161,19 @@ def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tens
 
     A pixel that is zero in both has angle 0, and one that is zero in only one has 90. The angle
     is computed from ``|u - v|`` and ``|u + v|`` of the unit vectors, so small ones are accurate.
+
+    A 2-D input is an image of one band. For a matrix of spectra, pass `band_axis`.
     """
-    pair = checked_pair(reference, estimate, real_for="sam").bands_last(band_axis)
-    ours, theirs = _directions(pair.reference), _directions(pair.estimate)
-    return (
-        360 / math.pi * tl.arctan(ratio_or(_lengths(ours - theirs), _lengths(ours + theirs), 0.0))
-    )
+    pair = checked_pair(reference, estimate, real_for="sam")
+    u, v = map(_directions, pair.bands_last(band_axis))
+    return 360 / math.pi * tl.arctan(ratio_or(_lengths(u - v), _lengths(u + v), 0.0))
 
 
 @_backend.guarded
-def sam(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
+def sam(reference: Tensor, estimate: Tensor, *, band_axis: int = DEFAULT_AXIS) -> Tensor:
     """Spectral angle mapper in degrees: the mean of `sam_map` over all pixels.
 
     Pixels that are zero in both count, with angle 0; those zero in only one count with 90.
+    A 2-D input is an image of one band. For a matrix of spectra, pass `band_axis`.
     """
     return tl.mean(sam_map(reference, estimate, band_axis=band_axis))

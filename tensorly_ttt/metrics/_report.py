@@ -9,7 +9,7 @@ import tensorly as tl
 
 from .. import _backend, _checks
 from .._backend import Tensor
-from ._inputs import checked_pair
+from ._inputs import DEFAULT_AXIS, checked_pair, with_bands_last
 from ._pointwise import ergas, mpsnr, rmse, sam, sam_map
 from ._windowed import uiqi, uiqi_between_gaps
 
@@ -20,13 +20,13 @@ def hsi_report(
     estimate: Tensor,
     *,
     window: int = 8,
-    band_axis: int = -1,
+    band_axis: int = DEFAULT_AXIS,
     mask: Tensor | None = None,
 ) -> dict[str, float]:
     """Return the paper's five metrics under the keys "psnr", "rmse", "ergas", "sam" and "uiqi".
 
     "psnr" is `mpsnr`, SAM is in degrees, and ERGAS has ratio 1. `window` is that of `uiqi`:
-    pass 32 to match the paper's tables.
+    pass 32 to match the paper's tables. A 2-D input is one band, unless `band_axis` is given.
 
     With a `mask`, only the entries where it is True count: a band's figures are over its valid
     pixels, an angle over its valid bands, and UIQI over the windows without a gap (NaN if none).
@@ -51,19 +51,20 @@ def _masked_report(
     if not tl.any(valid):
         raise ValueError("The mask is empty: no entry is valid. In a mask, 1 means valid.")
     window = _checks.check_count("window", window, 2)
-    valid = valid & (tl.zeros_like(reference) == 0)
+    valid = valid & (tl.zeros_like(reference) == 0)  # this broadcasts it to the full shape
     x, y = (tl.where(valid, each, _backend.zeros((), each)) for each in (reference, estimate))
     total = float(rmse(x[valid], y[valid]))
-    x, y, _ = checked_pair(x, y, real_for="hsi_report").bands_last(band_axis)
-    valid = tl.moveaxis(valid, band_axis, -1)
+    x, y = checked_pair(x, y, real_for="hsi_report").bands_last(band_axis)
+    valid = with_bands_last(valid, band_axis)
     bands = [(x[..., n], y[..., n], valid[..., n]) for n in range(x.shape[-1])]
     pairs = [(ours[kept], theirs[kept]) for ours, theirs, kept in bands if tl.any(kept)]
+    # A matrix of spectra has no image for each band, so `uiqi` takes it as one image.
     images = [(x, y, valid)] if x.ndim == 2 else bands
     return {
         "psnr": _mean([float(mpsnr(*each, band_axis=None)) for each in pairs if tl.max(each[0])]),
         "rmse": total,
         "ergas": math.sqrt(_mean([float(ergas(*each, band_axis=None)) ** 2 for each in pairs])),
-        "sam": float(tl.mean(sam_map(x, y)[tl.any(valid, axis=valid.ndim - 1)])),
+        "sam": float(tl.mean(sam_map(x, y, band_axis=-1)[tl.any(valid, axis=valid.ndim - 1)])),
         "uiqi": _mean([uiqi_between_gaps(*each, window) for each in images]),
     }
 

@@ -13,8 +13,13 @@ from .._backend import Tensor
 from .._checks import check_count
 from .._numerics import linalg
 from .._numerics.threads import parallel_map, spans
-from ._inputs import Pair, checked_pair, ratio_or
+from ._inputs import DEFAULT_AXIS, Pair, checked_pair, ratio_or
 from ._moments import Moments, exact_moments, quick_moments
+
+_K1, _K2 = 0.01, 0.03  # Wang et al.'s shares of the data range, which keep SSIM from dividing by 0
+_UNIFORM_WINDOW, _GAUSSIAN_WINDOW = 7, 11  # as in scikit-image, and as in Wang et al.
+# Neighbouring strips share the rows of a window. At this height, under a quarter is done twice.
+_WINDOWS_PER_STRIP = 4
 
 
 def _band_means(
@@ -24,26 +29,25 @@ def _band_means(
     moments_of: Callable[[Tensor, Tensor], Moments],
     index_of: Callable[[Moments], Tensor],
 ) -> Tensor:
-    """The mean of an index over all windows that lie wholly inside, for each band."""
+    """The mean of an index over all windows that lie wholly inside, for each band.
+
+    The work is cut into tiles that fit the cache: a few small bands, or a strip of a large one.
+    """
     shape = tuple(pair.reference.shape)
-    reference, estimate, _ = pair.bands_last(None if len(shape) == 2 else band_axis)
+    reference, estimate = pair.bands_last(None if len(shape) == 2 else band_axis)
     if reference.ndim < 3 or min(reference.shape[:2]) < window:
         raise ValueError(
             f"An image of shape {shape} is smaller than the {window} x {window} window. "
             "Pass a smaller window, or check band_axis."
         )
     height, width = reference.shape[:2]
-    entries = _backend.cache_entries(reference) // 2
-    rows = max(entries // width, 4 * window)
+    entries = _backend.cache_entries(reference) // 2  # a tile of each of the two images
+    rows = max(entries // width, _WINDOWS_PER_STRIP * window)
 
     def sum_over(tile: tuple[slice, slice]) -> Tensor:
         band, strip = tile
-        x, y = (
-            _backend.contiguous(
-                tl.moveaxis(each[strip.start : strip.stop + window - 1, ..., band], -1, 0)
-            )
-            for each in (reference, estimate)
-        )
+        parts = (a[strip.start : strip.stop + window - 1, ..., band] for a in (reference, estimate))
+        x, y = (_backend.contiguous(tl.moveaxis(part, -1, 0)) for part in parts)
         # Variances do not depend on an offset, and without it the means lose fewer digits.
         offset = _backend.detach(x[:, :1, :1])
         moments = moments_of(x - offset, y - x)
@@ -53,14 +57,13 @@ def _band_means(
     bands = spans(reference.shape[-1], entries // linalg.size(reference[..., 0]))
     strips = spans(height - window + 1, rows)
     sums = parallel_map(sum_over, [(b, s) for b in bands for s in strips], linalg.size(reference))
-    per_band = [
-        sum(sums[n + 1 : n + len(strips)], sums[n]) for n in range(0, len(sums), len(strips))
-    ]
+    per_band = [sum(sums[n : n + len(strips)]) for n in range(0, len(sums), len(strips))]
     windows = (height - window + 1) * (width - window + 1) * linalg.size(reference[0, 0, ..., 0])
     return tl.concatenate(per_band) / windows
 
 
 def _luminance_terms(moments: Moments) -> tuple[Tensor, Tensor]:
+    """``2 a b / (a^2 + b^2)`` of the means is 1 minus the first term over the second."""
     return moments.mean_d**2, moments.mean_x**2 + (moments.mean_x + moments.mean_d) ** 2
 
 
@@ -73,7 +76,7 @@ def ssim(
     window: int | None = None,
     gaussian: bool = False,
     per_band: bool = False,
-    band_axis: int = -1,
+    band_axis: int = DEFAULT_AXIS,
 ) -> Tensor:
     r"""Structural similarity (SSIM), averaged over the bands.
 
@@ -110,22 +113,19 @@ def ssim(
        600-612, 2004.
     """
     pair = checked_pair(reference, estimate, real_for="ssim")
-    window = (11 if gaussian else 7) if window is None else check_count("window", window, 2)
+    default = _GAUSSIAN_WINDOW if gaussian else _UNIFORM_WINDOW
+    window = default if window is None else check_count("window", window, 2)
     peak = pair.peak(data_range, reference)
+    # The moments are those of a population. Scaling C2 by this is as using those of a sample.
     bias = 1.0 if gaussian else (window**2 - 1) / window**2
 
     def index_of(moments: Moments) -> Tensor:
         gap, level = _luminance_terms(moments)
-        structure = 1 - moments.variance_d / (moments.variances + bias * (0.03 * peak) ** 2)
-        return (1 - gap / (level + (0.01 * peak) ** 2)) * structure
+        structure = 1 - moments.variance_d / (moments.variances + bias * (_K2 * peak) ** 2)
+        return (1 - gap / (level + (_K1 * peak) ** 2)) * structure
 
-    values = _band_means(
-        pair,
-        band_axis,
-        window,
-        functools.partial(quick_moments, window=window, gaussian=bool(gaussian)),
-        index_of,
-    )
+    moments_of = functools.partial(quick_moments, window=window, gaussian=bool(gaussian))
+    values = _band_means(pair, band_axis, window, moments_of, index_of)
     return values if per_band else tl.mean(values)
 
 
@@ -136,7 +136,7 @@ def uiqi(
     window: int = 8,
     *,
     per_band: bool = False,
-    band_axis: int = -1,
+    band_axis: int = DEFAULT_AXIS,
 ) -> Tensor:
     r"""Universal image quality index, averaged over windows and bands.
 
@@ -155,11 +155,9 @@ def uiqi(
        Letters 9(3), 81-84, 2002.
     """
     pair = checked_pair(reference, estimate, real_for="uiqi")
-
     window = check_count("window", window, 2)
-    values = _band_means(
-        pair, band_axis, window, functools.partial(exact_moments, window=window), _quality
-    )
+    moments_of = functools.partial(exact_moments, window=window)
+    values = _band_means(pair, band_axis, window, moments_of, _quality)
     return values if per_band else tl.mean(values)
 
 

@@ -158,3 +158,31 @@ def test_a_masked_report_equals_that_of_the_valid_part(backend):
     valid[3:, :12, :3] = True
     found = metrics.hsi_report(*(np.where(valid, each, np.nan) for each in (x, y)), mask=valid)
     assert found == pytest.approx(metrics.hsi_report(x[3:, :12, :3], y[3:, :12, :3]), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_a_2d_image_is_one_band(backend, name):
+    options = {"per_band": True} if name in ("psnr", "ssim", "uiqi") else {}
+    indices = np.s_[..., 0], np.s_[..., :1]
+    flat, cube = (getattr(metrics, name)(X[n], Y[n], **options) for n in indices)
+    assert flat.shape == cube.shape
+    assert_close(flat, host(cube))
+
+
+@pytest.mark.parametrize("mask", [None, np.arange(21) > 2], ids=["whole", "masked"])
+def test_the_report_of_a_2d_image_has_one_peak(backend, mask):
+    x, y = X[..., 0], Y[..., 0]
+    kept = np.s_[:, 0 if mask is None else 3 :]
+    report, mse = metrics.hsi_report(x, y, mask=mask), np.mean((x - y)[kept] ** 2)
+    assert report["psnr"] == pytest.approx(10 * np.log10(x[kept].max() ** 2 / mse))
+    assert report == pytest.approx(metrics.hsi_report(x[kept][..., None], y[kept][..., None]))
+
+
+@pytest.mark.parametrize("axis", [-1, 1, 0])
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_a_named_axis_makes_a_2d_input_a_matrix_of_spectra(axis, is_masked):
+    x, y = (np.moveaxis(a.reshape(-1, 4), 1, axis) for a in (X, Y))
+    mask = np.moveaxis(np.arange(24 * 21)[:, None] >= 21, 1, axis) if is_masked else None
+    found = metrics.hsi_report(x, y, window=2, band_axis=axis, mask=mask)
+    expected = metrics.hsi_report(X[int(is_masked) :], Y[int(is_masked) :])
+    assert found | {"uiqi": 0} == pytest.approx(expected | {"uiqi": 0})
