@@ -2,37 +2,25 @@
 
 `guarded` runs it on the device of its operands, in full precision. `lending` does the same, but
 first tries the NumPy kernels: they are faster on a CPU, and JAX would compile every new shape.
+All that a call pays for this is in `_run`; on NumPy it pays one look-up in the table.
 """
 
 from __future__ import annotations
 
 import functools
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 import tensorly as tl
 
-from .active import Tensor, is_torch, library, using
-from .convert import owner_of
-from .devices import (
-    Place,
-    current_place,
-    device_of,
-    has_double,
-    is_native,
-    place_in_force,
-    to_device,
-)
-from .precision import full_precision
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+from .convert import owner_of, to_host
+from .devices import Place, at, has_double, place_in_force, using
+from .table import BACKENDS, Arguments, Backend, Result, Tensor, active, is_native
 
 may_lend = ContextVar("may_lend", default=True)  # tests turn it off, to keep the native path tested
+_NUMPY = BACKENDS["numpy"]
 
 
 def mapped(convert: Callable[[Tensor], Tensor], value: Any) -> Any:
@@ -46,6 +34,7 @@ def mapped(convert: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 def _tensors_in(values: list[Any]) -> list[Tensor]:
+    """Those among `values` and inside them, other than host arrays."""
     found: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:
@@ -56,73 +45,47 @@ def _tensors_in(values: list[Any]) -> list[Tensor]:
     return [each for each in found if not isinstance(each, np.ndarray)]
 
 
-def _device_among(tensors: list[Tensor]) -> Any:
-    """That of the first tensor on an accelerator, or else of the first that has one."""
-    devices = [each for each in map(device_of, tensors) if each is not None]
-    kinds = [getattr(each, "type", getattr(each, "platform", None)) for each in devices]
-    accelerators = [each for each, kind in zip(devices, kinds, strict=True) if kind != "cpu"]
-    return next(iter(accelerators + devices), None)
-
-
-@contextmanager
-def _at(place: Place | None) -> Iterator[None]:
-    token = current_place.set(place)
-    try:
-        yield
-    finally:
-        current_place.reset(token)
-
-
-def _can_lend(tensor: Tensor) -> bool:
-    """Whether it is on the CPU and concrete, and nothing records what is done with it."""
-    if not is_native(tensor):
-        return False
-    if not is_torch():
-        is_traced = isinstance(tensor, sys.modules["jax"].core.Tracer)
-        return not is_traced and all(each.platform == "cpu" for each in tensor.devices())
-    torch = library()
-    return bool(
-        type(tensor) in (torch.Tensor, torch.nn.Parameter)
-        and tensor.device.type == "cpu"
-        and not (tensor.requires_grad and torch.is_grad_enabled())
-        and tensor.dtype != torch.bfloat16  # which NumPy lacks
-        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)  # noqa: SLF001
-        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
-    )
-
-
-def _should_lend(tensors: list[Tensor]) -> bool:
-    if tl.get_backend() not in ("pytorch", "jax") or not may_lend.get():
-        return False
-    if is_torch() and (library().jit.is_tracing() or library().compiler.is_compiling()):
-        return False
+def _can_lend(backend: Backend, tensors: list[Tensor]) -> bool:
     # Host data would be put on the default device, so a new tensor stands in for it.
-    return all(map(_can_lend, tensors or [to_device(np.zeros(1, np.float32), None)]))
+    tensors = tensors or [backend.to_device(np.zeros(1, np.float32), None)]
+    return all(is_native(each) and backend.can_lend(each) for each in tensors)
 
 
 def _on_numpy(function: Callable[..., Any], args: Any, kwargs: Any, device: Any) -> Any:
-    backend, borrowed = tl.get_backend(), []
+    """Call `function` on NumPy views of the tensors, and turn its arrays back into tensors."""
+    name, backend, borrowed = tl.get_backend(), active(), []
 
     def lend(tensor: Tensor) -> np.ndarray:
-        if hasattr(tensor, "resolve_conj"):
-            tensor = tensor.detach().resolve_conj().resolve_neg().numpy()
-        borrowed.append(array := np.asanyarray(tensor))
-        return array
+        borrowed.append(tensor if isinstance(tensor, np.ndarray) else to_host(tensor))
+        return borrowed[-1]
 
     def give_back(array: np.ndarray) -> Tensor:
+        """A view of an input is copied, so that writing to the result leaves the input alone."""
         is_own = array.flags.writeable and not any(np.may_share_memory(array, b) for b in borrowed)
-        return to_device(np.array(array, order="C", copy=None if is_own else True), device)
+        return backend.to_device(np.array(array, order="C", copy=None if is_own else True), device)
 
     def on_own_backend(callback: Callable[..., Any], *values: Any) -> Any:
-        with using(backend), _at(None):
+        with using(name), at(None):
             return callback(*mapped(lambda array: give_back(array.copy()), values))
 
-    args, kwargs = mapped(lend, args), {name: mapped(lend, each) for name, each in kwargs.items()}
+    args, kwargs = mapped(lend, args), {key: mapped(lend, each) for key, each in kwargs.items()}
     if callable(kwargs.get("callback")):
         kwargs["callback"] = functools.partial(on_own_backend, kwargs["callback"])
-    with _at(Place("numpy", None, has_double(device))), using("numpy"):
+    with at(Place(_NUMPY, None, has_double(device))), using("numpy"):
         result = function(*args, **kwargs)
     return mapped(give_back, result)
+
+
+def _run(function: Callable[..., Result], args: Any, kwargs: Any, *, lends: bool) -> Result:
+    backend, outer = active(), place_in_force()
+    tensors = _tensors_in([*args, *kwargs.values()])
+    devices = [each for each in map(backend.device_of, tensors) if each is not None]
+    # The first accelerator wins, then the first CPU, then the device of the enclosing call.
+    device = min(devices, key=backend.is_cpu, default=outer.device if outer else None)
+    if lends and outer is None and may_lend.get() and _can_lend(backend, tensors):
+        return _on_numpy(function, args, kwargs, device)
+    with backend.settings(device), at(Place(backend, device)):
+        return function(*args, **kwargs)
 
 
 def _surrounded(
@@ -130,21 +93,9 @@ def _surrounded(
 ) -> Callable[Arguments, Result]:
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if tl.get_backend() == "numpy":
+        if (backend := active()) is _NUMPY:
             return function(*args, **kwargs)
-        tensors = _tensors_in([*args, *kwargs.values()])
-        device, outer = _device_among(tensors), place_in_force()
-        if device is None and outer is not None:
-            device = outer.device
-        if lends and outer is None and _should_lend(tensors):
-            result: Result = _on_numpy(function, args, kwargs, device)
-            return result
-        with ExitStack() as stack:
-            stack.enter_context(full_precision())
-            stack.enter_context(_at(Place(tl.get_backend(), device)))
-            if device is not None and tl.get_backend() == "cupy":
-                stack.enter_context(device)
-            return function(*args, **kwargs)
+        return backend.run(functools.partial(_run, function, args, kwargs, lends=lends))
 
     return call
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,40 +10,43 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .active import Tensor, library, using
-from .devices import device_of, has_double, is_native, place_in_force, to_device, unsharded
+from .devices import has_double, place_in_force, using
 from .dtypes import as_single, astype, dtype_name, float_name, in_precision_of, is_double
-from .wrappers import in_memory, without_mask
-
-_BACKEND_OF_PACKAGE = {"torch": "pytorch", "jax": "jax", "jaxlib": "jax", "cupy": "cupy"}
+from .table import BACKENDS, Tensor, active, is_native
+from .wrappers import check_dense, in_memory, without_mask
 
 
 def as_tensor(data: Any) -> Tensor:
     """`data` on the call's device, as float32/64 or complex64/128; copied only if needed."""
-    is_numpy = library() is np  # also refuses a backend that is not supported
-    place = place_in_force()
+    backend, place = active(), place_in_force()
     device = None if place is None else place.device
+    check_dense(data)
     if not is_native(data):
         data = _float_array(data)
         if is_double(data) and not has_double(device):
             data = data.astype(float_name(double=False, complex_=data.dtype.kind == "c"))
-        return data if is_numpy else to_device(np.array(data, order="C"), device)
-    if tl.get_backend() == "jax":
-        data = unsharded(data)
-    device = device_of(data) if device is None else device
+        # The copy keeps another library from sharing memory that may be read-only.
+        return data if backend.library is np else backend.to_device(data.copy(), device)
+    data = backend.unsharded(data)
+    device = backend.device_of(data) if device is None else device
     name = dtype_name(data)
     if name not in ("float32", "float64", "complex64", "complex128"):
         data = astype(data, "float64" if "float" not in name and has_double(device) else "float32")
-    if device is None or device_of(data) in (None, device):
+    if device is None or backend.device_of(data) in (None, device):
         return data
-    return to_device(data if has_double(device) else as_single(data), device)
+    return backend.to_device(data if has_double(device) else as_single(data), device)
 
 
 def owner_of(data: Any) -> str | None:
-    """The backend whose tensor `data` is, unless that is NumPy."""
-    packages = (kind.__module__.partition(".")[0] for kind in type(data).__mro__)
-    owner = next(filter(None, map(_BACKEND_OF_PACKAGE.get, packages)), None)
-    return owner if hasattr(data, "shape") else None
+    """The name of the backend whose tensor `data` is, unless that is NumPy."""
+    kind: type = type(data)
+    return owner if (owner := _owner_of_class(kind)) and hasattr(data, "shape") else None
+
+
+@functools.cache
+def _owner_of_class(kind: type) -> str | None:
+    packages = {each.__module__.partition(".")[0] for each in kind.__mro__}
+    return next((name for name, each in BACKENDS.items() if packages & {*each.packages}), None)
 
 
 def _float_array(data: Any) -> np.ndarray:
@@ -64,47 +68,41 @@ def _float_array(data: Any) -> np.ndarray:
 
 def to_host(tensor: Tensor) -> np.ndarray:
     """Return the values of `tensor` as a NumPy array, which may share its memory."""
-    if hasattr(tensor, "resolve_conj"):
-        return np.asarray(tensor.detach().resolve_conj().resolve_neg().cpu().numpy())
-    if type(tensor).__module__.startswith("cupy"):
-        return np.asarray(tensor.get())
-    return np.asarray(tensor)
+    return BACKENDS[owner_of(tensor) or "numpy"].to_host(tensor)
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
     """Host `values` in the precision and on the device of `like`; complex only if they are."""
-    values = np.asarray(values)
-    values = values.astype(
-        float_name(double=is_double(like), complex_=values.dtype.kind == "c"), order="C"
-    )
-    return _place(values, like)
+    dtype = float_name(double=is_double(like), complex_=np.iscomplexobj(values))
+    return _beside(np.array(values, dtype, order="C"), like)
 
 
 def from_host(values: np.ndarray, like: Tensor) -> Tensor:
     """As `constant`, but without a copy where none is needed. The caller gives up `values`."""
     dtype = float_name(double=is_double(like), complex_=values.dtype.kind == "c")
-    return _place(np.asarray(values, dtype, order="K" if library() is np else "C"), like)
+    return _beside(np.asarray(values, dtype, order="K" if active().library is np else "C"), like)
 
 
 def host_mask(mask: np.ndarray, like: Tensor) -> Tensor:
     """A boolean host array on the device of `like`."""
-    return _place(np.array(mask, bool, order="C"), like)
+    return _beside(np.array(mask, bool, order="C"), like)
+
+
+def indices(values: Any, like: Tensor) -> Tensor:
+    """Host integers as an index array for `like`."""
+    return _beside(np.array(values, dtype=np.int64, order="C"), like)
 
 
 def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
     """A tensor of any library on the device and in the precision of `like`."""
     if not is_native(tensor):
         return constant(to_host(tensor), like)
-    return to_device(in_precision_of(tensor, like), device_of(like))
+    return _beside(in_precision_of(tensor, like), like)
 
 
-def indices(values: Any, like: Tensor) -> Tensor:
-    """Host integers as an index array for `like`."""
-    return _place(np.array(values, dtype=np.int64, order="C"), like)
-
-
-def _place(values: np.ndarray, like: Tensor) -> Tensor:
-    return to_device(values, device_of(like))
+def _beside(values: Tensor, like: Tensor) -> Tensor:
+    backend = active()
+    return backend.to_device(values, backend.device_of(like))
 
 
 @contextmanager
@@ -113,7 +111,7 @@ def for_planning(tensor: Tensor) -> Iterator[Tensor]:
 
     JAX would spend minutes compiling those shapes, so there the search reads a sample on the host.
     """
-    if tl.get_backend() != "jax":
+    if not active().compiles_each_shape:
         yield tensor
         return
     with using("numpy"):

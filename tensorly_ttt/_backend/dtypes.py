@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import functools
-import sys
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 
-from .active import Tensor, is_torch, library
+from .table import Tensor, active
 
 
 def dtype_name(tensor: Tensor) -> str:
-    return str(tensor.dtype).removeprefix("torch.") if is_torch() else _name_of(tensor.dtype)
+    return _name_of(tensor.dtype)
 
 
 @functools.cache
 def _name_of(dtype: Any) -> str:
-    return str(dtype)
+    """It is cached because NumPy takes microseconds to spell a dtype."""
+    return str(dtype).removeprefix("torch.")
 
 
 def float_name(*, double: bool, complex_: bool) -> str:
@@ -42,9 +41,7 @@ def eps(tensor: Tensor) -> float:
 
 
 def astype(tensor: Tensor, name: str) -> Tensor:
-    if dtype_name(tensor) == name:
-        return tensor
-    return tensor.to(getattr(library(), name)) if is_torch() else tensor.astype(name)
+    return tensor if dtype_name(tensor) == name else active().cast(tensor, name)
 
 
 def as_complex(tensor: Tensor) -> Tensor:
@@ -63,15 +60,3 @@ def promote(*tensors: Tensor) -> list[Tensor]:
     """Cast to the one dtype that holds them all. PyTorch's matmul does not."""
     name = float_name(double=any(map(is_double, tensors)), complex_=any(map(is_complex, tensors)))
     return [astype(tensor, name) for tensor in tensors]
-
-
-def make_complex(real: Tensor, imag: Tensor) -> Tensor:
-    if tl.get_backend() == "numpy":
-        joined = np.empty(real.shape, float_name(double=is_double(real), complex_=True))
-        joined.real, joined.imag = real, imag
-        return joined
-    if is_torch():
-        return library().complex(real, imag)
-    if tl.get_backend() == "jax":
-        return sys.modules["jax"].lax.complex(real, imag)
-    return as_complex(real) + 1j * imag

@@ -15,8 +15,13 @@ from scipy.linalg import cython_blas, cython_lapack
 
 Pairs: TypeAlias = tuple[np.ndarray, np.ndarray]  # eigenvalues, and their vectors as rows
 
-_BLOCK_SIZE = 8  # LAPACK takes it from the workspace; its default is slower on small matrices
-_TOLERANCE = 32  # rounding errors
+LEAST_GRAM_ENTRIES = 2**13  # for a smaller matrix, the call costs more than it saves
+_LEAST_SIDE = 48  # of an eigenproblem, for the same reason
+_FEW_VECTORS = 1 / 4  # up to this share of them, finding each by itself beats finding them all
+# LAPACK works on as many columns at once as its workspace holds. On matrices of our sizes, this
+# many are faster than its default of 32.
+_BLOCK_SIZE = 8
+_TOLERANCE = 32  # in units of eps: what inverse iteration may be off by before it is rejected
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -38,17 +43,14 @@ def _routine(module: Any, name: str) -> Any:
 
 
 def _call(routine: Any, *arguments: bytes | int | np.ndarray) -> None:
-    """Fortran takes every argument by reference."""
-    routine(
-        *(
-            ctypes.byref(ctypes.c_int(each))
-            if isinstance(each, int)
-            else each.ctypes.data
-            if isinstance(each, np.ndarray)
-            else each
-            for each in arguments
-        )
-    )
+    routine(*map(_reference, arguments))
+
+
+def _reference(argument: bytes | int | np.ndarray) -> Any:
+    """Fortran takes every argument by its address."""
+    if isinstance(argument, int):
+        return ctypes.byref(ctypes.c_int(argument))
+    return argument.ctypes.data if isinstance(argument, np.ndarray) else argument
 
 
 def complex_gram(stack: np.ndarray) -> np.ndarray | None:
@@ -69,6 +71,12 @@ def complex_gram(stack: np.ndarray) -> np.ndarray | None:
     return np.asarray(grams)
 
 
+def pays(stack: np.ndarray, count: int) -> bool:
+    """Whether `leading_eigenpairs` beats NumPy, which is at its best on most vectors of float64."""
+    size = stack.shape[1]
+    return size >= _LEAST_SIDE and (stack.dtype != np.float64 or count <= _FEW_VECTORS * size)
+
+
 def leading_eigenpairs(stack: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
     """The `count` largest eigenpairs, ascending; None where NumPy's solver must take over.
 
@@ -82,33 +90,24 @@ def leading_eigenpairs(stack: np.ndarray, count: int) -> tuple[np.ndarray, np.nd
     if reduce is None:
         return None
     size, info = stack.shape[1], np.zeros(1, np.intc)
-    values, vectors = (
-        np.empty((len(stack), count), real),
-        np.empty((len(stack), count, size), stack.dtype),
-    )
+    is_few = count <= _FEW_VECTORS * size
+    values = np.empty((len(stack), count), real)
+    vectors = np.empty((len(stack), count, size), stack.dtype)
     (diagonal, beside), reflectors = np.empty((2, size), real), np.empty(size, stack.dtype)
-    work = np.empty(32 * size + 65 * 64, stack.dtype)  # as much as blocked code can use
+    # The most that the blocked map back can use: 32 columns, and a 65 x 64 triangular factor.
+    work = np.empty(32 * size + 65 * 64, stack.dtype)
+    # With a workspace of only `count`, it is not blocked, which is faster for a few vectors.
+    work_to_map_back = len(work) if count > 2 * _BLOCK_SIZE else count
     for n, matrix in enumerate(stack):
-        reduced = np.array(matrix.T, order="C")
-        _call(
-            reduce,
-            b"L",
-            size,
-            reduced,
-            size,
-            diagonal,
-            beside,
-            reflectors,
-            work,
-            _BLOCK_SIZE * size,
-            info,
-        )
-        pairs = _by_inverse_iteration(diagonal, beside, count) if 4 * count <= size else None
+        reduced = np.array(matrix.T, order="C")  # a copy in Fortran's order, to be overwritten
+        outputs = diagonal, beside, reflectors
+        _call(reduce, b"L", size, reduced, size, *outputs, work, _BLOCK_SIZE * size, info)
+        pairs = _by_inverse_iteration(diagonal, beside, count) if is_few else None
         if (pairs := pairs or _by_dividing(diagonal, beside, count)) is None:
             return None
         values[n], vectors[n] = pairs
         found = (b"L", b"L", b"N", size, count, reduced, size, reflectors, vectors[n], size)
-        _call(map_back, *found, work, len(work) if count > 2 * _BLOCK_SIZE else count, info)
+        _call(map_back, *found, work, work_to_map_back, info)
     return values, vectors.swapaxes(1, 2)
 
 

@@ -19,10 +19,32 @@ def is_chunked(data: Any) -> bool:
     return _is_a(data, "dask.array", "Array")
 
 
+def check_dense(data: Any) -> None:
+    """Refuse what stands for an array that NumPy cannot read, and that may be huge once built."""
+    if type(data) is np.ndarray:
+        return
+    held = data._meta if is_chunked(data) else data  # noqa: SLF001
+    if _is_a(held, "tensorly._factorized_tensor", "FactorizedTensor"):
+        kind, method = (
+            "a TensorLy decomposition",
+            None if hasattr(held, "__array__") else "to_tensor",
+        )
+    elif _is_a(held, "torch", "Tensor"):
+        kind, method = "sparse", "to_dense" if "sparse" in str(held.layout) else None
+    else:  # SciPy's and CuPy's sparse arrays have the first; PyData's and JAX's have the second
+        kind, method = "sparse", next((n for n in ("toarray", "todense") if hasattr(held, n)), None)
+    if method:
+        call = f"x.{method}()" if held is data else f"x.map_blocks(lambda block: block.{method}())"
+        raise TypeError(
+            f"Expected a dense array, but this {type(held).__name__} is {kind}. Pass {call}."
+        )
+
+
 def unwrapped(data: Any) -> Any:
     """The array, masked array or Dask array that `data` holds; anything else as it is."""
+    check_dense(data)
     if _is_a(data, "xarray", "DataArray", "Variable"):
-        array = data.data
+        array = unwrapped(data.data)
         # xarray moves these out of the attributes once it has put NaN in their place.
         for name in ("_FillValue", "missing_value"):
             for value in np.ravel(data.attrs.get(name, [])):

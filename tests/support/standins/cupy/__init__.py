@@ -226,7 +226,8 @@ globals().update(
     ),
 )
 linalg = SimpleNamespace(
-    solve=_lifted(_solve, first_is_array=True), **_functions(np.linalg, "svd qr eigh lstsq norm")
+    solve=_lifted(_solve, first_is_array=True),
+    **_functions(np.linalg, "svd qr eigh inv lstsq norm"),
 )
 fft = SimpleNamespace(**_functions(np.fft, "fft ifft rfft irfft"))
 cuda = SimpleNamespace(

@@ -1,0 +1,365 @@
+"""All that differs between the backends: one class for each, and the table `BACKENDS`.
+
+`Backend` lists the operations, and does each as a library with NumPy's interface would. A
+subclass overrides only those that its library spells differently, or has a faster route for.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+import scipy.fft
+import tensorly as tl
+
+from . import lapack, torch_precision
+
+Tensor: TypeAlias = Any  # of whichever library is active, so no one class describes it
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# A block of this many doubles is 2 MiB, which stays in a core's cache between two passes over it.
+_CACHE_ENTRIES = 2**18
+
+
+def is_native(data: Any) -> bool:
+    """Whether it is a tensor of the active backend, and not one of NumPy's host arrays."""
+    return not isinstance(data, (np.ndarray, np.generic)) and tl.is_tensor(data)
+
+
+class Backend:
+    module: str  # the one with `zeros`, `matmul`, `linalg` and `fft`
+    packages: tuple[str, ...] = ()  # the top-level packages that define its tensor classes
+    is_mutable = True
+    wants_threads = False  # True if we must share out the slices, since the library does not
+    compiles_each_shape = False
+    dot_length: int | None = None  # the longest vectors for `vdot`; None to multiply and sum
+
+    @functools.cached_property
+    def library(self) -> Any:
+        return importlib.import_module(self.module)
+
+    # Making tensors. Each result has the dtype and the device of `like`.
+
+    def zeros(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return self.library.zeros(tuple(shape), dtype=like.dtype)
+
+    def empty(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        """A tensor to be filled in place, so only for a backend that `is_mutable`."""
+        return self.library.empty(tuple(shape), dtype=like.dtype)
+
+    def identity(self, size: int, like: Tensor) -> Tensor:
+        return self.library.eye(size, dtype=like.dtype)
+
+    def contiguous(self, tensor: Tensor) -> Tensor:
+        """`tensor` in row-major memory, which BLAS needs and a later reshape can view."""
+        return self.library.asarray(tensor, order="C") if self.is_mutable else tensor
+
+    def cast(self, tensor: Tensor, dtype: str) -> Tensor:
+        return tensor.astype(dtype)
+
+    def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
+        return real + 1j * imag
+
+    # Devices. None stands for the library's default one.
+
+    def device_of(self, tensor: Tensor) -> Any:
+        return tensor.device if is_native(tensor) else None
+
+    def is_cpu(self, device: Any) -> bool:
+        return False
+
+    def has_double(self, device: Any) -> bool:
+        return True
+
+    def to_device(self, data: Tensor, device: Any) -> Tensor:
+        """A host array or a native tensor on `device`, without a copy where none is needed."""
+        return self.library.asarray(data)
+
+    def to_host(self, tensor: Tensor) -> np.ndarray:
+        return np.asarray(tensor)
+
+    def unsharded(self, tensor: Tensor) -> Tensor:
+        """`tensor`, with no axis split over several devices."""
+        return tensor
+
+    # Public calls; see `calls`.
+
+    def settings(self, device: Any) -> AbstractContextManager[Any]:
+        """A context in which new tensors may go to `device`, and products have full precision."""
+        return nullcontext()
+
+    def run(self, call: Callable[[], Result]) -> Result:
+        return call()
+
+    def can_lend(self, tensor: Tensor) -> bool:
+        """Whether NumPy can work on the memory of this native tensor, with nothing lost."""
+        return False
+
+    # Gradients and compilation.
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        """The same values, as a constant for autograd."""
+        return tensor
+
+    def is_recorded(self, tensor: Tensor) -> bool:
+        """Whether autograd, jit or vmap follows what is done with `tensor`."""
+        return self.is_traced(tensor)
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        """Whether `tensor` belongs to a running transformation, and must not be kept beyond it."""
+        return False
+
+    def is_abstract(self, tensor: Tensor) -> bool:
+        """Whether the values cannot be read, as under ``jax.jit`` or on PyTorch's meta device."""
+        return self.is_traced(self.detach(tensor))
+
+    def abstract_branch(self, condition: Tensor, fast: Any, safe: Callable[[], Result]) -> Result:
+        return safe()
+
+    def compile(self, kernel: Any, static: Sequence[str]) -> Any:
+        return kernel
+
+    # Kernels. A stack has the shape (k, m, n).
+
+    def fourier(self, kind: str, tensor: Tensor, length: int) -> Tensor:
+        """Apply "fft", "ifft", "rfft" or "irfft" of the given length along the last axis."""
+        return getattr(self.library.fft, kind)(tensor, length)
+
+    def triangular_factor(self, stack: Tensor) -> Tensor:
+        """The R of a thin QR, without the cost of Q."""
+        return tl.qr(stack, mode="r")
+
+    def singular_values(self, stack: Tensor) -> Tensor:
+        return tl.svd(stack, full_matrices=False, compute_uv=False)
+
+    def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """At least the `count` largest eigenpairs of Hermitian matrices, in ascending order."""
+        return tl.eigh(stack)
+
+    def complex_gram(self, stack: Tensor) -> Tensor:
+        return tl.matmul(stack, tl.conj(stack).swapaxes(1, 2))
+
+    def squared_row_norms(self, matrix: Tensor) -> Tensor:
+        return tl.sum((tl.conj(matrix) * matrix).real, axis=1)
+
+    def cache_entries(self, tensor: Tensor) -> int:
+        """Entries that a blocked pass should take at once; all of them where blocks do not pay."""
+        return sys.maxsize
+
+
+class NumPy(Backend):
+    module = "numpy"
+    wants_threads = True
+    dot_length = 2**13  # longer ones wake BLAS's threads, which would compete with ours
+
+    def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
+        joined = np.empty(real.shape, np.promote_types(real.dtype, np.complex64))
+        joined.real, joined.imag = real, imag
+        return joined
+
+    def fourier(self, kind: str, tensor: Tensor, length: int) -> Tensor:
+        return getattr(scipy.fft, kind)(tensor, length)
+
+    def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        pairs = lapack.leading_eigenpairs(stack, count) if lapack.pays(stack, count) else None
+        return pairs or np.linalg.eigh(stack)
+
+    def complex_gram(self, stack: Tensor) -> Tensor:
+        is_large = stack.shape[1] * stack.shape[2] >= lapack.LEAST_GRAM_ENTRIES
+        grams = lapack.complex_gram(stack) if is_large else None
+        return super().complex_gram(stack) if grams is None else grams
+
+    def squared_row_norms(self, matrix: Tensor) -> Tensor:
+        return np.vecdot(matrix, matrix).real
+
+    def cache_entries(self, tensor: Tensor) -> int:
+        return _CACHE_ENTRIES
+
+
+class PyTorch(Backend):
+    module, packages = "torch", ("torch",)
+    dot_length = 2**18  # longer ones lose too many digits in float32
+
+    def zeros(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return like.new_zeros(tuple(shape))
+
+    def empty(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return like.new_empty(tuple(shape))
+
+    def identity(self, size: int, like: Tensor) -> Tensor:
+        return self.library.eye(size, dtype=like.dtype, device=like.device)
+
+    def contiguous(self, tensor: Tensor) -> Tensor:
+        return tensor.contiguous()
+
+    def cast(self, tensor: Tensor, dtype: str) -> Tensor:
+        return tensor.to(getattr(self.library, dtype))
+
+    def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
+        return self.library.complex(real, imag)
+
+    def is_cpu(self, device: Any) -> bool:
+        return device.type == "cpu"
+
+    def has_double(self, device: Any) -> bool:
+        try:
+            self.library.zeros((), dtype=self.library.float64, device=device)
+        except (RuntimeError, TypeError):  # as on Apple's GPUs
+            return False
+        return True
+
+    def to_device(self, data: Tensor, device: Any) -> Tensor:
+        if is_native(data):
+            return data if device in (None, data.device) else data.to(device)
+        # PyTorch refuses a negative stride. NumPy calls a reversed axis of length 1 contiguous,
+        # so asking it for C order does not remove one.
+        is_reversed = any(stride < 0 for stride in data.strides)
+        return self.library.as_tensor(data.copy() if is_reversed else data, device=device)
+
+    def to_host(self, tensor: Tensor) -> np.ndarray:
+        return tensor.detach().resolve_conj().resolve_neg().cpu().numpy()
+
+    def settings(self, device: Any) -> AbstractContextManager[Any]:
+        return torch_precision.full_precision(self.library)
+
+    def run(self, call: Callable[[], Result]) -> Result:
+        """Keep ``torch.compile`` out, which would redo our NumPy constants in single precision."""
+        return self._run_uncompiled(call) if "torch._dynamo" in sys.modules else call()
+
+    @functools.cached_property
+    def _run_uncompiled(self) -> Any:
+        """Made on first use, since it imports the compiler, which takes a second or more."""
+        return self.library.compiler.disable(lambda call: call())
+
+    def can_lend(self, tensor: Tensor) -> bool:
+        torch = self.library
+        return (
+            type(tensor) in (torch.Tensor, torch.nn.Parameter)  # a subclass has its own rules
+            and tensor.device.type == "cpu"
+            and tensor.layout == torch.strided
+            and tensor.dtype != torch.bfloat16  # which NumPy lacks
+            and not (self.is_recorded(tensor) or torch.jit.is_tracing())
+            and not torch.compiler.is_compiling()
+        )
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        return tensor.detach()
+
+    def is_recorded(self, tensor: Tensor) -> bool:
+        torch = self.library
+        return (
+            (tensor.requires_grad and torch.is_grad_enabled())
+            or torch._C._functorch.is_functorch_wrapped_tensor(tensor)  # noqa: SLF001
+            or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+        )
+
+    def is_abstract(self, tensor: Tensor) -> bool:
+        return getattr(tensor, "is_meta", False)
+
+    def triangular_factor(self, stack: Tensor) -> Tensor:
+        return tl.qr(stack, mode="reduced" if stack.requires_grad else "r")[1]  # autograd needs Q
+
+    def singular_values(self, stack: Tensor) -> Tensor:
+        return self.library.linalg.svdvals(stack)
+
+    def cache_entries(self, tensor: Tensor) -> int:
+        # Autograd would keep every block. Larger blocks make up for PyTorch's dearer calls.
+        can_block = tensor.device.type == "cpu" and not tensor.requires_grad
+        return 2 * _CACHE_ENTRIES if can_block else sys.maxsize
+
+
+class Jax(Backend):
+    module, packages = "jax.numpy", ("jax", "jaxlib")
+    is_mutable = False
+    compiles_each_shape = True
+
+    @property
+    def jax(self) -> Any:
+        return sys.modules["jax"]
+
+    def device_of(self, tensor: Tensor) -> Any:
+        """None also for an array that is free to move, is on several devices, or is traced."""
+        is_placed = is_native(tensor) and not self.is_traced(tensor) and tensor.committed
+        return tensor.device if is_placed and isinstance(tensor.device, self.jax.Device) else None
+
+    def is_cpu(self, device: Any) -> bool:
+        return device.platform == "cpu"
+
+    def has_double(self, device: Any) -> bool:
+        return self.jax.config.jax_enable_x64
+
+    def to_device(self, data: Tensor, device: Any) -> Tensor:
+        if device is None:
+            return data if is_native(data) else self.library.asarray(data)
+        return data if self.device_of(data) == device else self.jax.device_put(data, device)
+
+    def unsharded(self, tensor: Tensor) -> Tensor:
+        """JAX cannot reshape an axis that is split over a mesh, so each device gets the whole."""
+        sharding: Any = getattr(getattr(tensor, "aval", None), "sharding", None)
+        if not any(getattr(sharding, "spec", ())):
+            return tensor
+        whole = self.jax.sharding.PartitionSpec()
+        if self.is_traced(tensor):
+            return self.jax.sharding.reshard(tensor, sharding.update(spec=whole))
+        return self.jax.device_put(tensor, self.jax.NamedSharding(tensor.sharding.mesh, whole))
+
+    def settings(self, device: Any) -> AbstractContextManager[Any]:
+        return self.jax.default_matmul_precision("highest")
+
+    def can_lend(self, tensor: Tensor) -> bool:
+        return not self.is_traced(tensor) and all(map(self.is_cpu, tensor.devices()))
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        return self.jax.lax.stop_gradient(tensor)
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        return isinstance(tensor, self.jax.core.Tracer)
+
+    def abstract_branch(self, condition: Tensor, fast: Any, safe: Callable[[], Result]) -> Result:
+        return self.jax.lax.cond(condition, fast, safe)
+
+    def compile(self, kernel: Any, static: Sequence[str]) -> Any:
+        return self.jax.jit(kernel, static_argnames=static)
+
+
+class CuPy(Backend):
+    module, packages = "cupy", ("cupy",)
+
+    def to_device(self, data: Tensor, device: Any) -> Tensor:
+        with self.settings(self.device_of(data) if device is None else device):
+            return self.library.asarray(data)
+
+    def to_host(self, tensor: Tensor) -> np.ndarray:
+        return tensor.get()
+
+    def settings(self, device: Any) -> AbstractContextManager[Any]:
+        return nullcontext() if device is None else device
+
+
+# The keys are TensorLy's names for its backends.
+BACKENDS = {"numpy": NumPy(), "pytorch": PyTorch(), "jax": Jax(), "cupy": CuPy()}
+
+
+def active() -> Backend:
+    """The entry for this thread's TensorLy backend."""
+    try:
+        return BACKENDS[tl.get_backend()]
+    except KeyError:
+        raise TypeError(
+            f"The {tl.get_backend()!r} backend is not supported. Call tl.set_backend with one of "
+            f"{', '.join(map(repr, BACKENDS))}."
+        ) from None
+
+
+def dispatched(
+    method: Callable[Concatenate[Backend, Arguments], Result],
+) -> Callable[Arguments, Result]:
+    """A method of `Backend` as a plain function, which calls the active backend's version."""
+    name = method.__name__
+    return lambda *args, **kwargs: getattr(active(), name)(*args, **kwargs)
