@@ -1,6 +1,6 @@
 """The tubal tensor train for TensorLy: a tensor train whose cores are joined by the t-product."""
 
-from . import _old_pickles, _plugin, io, metrics
+from . import _old_pickles, _pickles, _plugin, io, metrics
 from ._compare.compare import Comparison, ComparisonRow, compare
 from ._completion.complete import Completion, complete
 from ._compression.compress import compress
@@ -14,6 +14,7 @@ from ._decomposition import (
     tubal_tensor_train,
 )
 from ._folding import Folding
+from ._pickles import unpickle
 from ._tenalg import (
     t_identity,
     t_inverse,
@@ -72,9 +73,11 @@ __all__ = [
     "tubal_rank",
     "tubal_tensor_ring",
     "tubal_tensor_train",
+    "unpickle",
     "validate_ttt_rank",
 ]
 
+_pickles.register_all({name: globals()[name] for name in __all__} | {"io.Dataset": io.Dataset})
 _old_pickles.register()
 _plugin.register_with_tensorly()
 _pytrees.register_with_jax()

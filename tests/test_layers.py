@@ -17,7 +17,7 @@ LAYERS = [
     ["_tensors", "_tenalg", "_folding"],
     ["_decomposition", "_codec"],
     ["_compression"],
-    ["_completion", "_compare", "metrics"],
+    ["_completion", "_compare", "metrics", "_pickles"],
     ["io"],
     ["_cli", "_plugin", "_old_pickles"],
 ]

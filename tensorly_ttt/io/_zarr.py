@@ -12,7 +12,7 @@ from zarr.abc.codec import ArrayBytesCodec
 from zarr.core.array_spec import ArraySpec
 from zarr.core.buffer import Buffer, NDBuffer
 
-from .. import _backend, _checks
+from .. import _backend, _checks, _pickles
 from .._compression.compress import compress_input
 from .._compression.inputs import Input
 from .._compression.limits import Limit
@@ -122,3 +122,6 @@ class ZarrCodec(ArrayBytesCodec):
         if self.nodata is not None and stored.mask is not None:
             chunk[~stored.mask] = nearest(values[~stored.mask], dtype)
         return chunk
+
+
+_pickles.register("io.ZarrCodec", [ZarrCodec])
