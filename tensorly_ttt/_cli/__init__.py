@@ -10,16 +10,19 @@ from typing import Any
 
 from .arguments import PROGRAM, parser
 
+_INTERRUPTED = 130  # the status by which shells report Ctrl-C
+
 
 def _print_line(kind: str, message: Any) -> None:
-    text = getattr(message, "strerror", None) if getattr(message, "filename", "") is None else None
-    print(f"{PROGRAM}: {kind}: {' '.join(str(text or message).split())}", file=sys.stderr)
+    if isinstance(message, OSError) and message.filename is None:
+        message = message.strerror or message  # without the "[Errno 28]" before it
+    print(f"{PROGRAM}: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)  # ours are part of the output
+            warnings.simplefilter("default", UserWarning)  # warnings are part of the output
             warnings.showwarning = lambda message, *_, **__: _print_line("warning", message)
             try:
                 options = parser().parse_args(arguments)
@@ -34,5 +37,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         _print_line("error", "interrupted")
-        return 130
+        return _INTERRUPTED
     return 0

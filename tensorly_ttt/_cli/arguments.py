@@ -19,12 +19,14 @@ _EXAMPLES = f"""examples:
   {PROGRAM} decompress cube.ttt restored.hdr
   {PROGRAM} metrics cube.hdr restored.hdr"""
 _READABLE = "ENVI, GeoTIFF, netCDF, HDF5, Zarr, .mat, .npy, NIfTI, an image, a folder or a video"
+_SAVED = "a .ttt or other file from compress"
 _WRITABLE = "a .hdr, .tif, .nc, .h5, .mat, .nii.gz, .png, .mkv or .npy to write"
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev="prog" in options and options["prog"] == PROGRAM, **options)
+        # Only --help and --version may be shortened: a new flag could make others ambiguous.
+        super().__init__(allow_abbrev=options.get("prog") == PROGRAM, **options)
         # argparse would take the fill value -3.4e38 for a flag.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
@@ -68,19 +70,17 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     subparsers = top.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Callable[..., None], *parents: _Parser) -> argparse.ArgumentParser:
-        summary = run.__doc__
-        sub = subparsers.add_parser(
-            run.__name__, help=summary, description=summary, parents=parents
-        )
+    def command(run: Callable[..., None], *parents: _Parser, **paths: str) -> _Parser:
+        """`paths` are its positional arguments, each with its help."""
+        doc = run.__doc__
+        sub = subparsers.add_parser(run.__name__, help=doc, description=doc, parents=parents)
         sub.set_defaults(run=run)
+        for name, meaning in paths.items():
+            sub.add_argument(name, type=Path, help=meaning)
         return sub
 
-    sub = command(commands.compress, reading, writing)
-    sub.add_argument("input", type=Path, help=_READABLE)
-    sub.add_argument(
-        "output", type=Path, help="the .ttt file to write; another name gets unquantised cores"
-    )
+    output = "the .ttt file to write; another name gets unquantised cores"
+    sub = command(commands.compress, reading, writing, input=_READABLE, output=output)
     target = sub.add_mutually_exclusive_group(required=True)
     target.add_argument(
         "--rel-error",
@@ -92,23 +92,15 @@ def parser() -> argparse.ArgumentParser:
     target.add_argument("--max-bytes", type=float, help="the largest size of the file")
     target.add_argument("--ratio", type=float, help="the least compression ratio, such as 20")
 
-    sub = command(commands.decompress, writing)
-    sub.add_argument("input", type=Path, help="a .ttt or other file from compress")
-    sub.add_argument("output", type=Path, help=_WRITABLE)
+    sub = command(commands.decompress, writing, input=_SAVED, output=_WRITABLE)
     sub.add_argument(
         "--dtype", help="such as uint16, or 'original', which is the default for all but .npy"
     )
 
-    sub = command(commands.info, reporting)
-    sub.add_argument("input", type=Path, help="a .ttt or other file from compress")
-
-    sub = command(commands.metrics, reading, reporting)
-    sub.add_argument("reference", type=Path, help=_READABLE)
-    sub.add_argument("estimate", type=Path, help="another, or a file from compress")
-
-    sub = command(commands.complete, reading, writing)
-    sub.add_argument("input", type=Path, help=_READABLE)
-    sub.add_argument("output", type=Path, help=_WRITABLE)
+    command(commands.info, reporting, input=_SAVED)
+    estimate = "another, or a file from compress"
+    command(commands.metrics, reading, reporting, reference=_READABLE, estimate=estimate)
+    command(commands.complete, reading, writing, input=_READABLE, output=_WRITABLE)
 
     sub = command(comparison.compare, reading, writing, reporting)
     sub.add_argument("input", nargs="?", type=Path, help="an array file; default: Indian Pines")

@@ -24,6 +24,7 @@ from . import files
 from .reports import print_json
 
 _TARGETS = ("rel_error", "rmse", "max_error", "max_bytes", "ratio")
+_UIQI_WINDOW = 8  # as in `hsi_report`; a smaller image gets the largest window that fits
 _UNITS = {"psnr": " dB", "sam": " degrees"}
 
 
@@ -32,6 +33,7 @@ def compress(options: Namespace) -> None:
     files.check_outputs([options.output], options.input, force=options.force)
     limit = Limit.of(**{name: getattr(options, name) for name in _TARGETS})
     data, is_coded = files.dataset(options.input, options), options.output.suffix.lower() == ".ttt"
+    # In a packed file --nodata is a stored value, and is already masked. It may equal real data.
     is_packed = Packing.of(data.metadata, None).is_packed
     result = compress_input(
         Input.of(data, None if is_packed else options.nodata),
@@ -39,7 +41,8 @@ def compress(options: Namespace) -> None:
         "bytes" if is_coded else "auto",
         shows_progress=True,
     )
-    if result.metadata == {"dtype": result.source_dtype}:  # which every format version records
+    # Every format version records the dtype. As metadata, it would force version 2.
+    if result.metadata == {"dtype": result.source_dtype}:
         result = replace(result, metadata={})
     io.save(options.output, result)
     before, after = files.size_of(options.input), options.output.stat().st_size
@@ -58,12 +61,10 @@ def decompress(options: Namespace) -> None:
     if options.dtype is None and options.output.suffix.lower() == ".npy":
         io.write(options.output, stored.to_tensor())
     else:
-        io.write(
-            options.output, stored, dtype=None if options.dtype == "original" else options.dtype
-        )
-    print(
-        f"wrote {options.output}, {files.size_of(options.output):,} bytes, of shape {stored.shape}"
-    )
+        dtype = None if options.dtype == "original" else options.dtype
+        io.write(options.output, stored, dtype=dtype)
+    size = files.size_of(options.output)
+    print(f"wrote {options.output}, {size:,} bytes, of shape {stored.shape}")
 
 
 def info(options: Namespace) -> None:
@@ -115,8 +116,8 @@ def metrics(options: Namespace) -> None:
     valid, lost = ~np.ma.getmaskarray(reference), np.ma.getmaskarray(estimate)
     if count := np.count_nonzero(valid & lost):
         warn(f"{options.estimate} has no data in {count:,} valid entries. They are left out.")
-    arrays = [np.atleast_3d(np.ma.getdata(each)) for each in (reference, estimate, valid & ~lost)]
-    report = hsi_report(*arrays[:2], mask=arrays[2], window=max(min(8, *arrays[0].shape[:2]), 2))
+    x, y, mask = (np.atleast_3d(np.ma.getdata(a)) for a in (reference, estimate, valid & ~lost))
+    report = hsi_report(x, y, mask=mask, window=max(min(_UIQI_WINDOW, *x.shape[:2]), 2))
     if options.json:
         print_json(report)
     else:

@@ -25,16 +25,17 @@ def with_nodata(data: Dataset, nodata: float | None) -> Dataset:
     """Mask NaN and `nodata` too. In a packed file, that is a value as stored."""
     array, metadata = data.array, {"dtype": data.array.dtype.name} | data.metadata
     values = np.ma.getdata(array)
-    gaps = values != values
+    gaps = np.isnan(values)
     if nodata is not None:
         packing = Packing.of(metadata, None)
         declared = Packing(packing.dtype, nodata)
         stored = np.rint(packing.packed(values)) if packing.is_packed else values
-        if (found := declared.gaps_in(stored)) is None:
+        # A float file may use a fill value that overflows, which it then holds as infinity.
+        if declared.fill is None and packing.dtype.kind != "f":
             raise ValueError(
                 f"--nodata {nodata:g} is no value of the file's dtype, {packing.dtype}."
             )
-        gaps |= found
+        gaps |= declared.gaps_in(stored)
         metadata.setdefault("nodata", plain(declared.fill))
     return Dataset(np.ma.masked_where(gaps, array, copy=False) if gaps.any() else array, metadata)
 
@@ -44,7 +45,7 @@ def size_of(path: Path) -> int:
 
 
 def check_outputs(outputs: Sequence[Path], source: Path | None, *, force: bool) -> None:
-    """Before the work, so that none of it is wasted."""
+    """Refuse outputs that cannot or must not be written, before any work is spent on them."""
     sources = files_of(source) if source is not None and source.exists() else []
     for path in outputs:
         if path.is_dir() or not path.parent.is_dir():

@@ -6,6 +6,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+# GDAL takes floats within a few units in the last place for the fill value, so data stays this
+# many away. They are units of half the value, whose spacing is finite even for the largest float.
+_UNITS_FROM_FILL = 8
+
 
 def limits_of(dtype: np.dtype) -> tuple[float, float]:
     """The least and the greatest float that fit a real dtype."""
@@ -19,19 +23,34 @@ def limits_of(dtype: np.dtype) -> tuple[float, float]:
     return float(limits.min), float(top)
 
 
+def unused_value(values: np.ndarray) -> float | None:
+    """A fill value that no entry of `values` equals; None if their dtype has none left.
+
+    Floats get NaN. Integers get the free value nearest to the end of the dtype where fill values
+    usually lie: the top if it is unsigned, and otherwise the bottom.
+    """
+    if values.dtype.kind not in "iu":
+        return None if values.dtype.kind == "b" else np.nan
+    limits, used = np.iinfo(values.dtype), set(np.unique(values).tolist())
+    inwards = range(limits.min, limits.max + 1) if limits.min else range(limits.max, -1, -1)
+    return next((value for value in inwards if value not in used), None)
+
+
 def nearest(values: np.ndarray, dtype: np.dtype, avoided: Collection[float] = ()) -> np.ndarray:
-    """The nearest values that `dtype` has, other than the `avoided` ones. No NaN for integers."""
+    """The nearest values that `dtype` has, other than the `avoided` ones.
+
+    For a dtype of integers, `values` must hold no NaN.
+    """
     if values.dtype == dtype or dtype.kind == "c" or np.can_cast(values.dtype, dtype):
         result = values.astype(dtype)
     elif values.dtype.kind in "iu" and dtype.kind in "iu":
         ours, theirs = np.iinfo(values.dtype), np.iinfo(dtype)
         result = np.clip(values, max(ours.min, theirs.min), min(ours.max, theirs.max)).astype(dtype)
+    elif dtype.kind == "f":
+        wide = values.astype(float)
+        result = np.where(np.isinf(wide), wide, np.clip(wide, *limits_of(dtype))).astype(dtype)
     else:
-        wide = values.astype(float) if dtype.kind == "f" else np.rint(values, dtype=float)
-        clipped = np.clip(wide, *limits_of(dtype))
-        result = (np.where(np.isinf(wide), wide, clipped) if dtype.kind == "f" else clipped).astype(
-            dtype
-        )
+        result = np.clip(np.rint(values, dtype=float), *limits_of(dtype)).astype(dtype)
     result = np.asarray(result)
     for value in avoided if dtype.kind in "iuf" else ():
         if (hit := result == value).any():
@@ -50,8 +69,7 @@ def _next_free(value: float, way: int, dtype: np.dtype, avoided: Collection[floa
         if way * value >= way * end:
             return None
         if dtype.kind == "f":
-            # GDAL takes floats within a few units of the last place for the fill value.
-            gap = 8 * abs(float(np.spacing(dtype.type(value / 2))))
+            gap = _UNITS_FROM_FILL * abs(float(np.spacing(dtype.type(value / 2))))
             value = float(dtype.type(value + way * max(gap, float(np.finfo(dtype).tiny))))
         else:
             value = int(value) + way

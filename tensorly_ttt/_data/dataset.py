@@ -61,6 +61,8 @@ def plain(value: Any) -> Any:
 
 
 def as_json(metadata: Mapping[str, Any]) -> str:
+    """Unlike `plain`, this keeps NaN as a number, and refuses what it would have to make text."""
+
     def listed(value: Any) -> Any:
         if isinstance(value, (np.ndarray, np.generic)) and value.dtype.kind in "biufU":
             return value.tolist()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,9 +11,12 @@ import numpy as np
 
 from .casting import limits_of, nearest
 
-_PRINTED_PRECISION = 1e-5  # relative, of a float that a header gives with six digits
-_STEP_MARGIN = 1e-3  # of a step; readers that unpack in single precision are off by a little
-_BELOW_HALF = 0.49  # of a step; an error that rounding takes back
+# Headers print floats with as few as six digits, so they may be off by this share.
+_PRINTED_PRECISION = 1e-5
+# Readers that unpack in single precision are off by a little. This share of a step allows for it.
+_STEP_MARGIN = 1e-3
+# Rounding takes back an error of under half a step. At exactly half, it could go either way.
+_BELOW_HALF = 0.49
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Packing:
     scale: float = 1.0
     offset: float = 0.0
     valid_range: tuple[float, float] = (-math.inf, math.inf)  # readers mask what lies outside
-    also_missing: tuple[float, ...] = ()  # and these values
+    also_missing: tuple[float, ...] = ()  # readers mask these as they do `nodata`
 
     @classmethod
     def of(cls, metadata: Mapping[str, Any], dtype: Any) -> Packing:
@@ -58,6 +60,7 @@ class Packing:
         return None if self.nodata is None else self._held(self.nodata)
 
     def _held(self, value: float) -> float | None:
+        """`value` as an entry of the dtype would equal it; None if none can."""
         if self.dtype.kind == "b":
             return None
         lowest, highest = limits_of(self.dtype)
@@ -72,6 +75,7 @@ class Packing:
         return float(self.dtype.type(value).real) if abs(value) < highest else None
 
     def _missing(self) -> list[float]:
+        """Every stored value that marks a gap."""
         held = [self.fill, *map(self._held, self.also_missing)]
         return [value for value in held if value is not None]
 
@@ -79,17 +83,18 @@ class Packing:
         """For a file of another dtype, or of a format that has no scale."""
         return Packing(dtype) if self.is_packed else replace(self, dtype=dtype)
 
-    def gaps_in(self, stored: np.ndarray) -> np.ndarray | None:
-        """True where `stored` is declared to be no data; None if nothing is declared."""
-        tests = [
-            stored == value if value == value else stored != stored for value in self._missing()
-        ]
+    def gaps_in(self, stored: np.ndarray) -> np.ndarray:
+        """True where `stored` is declared to be no data."""
+        gaps = np.zeros(stored.shape, bool)
+        for value in self._missing():
+            gaps |= np.isnan(stored) if math.isnan(value) else stored == value
         if self.nodata is not None and self.fill != self.nodata and self.dtype.kind == "f":
-            with np.errstate(over="ignore"):  # the value as printed may be the one in use
-                tests.append(stored == self.dtype.type(self.nodata))
+            # `fill` has mended a value with too few digits, but the file may use it as printed.
+            with np.errstate(over="ignore"):
+                gaps |= stored == self.dtype.type(self.nodata)
         if any(map(math.isfinite, self.valid_range)):
-            tests.append((stored < self.valid_range[0]) | (stored > self.valid_range[1]))
-        return functools.reduce(np.logical_or, tests) if tests else None
+            gaps |= (stored < self.valid_range[0]) | (stored > self.valid_range[1])
+        return gaps
 
     def unpacked(self, stored: np.ndarray) -> np.ndarray:
         if not self.is_packed:
@@ -106,15 +111,12 @@ class Packing:
         """The nearest stored values that no reader will take for gaps."""
         packed = self.packed(values)
         if any(map(math.isfinite, self.valid_range)):
-            packed = np.clip(packed, *self._valid_ends())
+            lowest, highest = self.valid_range
+            packed = np.clip(packed, self._end_within(lowest, 1), self._end_within(highest, -1))
         return nearest(packed, self.dtype, self._missing())
 
-    def _valid_ends(self) -> tuple[float, float]:
-        """`valid_range`, narrowed so that neither rounding nor avoiding a fill value leaves it."""
-        lowest, highest = self.valid_range
-        return self._end_within(lowest, inwards=1), self._end_within(highest, inwards=-1)
-
     def _end_within(self, end: float, inwards: int) -> float:
+        """An end of `valid_range`, moved so that rounding and avoiding a fill value stay inside."""
         if not math.isfinite(end):
             return end
         missing = self._missing()
@@ -135,9 +137,11 @@ class Packing:
         """An error that is still within `max_error` once the values are stored."""
         if self.dtype.kind in "iu" and self.is_packed:
             # Rounding ends on a whole number of steps, and stepping over a fill value adds one.
+            # A fill value at an end of the dtype has data on one side only, so it adds nothing.
             lowest, highest = limits_of(self.dtype)
             inner = sum(lowest + 1 < value < highest - 1 for value in self._missing())
             steps = max(math.ceil(max_error / abs(self.scale) - _STEP_MARGIN) - 1 - inner, 0)
             return min(max_error, (steps + _BELOW_HALF) * abs(self.scale))
+        # A file in a coarser float rounds the decoded values, which at most doubles an error.
         is_coarser = self.dtype == np.float16 or (self.is_packed and self.dtype == np.float32)
-        return max_error / 2 if is_coarser else max_error  # rounding at most doubles an error
+        return max_error / 2 if is_coarser else max_error

@@ -21,9 +21,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
     path = Path(os.fsdecode(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    with _named(path), _folder_beside(path) as folder:
+    with _folder_beside(path) as folder:
         yield Path(folder, path.name)
         drafts = sorted(Path(folder).iterdir())
+        # Every draft is on the disk before the first one replaces a file.
         for draft in drafts:
             with open(draft, "r+b") as file:
                 os.fsync(file.fileno())
@@ -35,20 +36,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def check_writable(path: Path) -> None:
-    """By trying, since permissions do not tell of a read-only disk or a name that is too long."""
-    with _named(path), _folder_beside(path) as folder:
+    """Try it, since permissions do not tell of a read-only disk or a name that is too long."""
+    with _folder_beside(path) as folder:
         Path(folder, path.name).touch()
 
 
-def _folder_beside(path: Path) -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(".part", ".", path.resolve().parent)
-
-
 @contextmanager
-def _named(path: Path) -> Iterator[None]:
-    """The user knows nothing of the draft, so an error names their file."""
+def _folder_beside(path: Path) -> Iterator[str]:
+    """A hidden folder for drafts. The user knows nothing of it, so an error names their file."""
     try:
-        yield
+        with tempfile.TemporaryDirectory(".part", ".", path.resolve().parent) as folder:
+            yield folder
     except (OSError, RuntimeError) as error:  # netCDF and HDF5 report a full disk as the latter
         code = getattr(error, "errno", None)
         cause = os.strerror(code) if isinstance(code, int) and code > 0 else error

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 
@@ -15,42 +14,12 @@ from .._data.dataset import Dataset, plain
 from .._data.packing import Packing
 from .._errors import BadFileError
 from .._types import PathLike
-from ._kinds import (
-    envi,
-    folder,
-    gdal,
-    hdf5,
-    images,
-    matlab,
-    netcdf,
-    nifti,
-    numpy_files,
-    tiff,
-    video,
-    zarr_store,
-)
-from ._kinds.base import Raw, Request, known
+from . import _kinds
+from ._kinds import envi, folder, gdal, hdf5, netcdf, nifti, numpy_files, suffix_of, zarr_store
+from ._kinds.base import Raw, Request, known, start_of
 from ._saved import is_saved
 
-Reader: TypeAlias = Callable[[Path, Request], Raw]
-
-_SUFFIXES: dict[Reader, str] = {
-    numpy_files.read_npy: ".npy",
-    numpy_files.read_npz: ".npz",
-    matlab.read: ".mat",
-    hdf5.read: ".h5 .hdf5 .he5",
-    netcdf.read: ".nc .nc4 .cdf",
-    nifti.read: ".nii .nii.gz",
-    tiff.read: ".tif .tiff .btf",
-    images.read: ".bmp .gif .jpeg .jpg .mpo .pbm .pgm .png .pnm .ppm .webp",
-    images.read_jpeg2000: ".j2k .jp2 .jpx",
-    video.read: ".avi .m4v .mkv .mov .mp4 .mpeg .mpg .webm .y4m",
-    video.read_yuv: ".yuv",
-}
-_READERS = {suffix: reader for reader, names in _SUFFIXES.items() for suffix in names.split()}
-_IMAGES = [s for s, r in _READERS.items() if r in (tiff.read, images.read, images.read_jpeg2000)]
-_WITHOUT_KEY = (numpy_files.read_npy, nifti.read, envi.read)
-_WITH_GRAY = (images.read, images.read_jpeg2000, video.read, video.read_yuv)
+_HDF4_START = b"\x0e\x03\x13\x01"
 
 
 def read(
@@ -116,57 +85,53 @@ def read_array(
     return np.asarray(np.ma.getdata(data.array))
 
 
-def suffix_of(path: Path) -> str:
-    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
-
-
 def files_of(path: Path) -> list[Path]:
     """Every file that reading `path` may depend on."""
     if path.is_dir():
         if zarr_store.is_store(path):
             return [each for each in path.rglob("*") if each.is_file()]
-        return folder.images_in(path, _IMAGES)
-    header = None if suffix_of(path) in _READERS else envi.header_beside(path)
+        return folder.images_in(path, _kinds.IMAGES)
+    header = None if suffix_of(path) in _kinds.READERS else envi.header_beside(path)
     pair = [] if header is None else [header, envi.data_beside(path)]
     names = dict.fromkeys([path, *pair, *gdal.sidecars_of(path)])
     return [name for name in names if name is not None and name.is_file()]
 
 
-def _reader_of(path: Path) -> Reader:
+def _reader_of(path: Path) -> _kinds.Reader:
+    """A known suffix decides. Otherwise the content does, or a header beside the file."""
     if path.is_dir():
         return zarr_store.read if zarr_store.is_store(path) else _read_folder
     if is_saved(path):
         raise BadFileError("it is a saved decomposition. Use decompress, or load in Python.")
-    if suffix_of(path) in _READERS:
-        return _READERS[suffix_of(path)]
+    if suffix_of(path) in _kinds.READERS:
+        return _kinds.READERS[suffix_of(path)]
     if hdf5.has_signature(path):
         return hdf5.read
     if (header := envi.header_beside(path)) is not None:
         return nifti.read if nifti.is_binary_header(header) else envi.read
-    with open(path, "rb") as file:
-        start = file.read(4)
-    if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+    if start_of(path, 4) in netcdf.CLASSIC_STARTS:
         return netcdf.read
-    if start == b"\x0e\x03\x13\x01":
+    if start_of(path, 4) == _HDF4_START:
         raise BadFileError("it is HDF4, which is not supported. Convert it with h4toh5 or GDAL.")
-    names = ", ".join(sorted([".hdr", *_READERS]))
+    names = ", ".join(sorted([".hdr", *_kinds.READERS]))
     raise BadFileError(f"its type is unknown, and no ENVI header lies beside it. Known: {names}.")
 
 
 def _read_folder(path: Path, request: Request) -> Raw:
-    return folder.stacked(folder.images_in(path, _IMAGES, request.key), request, _raw)
+    return folder.stacked(folder.images_in(path, _kinds.IMAGES, request.key), request, _raw)
 
 
 def _raw(path: Path, request: Request) -> Raw:
+    """What the reader of `path` returns, in native byte order. Its errors get the file's name."""
     try:
         reader = _reader_of(path)
-        if request.key is not None and reader in _WITHOUT_KEY + _WITH_GRAY:
+        if request.key is not None and reader in _kinds.WITHOUT_KEY:
             raise BadFileError("it holds a single array. Leave out the key.")
-        if request.gray and reader not in (*_WITH_GRAY, _read_folder):
+        if request.gray and reader not in (*_kinds.WITH_GRAY, _read_folder):
             raise BadFileError("gray applies to images and video, and it is neither. Leave it out.")
         raw = reader(path, request)
     except (ImportError, MemoryError, PermissionError, Warning):
-        raise
+        raise  # these do not mean that the file is damaged
     except BadFileError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error
     except Exception as error:  # each library has exceptions of its own for a damaged file
@@ -175,6 +140,7 @@ def _raw(path: Path, request: Request) -> Raw:
     if raw.array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds {raw.array.dtype}, not numbers. Save a numeric array.")
     array = raw.array.astype(raw.array.dtype.newbyteorder("="), copy=False)
+    # The dtype is all that NumPy's files record, and the array already has it.
     is_numpy = reader in (numpy_files.read_npy, numpy_files.read_npz)
     metadata = known(raw.metadata) | ({} if is_numpy else {"dtype": array.dtype.name})
     return Raw(array, metadata, raw.gaps)
@@ -191,18 +157,16 @@ def _dataset(
         raise ValueError(f"An image size is a height and a width; got {size}.")
     raw = _raw(path, Request(key, size, gray, is_bare))
     packing = Packing.of(raw.metadata, raw.array.dtype)
-    array, gaps = packing.unpacked(raw.array), packing.gaps_in(raw.array)
-    if raw.gaps is not None:
-        gaps = np.broadcast_to(raw.gaps, array.shape) | (False if gaps is None else gaps)
+    array, gaps = packing.unpacked(raw.array), packing.gaps_in(raw.array) | raw.gaps
     if any(stride < 0 for stride in array.strides):  # PyTorch refuses flipped views
         array = array.copy()
-    if gaps is not None and gaps.any():
+    if gaps.any():
         if packing.is_packed:
             array[gaps] = np.nan
         array = np.ma.MaskedArray(array, gaps)
     if size is not None and suffix_of(path) != ".yuv":
         array = _as_cube(array, size)
-        for kind in ("netcdf", "tiff"):  # they describe the axes of the matrix
+        for kind in ("netcdf", "tiff"):  # these describe the axes of the matrix, which are gone
             raw.metadata.pop(kind, None)
     return Dataset(array, plain(raw.metadata))
 

@@ -16,6 +16,7 @@ from .._errors import ForeignFileError
 from .._tensors import TTTensor, TubalCores, TubalTRTensor
 from .._types import PathLike
 from ._atomic import replacing
+from ._kinds.base import start_of
 
 Saved: TypeAlias = TTTensor | TubalTRTensor | CompressedArray
 
@@ -32,14 +33,13 @@ def save(path: PathLike, obj: Saved) -> None:
             f"save(path, obj) takes a TTTensor, TubalTRTensor or CompressedArray; "
             f"got {type(obj).__name__}."
         )
+    name = os.fsdecode(path)
     content = obj.to_bytes() if isinstance(obj, CompressedArray) else write_archive(obj)
-    try:
+    try:  # read it back first, so that a good file is never replaced by one that does not load
         with _backend.using("numpy"):
             (read_stream if content.startswith(MAGIC) else read_archive)(content)
     except ValueError as error:
-        raise ValueError(
-            f"{os.fsdecode(path)} was not saved, as it would not load: {error}"
-        ) from None
+        raise ValueError(f"{name} was not saved, as it would not load: {error}") from None
     with replacing(path) as draft:
         draft.write_bytes(content)
 
@@ -48,8 +48,7 @@ def is_saved(path: Path) -> bool:
     """Whether `path` is meant as a file of ours, and not as an array."""
     if not path.is_file():
         return False
-    with open(path, "rb") as file:
-        start = file.read(len(MAGIC))
+    start = start_of(path, len(MAGIC))
     if start == archive.MAGIC and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as members:
             return {"header.npy", "ranks.npy", "values.npy"} <= set(members.namelist())
@@ -85,5 +84,7 @@ def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
         raise ValueError(f"{name} {error}") from None
     except MemoryError:
         raise
-    except Exception as error:  # zipfile and NumPy's header parser each have their own kinds
+    except (
+        Exception
+    ) as error:  # zipfile and NumPy's header parser each have exceptions of their own
         raise ValueError(f"{name} is damaged ({error}). Copy or save it again.") from error

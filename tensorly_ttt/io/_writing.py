@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,43 +16,20 @@ from numpy.typing import DTypeLike
 from .. import _backend
 from .._checks import check_shape, warn
 from .._compression.compressed import CompressedArray
-from .._data.casting import limits_of
+from .._data.casting import limits_of, unused_value
 from .._data.dataset import Dataset, as_json, plain
 from .._data.packing import Packing
 from .._types import PathLike
 from ._atomic import replacing
-from ._kinds import envi, gdal, hdf5, images, matlab, netcdf, nifti, numpy_files, tiff, video
+from ._kinds import ENVI, WRITERS, Writer, envi, gdal, suffix_of
 from ._kinds.base import BAND_KEYS, Metadata, known
-from ._reading import suffix_of
 
-_INTEGERS = "uint8 int8 uint16 int16 uint32 int32 uint64 int64"
-_NUMBERS = f"{_INTEGERS} float32 float64 complex64 complex128"
+# These keys are in packed units, so they are wrong for a file of unpacked values.
 _PACKING_KEYS = ("scale_factor", "add_offset", "valid_range", "missing_values")
-_HARMLESS_ROUNDING = 0.25  # of the standard deviation
-
-
-class _Format(NamedTuple):
-    write: Callable[..., None]
-    dtypes: str = f"bool float16 {_NUMBERS}"  # from narrow to wide
-    packs: bool = False  # whether its readers apply a scale and an offset
-    has_bands_last: bool = False
-    has_metadata: bool = True
-
-
-_ENVI = _Format(envi.write, _NUMBERS.replace(" int8", ""), has_bands_last=True)
-_SUFFIXES = {
-    _Format(numpy_files.write, has_metadata=False): ".npy",
-    _ENVI: ".hdr .img .dat .raw .bsq .bil .bip",
-    _Format(tiff.write, has_bands_last=True): ".tif .tiff",
-    _Format(netcdf.write, f"{_INTEGERS} float32 float64", packs=True): ".nc .nc4",
-    _Format(hdf5.write, packs=True): ".h5 .hdf5 .he5",
-    _Format(matlab.write, f"bool {_NUMBERS}"): ".mat",
-    _Format(nifti.write, _NUMBERS, packs=True): ".nii .nii.gz",
-    _Format(images.write_png, "bool uint8 uint16"): ".png",
-    _Format(images.write_bmp, "uint8", has_metadata=False): ".bmp",
-    _Format(video.write, "uint8 uint16"): ".mkv .avi",
-}
-_KINDS = {suffix: kind for kind, names in _SUFFIXES.items() for suffix in names.split()}
+# Rounding to integers earns a warning if it moves the values by more than this share of their
+# standard deviation, as it does for reflectances from 0 to 1.
+_HARMLESS_ROUNDING = 0.25
+_FLOAT_NOISE = 1e-6  # of a step; a constant array has no deviation, but packing may leave this much
 
 
 def write(
@@ -99,32 +75,31 @@ def write(
     valid = values if gaps is None else values[~gaps]
 
     packing = _packing_for(path, kind, source, valid, dtype)
-    # The way back to its source's dtype only brings a decoded array nearer to the truth.
-    if not (
-        isinstance(array, CompressedArray) and metadata is None and packing.dtype == source.dtype
-    ):
+    # Rounding and clipping a decoded array to its source's dtype only bring it nearer to the truth.
+    is_decoded = isinstance(array, CompressedArray) and metadata is None
+    if not (is_decoded and packing.dtype == source.dtype):
         _warn_of_losses(path, valid, packing, is_chosen=dtype is not None)
-    stored = packing.stored(
-        values if gaps is None else np.where(gaps, values.dtype.type(0), values)
-    )
-    fill = packing.fill
-    if gaps is not None:
-        fill = _chosen_fill(path, kind, stored[~gaps]) if fill is None else fill
+    if gaps is None:
+        stored, fill = packing.stored(values), packing.fill
+    else:
+        stored = packing.stored(np.where(gaps, values.dtype.type(0), values))
+        fill = _new_fill(path, kind, stored[~gaps]) if packing.fill is None else packing.fill
         stored[gaps] = fill
-    _describe(details, packing, fill)
+
+    # The metadata must say how this file is stored, and not how its source was.
+    stale = _PACKING_KEYS if source.is_packed and not packing.is_packed else ()
+    details = known(details | dict.fromkeys(["dtype", *stale]), nodata=fill)
     _check_bands(details, stored, kind)
-    writer = kind.write
-    if kind is _ENVI:
-        writer = functools.partial(writer, pair=envi.pair_to_write(path))
+    options = {"pair": envi.pair_to_write(path)} if kind is ENVI else {}
     with replacing(path) as draft:
-        writer(draft, stored, details)
+        kind.write(draft, stored, details, **options)
     for sidecar in gdal.overriding_files(files_for(path)[-1]):
         warn(f"{sidecar} describes an earlier file, and GDAL applies it to this one. Delete it.")
 
 
 def files_for(path: Path) -> list[Path]:
     """The files that `write` makes. It refuses a name that is of no known kind."""
-    return list(envi.pair_to_write(path)) if _kind_of(path) is _ENVI else [path]
+    return list(envi.pair_to_write(path)) if _kind_of(path) is ENVI else [path]
 
 
 def check_holds(path: Path, data: Dataset) -> None:
@@ -133,10 +108,10 @@ def check_holds(path: Path, data: Dataset) -> None:
     _packing_for(path, _kind_of(path), source, np.ma.compressed(data.array), None)
 
 
-def _kind_of(path: Path) -> _Format:
-    if suffix_of(path) not in _KINDS:
-        raise ValueError(f"Cannot write {path}. End its name in one of {', '.join(_KINDS)}.")
-    return _KINDS[suffix_of(path)]
+def _kind_of(path: Path) -> Writer:
+    if suffix_of(path) not in WRITERS:
+        raise ValueError(f"Cannot write {path}. End its name in one of {', '.join(WRITERS)}.")
+    return WRITERS[suffix_of(path)]
 
 
 def _taken_apart(array: Any) -> tuple[np.ndarray, np.ndarray | None, Metadata]:
@@ -159,8 +134,9 @@ def _taken_apart(array: Any) -> tuple[np.ndarray, np.ndarray | None, Metadata]:
 
 
 def _packing_for(
-    path: Path, kind: _Format, source: Packing, valid: np.ndarray, dtype: DTypeLike | None
+    path: Path, kind: Writer, source: Packing, valid: np.ndarray, dtype: DTypeLike | None
 ) -> Packing:
+    """How the new file stores values: as `source` did, as far as `kind` and `dtype` allow."""
     packing = source
     if dtype is not None and np.dtype(dtype) != source.dtype:
         packing = source.without_packing(np.dtype(dtype))
@@ -173,13 +149,12 @@ def _packing_for(
     options = [np.dtype(name) for name in kind.dtypes.split()]
     if packing.dtype in options:
         return packing
-    # Any dtype that loses nothing: a wider one, or for integers, one that holds these values.
+    # Take the first dtype that loses nothing: a wider one, or else one that holds these integers.
     fitting = [each for each in options if np.can_cast(packing.dtype, each)]
     if packing.dtype.kind in "iu" and not fitting:
-        ends = packing.stored(np.array([valid.min(initial=0), valid.max(initial=0)])).tolist()
-        fitting = [
-            d for d in options if d.kind == "u" and 0 <= ends[0] <= ends[1] <= limits_of(d)[1]
-        ]
+        ends = np.array([valid.min(initial=0), valid.max(initial=0)])
+        low, high = packing.stored(ends).tolist()
+        fitting = [d for d in options if d.kind == "u" and low >= 0 and high <= limits_of(d)[1]]
     if not fitting or dtype is not None:
         raise ValueError(
             f"Cannot write {packing.dtype} to {path}, which holds {', '.join(map(str, options))}. "
@@ -194,9 +169,9 @@ def _warn_of_losses(path: Path, valid: np.ndarray, packing: Packing, *, is_chose
     lowest, highest = limits_of(packing.dtype)
     lowest, highest = max(lowest, packing.valid_range[0]), min(highest, packing.valid_range[1])
     packed, is_whole = packing.packed(valid), packing.dtype.kind != "f"
-    beyond = (packed < np.float64(lowest - is_whole / 2)) | (
-        packed > np.float64(highest + is_whole / 2)
-    )
+    # Integers round from half a step outside. The limits are float64, lest they round to float32.
+    margin = np.float64(0.5 if is_whole else 0)
+    beyond = (packed < lowest - margin) | (packed > highest + margin)
     if count := np.count_nonzero(beyond & (is_whole | np.isfinite(packed))):
         warn(
             f"{count:,} values are clipped to {lowest:g} to {highest:g}, the range of "
@@ -204,50 +179,26 @@ def _warn_of_losses(path: Path, valid: np.ndarray, packing: Packing, *, is_chose
         )
     elif is_whole and not is_chosen and packed.dtype.kind == "f":
         rounding = np.abs(packed - np.rint(packed)).mean()
-        if rounding > _HARMLESS_ROUNDING * packed.std() + 1e-6:
+        if rounding > _HARMLESS_ROUNDING * packed.std() + _FLOAT_NOISE:
             warn(
                 f"The metadata's dtype, {packing.dtype}, rounds away much of what {path} should "
                 "hold. Pass dtype='float32'."
             )
 
 
-def _chosen_fill(path: Path, kind: _Format, valid: np.ndarray) -> float:
-    fill = _unused(path, valid)
+def _new_fill(path: Path, kind: Writer, valid: np.ndarray) -> float:
+    """A fill value for data whose source declared none."""
+    if (fill := unused_value(valid)) is None:
+        raise ValueError(
+            f"No value of {valid.dtype} is free to mark the gaps in {path}. Choose a wider dtype "
+            "with --dtype (dtype= in Python)."
+        )
     if not kind.has_metadata and not math.isnan(fill):
         warn(f"{path} cannot declare gaps, so they look like the value {fill}. Write .tif or .nc.")
     return fill
 
 
-def _unused(path: Path, valid: np.ndarray) -> float:
-    """A fill value for a file that declared none."""
-    if valid.dtype.kind in "fc":
-        return math.nan
-    if valid.dtype.kind != "b":
-        limits, used = np.iinfo(valid.dtype), set(np.unique(valid).tolist())
-        inwards = (
-            range(limits.max, -1, -1) if limits.min == 0 else range(limits.min, limits.max + 1)
-        )
-        if (free := next((value for value in inwards if value not in used), None)) is not None:
-            return free
-    raise ValueError(
-        f"No value of {valid.dtype} is free to mark the gaps in {path}. Choose a wider dtype with "
-        "--dtype (dtype= in Python)."
-    )
-
-
-def _describe(details: Metadata, packing: Packing, fill: float | None) -> None:
-    """Let the metadata say how this file is stored, and not how its source was."""
-    was_packed = Packing.of(details, packing.dtype).is_packed
-    if was_packed and not packing.is_packed:
-        for key in _PACKING_KEYS:
-            details.pop(key, None)
-    details.pop("dtype", None)
-    details.pop("nodata", None)
-    if fill is not None:
-        details["nodata"] = fill
-
-
-def _check_bands(details: Metadata, stored: np.ndarray, kind: _Format) -> None:
+def _check_bands(details: Metadata, stored: np.ndarray, kind: Writer) -> None:
     bands = np.atleast_3d(stored).shape[-1]
     for key in BAND_KEYS if kind.has_bands_last and stored.ndim <= 3 else ():
         if isinstance(details.get(key), list) and len(details[key]) != bands:

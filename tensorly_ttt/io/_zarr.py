@@ -102,9 +102,9 @@ class ZarrCodec(ArrayBytesCodec):
 
     def _encoded(self, chunk: np.ndarray, fill_value: Any) -> bytes:
         # Zarr pads the chunks at the edges with the fill value, which must not count as data.
-        wanted = {math.inf, -math.inf, self.nodata, complex(fill_value).real} - {None}
-        with np.errstate(over="ignore"):
-            masks = {float(value): chunk == value for value in sorted(v for v in wanted if v == v)}  # type: ignore[type-var,arg-type]
+        wanted = np.array([math.inf, -math.inf, self.nodata, complex(fill_value).real], float)
+        with np.errstate(over="ignore"):  # None has become NaN, which no entry equals
+            masks = {value: chunk == value for value in np.unique(wanted).tolist()}
         fills = [Fill(compact(mask), value) for value, mask in masks.items() if mask.any()]
         with _backend.using("numpy"):
             source = dataclasses.replace(
@@ -119,6 +119,7 @@ class ZarrCodec(ArrayBytesCodec):
             stored: Any = load(memoryview(content))
             values = stored.to_tensor()
         chunk = Packing(dtype, self.nodata).stored(values)
+        # `stored` has moved every entry off the fill value, so the true gaps get it back.
         if self.nodata is not None and stored.mask is not None:
             chunk[~stored.mask] = nearest(values[~stored.mask], dtype)
         return chunk

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,11 +15,17 @@ from ..._data.dataset import plain
 Metadata: TypeAlias = dict[str, Any]
 
 NOTE = "tensorly_ttt"  # the name of the field in which a file keeps a note
+ORIENTATION_TAG = 274  # in TIFF, and in the EXIF of other images
+# Orientations from 1 to 8 say how to show an image: swap its axes if need be, and then flip these.
+SWAPPING_ORIENTATIONS = (5, 6, 7, 8)
+_FLIPS = {2: [1], 3: [0, 1], 4: [0], 6: [1], 7: [0, 1], 8: [0]}
 # Keys with one value for each band.
 BAND_KEYS = ("wavelengths", "fwhm", "bbl", "band_names", "scales", "offsets", "units")
 
 
 class Request(NamedTuple):
+    """What the caller of `read` asked for."""
+
     key: str | None = None
     image_size: tuple[int, ...] | None = None
     gray: bool = False
@@ -27,13 +34,21 @@ class Request(NamedTuple):
 
 @dataclass
 class Raw:
+    """What a reader found: the values as stored, not yet masked or scaled."""
+
     array: np.ndarray
     metadata: Metadata = field(default_factory=dict)  # None values are dropped
-    gaps: np.ndarray | None = None  # beyond those that the metadata declares; it may broadcast
+    # True at gaps that the metadata does not declare. It broadcasts to the array.
+    gaps: np.ndarray | bool = False
+
+
+def start_of(path: Path, length: int) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(length)
 
 
 def note(metadata: Metadata) -> str:
-    """One line of ASCII, which is harmless in any header; empty if there is nothing to say."""
+    """`metadata` as one line of ASCII, which is harmless in any header; "" if it is empty."""
     return json.dumps(plain(metadata), separators=(",", ":")) if metadata else ""
 
 
@@ -45,8 +60,17 @@ def from_note(text: Any) -> Metadata:
     return metadata if isinstance(metadata, dict) else {}
 
 
-def known(metadata: Metadata) -> Metadata:
-    return {key: value for key, value in metadata.items() if value is not None}
+def known(metadata: Metadata | None = None, /, **more: Any) -> Metadata:
+    """As `dict`, without the keys whose value is None."""
+    return {k: value for k, value in dict(metadata or {}, **more).items() if value is not None}
+
+
+def as_numbers(texts: Iterable[Any]) -> list[float] | None:
+    """None unless every one of `texts` spells a number."""
+    try:
+        return [float(text) for text in texts]
+    except (TypeError, ValueError):
+        return None
 
 
 def as_cube(array: np.ndarray, kind: str) -> np.ndarray:
@@ -57,31 +81,14 @@ def as_cube(array: np.ndarray, kind: str) -> np.ndarray:
     return np.atleast_3d(array)
 
 
-def as_colours(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
-    """TIFF's palettes are 16-bit in name, but nearly always hold 8-bit colours."""
-    if palette.max() > 255 and (palette % 256 == 0).all():
-        palette = palette // 256
-    elif palette.max() > 255 and (palette % 257 == 0).all():
-        palette = palette // 257
-    return np.asarray(palette.astype(np.min_scalar_type(palette.max()))[indices.astype(np.intp)])
-
-
-def _turned(image: np.ndarray, orientation: int, rows: int = 0) -> np.ndarray:
-    """Apply an orientation of TIFF and EXIF, from 1 to 8. `rows` is the axis of the rows."""
-    if orientation in (5, 6, 7, 8):
-        image = image.swapaxes(rows, rows + 1)
-    flips = {2: [1], 3: [0, 1], 4: [0], 6: [1], 7: [0, 1], 8: [0]}.get(orientation, [])
-    return np.flip(image, tuple(rows + axis for axis in flips))
-
-
 def made_upright(raw: Raw, orientation: int, rows: int = 0) -> Raw:
-    if "transform" in raw.metadata:  # it refers to the rows as they are stored
+    """Apply the value of an `ORIENTATION_TAG`. `rows` is the axis of the rows."""
+
+    def turned(image: np.ndarray) -> np.ndarray:
+        if orientation in SWAPPING_ORIENTATIONS:
+            image = image.swapaxes(rows, rows + 1)
+        return np.flip(image, tuple(rows + axis for axis in _FLIPS.get(orientation, [])))
+
+    if "transform" in raw.metadata:  # georeferencing refers to the rows as they are stored
         return raw
-    gaps = None if raw.gaps is None else _turned(raw.gaps, orientation, rows)
-    return Raw(_turned(raw.array, orientation, rows), raw.metadata, gaps)
-
-
-def in_natural_order(name: str) -> list[Any]:
-    """A key that sorts band_2 before band_10."""
-    parts = re.split(r"(\d+)", name.lower())
-    return [int(part) if n % 2 else part for n, part in enumerate(parts)]
+    return Raw(turned(raw.array), raw.metadata, turned(np.broadcast_to(raw.gaps, raw.array.shape)))

@@ -30,8 +30,7 @@ def _first_file(names: list[Path]) -> Path | None:
 def header_beside(path: Path) -> Path | None:
     if path.suffix.lower() == ".hdr":
         return path
-    stems = [path, path.with_suffix("")]
-    return _first_file([Path(f"{stem}.hdr") for stem in stems])
+    return _first_file([Path(f"{stem}.hdr") for stem in (path, path.with_suffix(""))])
 
 
 def data_beside(path: Path) -> Path | None:
@@ -43,7 +42,11 @@ def data_beside(path: Path) -> Path | None:
 
 
 def pair_to_write(path: Path) -> tuple[Path, Path]:
-    """The header and the data file. A partner that a reader would take is the one replaced."""
+    """The header and the data file, of which `path` names one.
+
+    If the other exists under a name that readers would find, it is replaced, so that no stale
+    partner is left beside the new file.
+    """
     if path.suffix.lower() != ".hdr":
         return header_beside(path) or path.with_suffix(".hdr"), path
     stem, found = path.with_suffix(""), data_beside(path)
@@ -98,10 +101,8 @@ def read(path: Path, request: Request) -> Raw:
     for name in ("major frame offsets", "minor frame offsets"):
         if set(header.pop(name, ["0"])) != {"0"}:
             raise BadFileError(f"'{name}' is not supported. Convert the file with gdal_translate.")
-    dtype, count = (
-        _dtypes()[code].newbyteorder(">" if byte_order else "<"),
-        math.prod(sizes.values()),
-    )
+    dtype = _dtypes()[code].newbyteorder(">" if byte_order else "<")
+    count = math.prod(sizes.values())
     if _integer(header, "file compression", 0, "0") or data_path.suffix.lower() == ".gz":
         content = bytearray(gzip.decompress(data_path.read_bytes()))
         _check_size(offset + count * dtype.itemsize, len(content), f"{data_path.name}, unzipped,")
@@ -130,5 +131,5 @@ def write(path: Path, stored: np.ndarray, metadata: Metadata, pair: tuple[Path, 
     path.with_name(pair[0].name).write_text(text, encoding="utf-8", newline="\n")
     on_disk = cube.transpose([list(sizes).index(name) for name in _AXES_ON_DISK[interleave]])
     with open(path.with_name(pair[1].name), "wb") as file:
-        for plane in on_disk:
+        for plane in on_disk:  # one at a time, to spare a copy of the cube
             file.write(plane.astype(cube.dtype.newbyteorder("<")).tobytes())

@@ -15,7 +15,7 @@ import numpy as np
 from ..._checks import import_extra, warn
 from ..._errors import BadFileError
 from . import gdal
-from .base import NOTE, Metadata, from_note, known, note
+from .base import NOTE, Metadata, as_numbers, from_note, known, note
 
 # Our keys, and ENVI's. Any other field keeps its name.
 _FIELDS = {
@@ -29,15 +29,20 @@ _FIELDS = {
 _NUMBER_FOR_EACH_BAND = ("wavelengths", "fwhm", "bbl", "scales", "offsets")
 _SINGLE_NUMBERS = ("nodata", "reflectance scale factor")
 _KEYS = {field: key for key, field in _FIELDS.items()}
+# The fields that put the image on a map.
 _PLACE = ("map info", "coordinate system string", "projection info")
+# These would change how the data or the note is read, so metadata may not set them.
 _NOT_COPIED = ("file compression", "major frame offsets", "minor frame offsets", NOTE)
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_()./-]*( [a-z0-9_()./-]+)*")
-_LINE_LENGTH = 100
+_LINE_LENGTH = 100  # a longer list gets a line for each entry, for people who edit the header
 _LONGEST_VALUE = 5000  # GDAL stops reading a header at a line of 10,000 characters
+# A header has fewer digits than a float, so its grid may be off by this share of a pixel's size,
+# and by this share of a coordinate.
+_PIXEL_SHARE, _COORDINATE_SHARE = 1e-6, 1e-13
 
 
 def parse_header(path: Path) -> dict[str, Any]:
-    """Spectral Python parses it, once the marks of text editors are gone."""
+    """Spectral Python parses it, once we have undone an editor's encoding, line ends and spaces."""
     raw = path.read_bytes()
     is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -57,16 +62,16 @@ def parse_header(path: Path) -> dict[str, Any]:
         try:
             fields = envi.read_envi_header(str(clean))
         except envi.EnviHeaderParsingError:
-            raise BadFileError(
-                f"a brace in {path.name} is not closed at the end of a line."
-            ) from None
+            cause = f"a brace in {path.name} is not closed at the end of a line."
+            raise BadFileError(cause) from None
 
     def restored(value: Any) -> Any:
         if isinstance(value, list):
             return list(map(restored, value))
         return value.encode().decode("unicode_escape").strip()
 
-    def normal(value: Any) -> Any:  # a tab before a brace has hidden the list from the parser
+    def normal(value: Any) -> Any:
+        """Split a list that the parser has missed, as it does if a tab comes before the brace."""
         is_list = isinstance(value, str) and value.startswith("{") and value.endswith("}")
         return [part.strip() for part in value[1:-1].split(",")] if is_list else value
 
@@ -100,19 +105,19 @@ def _number(field: str, text: str) -> float:
 
 
 def _for_each_band(key: str, value: Any, bands: int) -> Metadata:
+    """A list that does not fit the bands is kept under another key, where nothing relies on it."""
     texts = [value] if isinstance(value, str) else value
-    texts = texts[:-1] if len(texts) == bands + 1 and not texts[-1] else texts  # a last comma
-    try:
-        values = [float(text) for text in texts] if key in _NUMBER_FOR_EACH_BAND else texts
-        problem = f"has {len(values)} entries for {bands} bands" if len(values) != bands else None
-    except ValueError:
-        problem = "holds text that is no number"
-    if problem is None:
+    # A list that ends in a comma has one empty entry too many.
+    texts = texts[:-1] if len(texts) == bands + 1 and not texts[-1] else texts
+    values = as_numbers(texts) if key in _NUMBER_FOR_EACH_BAND else texts
+    if values is not None and len(values) == bands:
         return {key: [int(flag) for flag in values] if key == "bbl" else values}
-    field = _FIELDS.get(key, key)
-    if any(texts):
-        warn(f"The ENVI header's {field} {problem}. It is kept as 'unmatched {field}'.")
-    return {f"unmatched {field}": texts} if any(texts) else {}
+    if not any(texts):
+        return {}
+    field, count = _FIELDS.get(key, key), f"has {len(texts)} entries for {bands} bands"
+    problem = "holds text that is no number" if values is None else count
+    warn(f"The ENVI header's {field} {problem}. It is kept as 'unmatched {field}'.")
+    return {f"unmatched {field}": texts}
 
 
 def _place_of(fields: Metadata) -> Metadata:
@@ -127,12 +132,10 @@ def _place_of(fields: Metadata) -> Metadata:
 
 def _fields_for(place: Metadata) -> Metadata:
     """The inverse of `_place_of`."""
-    layout = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
+    options = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"} | gdal.placement(dict(place))
     with tempfile.TemporaryDirectory() as folder:
-        with gdal.opened(
-            Path(folder, "a.img"), "ENVI", "w", **layout, **gdal.placement(dict(place))
-        ):
-            pass
+        with gdal.opened(Path(folder, "a.img"), "ENVI", "w", **options):
+            pass  # GDAL writes the header as it closes the file
         fields = parse_header(Path(folder, "a.hdr"))
     return {name: fields[name] for name in _PLACE if name in fields}
 
@@ -157,15 +160,15 @@ def _text(fields: Metadata) -> str:
         parts = list(map(str, value))
         # GDAL refuses very long lines, and wants those that place the image unbroken.
         comma = ",\n " if sum(map(len, parts)) > _LINE_LENGTH and name not in _PLACE else ", "
+        # A coordinate system is one text of WKT, which the parser has split at its commas.
         return "{" + ("," if name == _PLACE[1] else comma).join(parts) + "}"
 
     return "".join(["ENVI\n", *(f"{n} = {spelled(n, value)}\n" for n, value in fields.items())])
 
 
 def _is_same_grid(ours: list[float], theirs: list[float] | None) -> bool:
-    """To a millionth of a pixel's size; the header has fewer digits than a float."""
-    pixel = max(abs(ours[n]) for n in (0, 1, 3, 4))
-    return theirs is not None and np.allclose(ours[:6], theirs, rtol=1e-13, atol=1e-6 * pixel)
+    atol = _PIXEL_SHARE * max(abs(ours[n]) for n in (0, 1, 3, 4))  # 2 and 5 are the corner
+    return theirs is not None and np.allclose(ours[:6], theirs, rtol=_COORDINATE_SHARE, atol=atol)
 
 
 def _take_place(metadata: Metadata) -> Metadata:
@@ -193,17 +196,9 @@ def _fits_field(key: str, value: Any) -> bool:
     if not parts or not all(type(part) in (str, int, float) for part in parts):
         return False
     if _KEYS.get(key, key) in (*_SINGLE_NUMBERS, *_NUMBER_FOR_EACH_BAND):
-        return all(map(_is_number, parts))
+        return as_numbers(parts) is not None
     is_short = all(len(str(part).encode()) < _LONGEST_VALUE for part in parts)
     return is_short and bool(_PLAIN_NAME.fullmatch(key))
-
-
-def _is_number(value: Any) -> bool:
-    try:
-        float(value)
-    except ValueError:
-        return False
-    return True
 
 
 def header_text(layout: Metadata, metadata: Metadata) -> str:

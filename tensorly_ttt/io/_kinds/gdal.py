@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import import_extra
-from .base import NOTE, Metadata, Raw, as_cube, from_note, known, note
+from .base import NOTE, Metadata, Raw, as_cube, as_numbers, from_note, known, note
 
 GEOREFERENCING = ("crs", "transform", "control_points", "rpcs")
 _WORLD_FILES = (".wld", ".tfw", ".tifw", ".tiffw", ".pgw", ".pngw", ".jgw", ".jpgw", ".j2w", ".bpw")
@@ -24,6 +24,7 @@ _BAND_PROPERTIES = {
     "offsets": "offsets",
     "units": "units",
 }
+# Our keys, and the tags in which GDAL keeps ENVI's fields of the same meaning.
 _BAND_TAGS = {"wavelengths": "wavelength", "fwhm": "fwhm"}
 
 
@@ -51,12 +52,10 @@ def place_of(raster: Any) -> Metadata:
     points, points_crs = raster.gcps
     crs = raster.crs or points_crs
     return known(
-        {
-            "crs": crs.to_wkt() if crs else None,
-            "transform": None if raster.transform.is_identity else list(raster.transform[:6]),
-            "control_points": [[p.row, p.col, p.x, p.y, p.z] for p in points] or None,
-            "rpcs": raster.tags(ns="RPC") or None,
-        }
+        crs=crs.to_wkt() if crs else None,
+        transform=None if raster.transform.is_identity else list(raster.transform[:6]),
+        control_points=[[p.row, p.col, p.x, p.y, p.z] for p in points] or None,
+        rpcs=raster.tags(ns="RPC") or None,
     )
 
 
@@ -64,21 +63,9 @@ def placement(metadata: Metadata) -> dict[str, Any]:
     """The inverse of `place_of`, as arguments of `opened`. It takes its keys out of `metadata`."""
     rasterio = import_extra("rasterio", "io")
     crs, transform, points, rpcs = (metadata.pop(key, None) for key in GEOREFERENCING)
-    return known(
-        {
-            "crs": crs,
-            "transform": transform and rasterio.Affine(*transform[:6]),
-            "gcps": points and [rasterio.control.GroundControlPoint(*each) for each in points],
-            "rpcs": rpcs,
-        }
-    )
-
-
-def _numbers(texts: list[Any]) -> list[float] | None:
-    try:
-        return [float(text) for text in texts]
-    except (TypeError, ValueError):
-        return None
+    affine = transform and rasterio.Affine(*transform[:6])
+    gcps = points and [rasterio.control.GroundControlPoint(*each) for each in points]
+    return known(crs=crs, transform=affine, gcps=gcps, rpcs=rpcs)
 
 
 def _texts(texts: tuple[str | None, ...]) -> list[str] | None:
@@ -94,29 +81,25 @@ def _tags_of(raster: Any) -> Metadata:
         for band in raster.indexes
     ]
     for key, name in _BAND_TAGS.items():
-        if values := _numbers([each.get(name) for each in band_tags]):
+        if values := as_numbers(each.get(name) for each in band_tags):
             metadata[key] = values
             for each in band_tags:
                 del each[name]
     if "wavelengths" in metadata:
         units = [each.pop("wavelength_units", None) for each in (*band_tags, tags)]
-        metadata |= known({"wavelength_units": units[0] or units[-1]})
-    return metadata | known(
-        {"tags": tags or None, "band_tags": band_tags if any(band_tags) else None}
-    )
+        metadata |= known(wavelength_units=units[0] or units[-1])
+    return metadata | known(tags=tags or None, band_tags=band_tags if any(band_tags) else None)
 
 
 def _bands_of(raster: Any) -> Metadata:
     colours = [colour.name for colour in raster.colorinterp]
     return known(
-        {
-            "nodata": raster.nodata,
-            "band_names": _texts(raster.descriptions),
-            "scales": None if set(raster.scales) == {1} else raster.scales,
-            "offsets": raster.offsets if any(raster.offsets) else None,
-            "units": _texts(raster.units),
-            "colours": None if set(colours) <= {"gray", "undefined", "palette"} else colours,
-        }
+        nodata=raster.nodata,
+        band_names=_texts(raster.descriptions),
+        scales=None if set(raster.scales) == {1} else raster.scales,
+        offsets=raster.offsets if any(raster.offsets) else None,
+        units=_texts(raster.units),
+        colours=None if set(colours) <= {"gray", "undefined", "palette"} else colours,
     )
 
 
@@ -124,23 +107,19 @@ def described(array: np.ndarray, path: Path, driver: str) -> Raw:
     """`array`, which another library has read from `path`, with what GDAL adds."""
     with opened(path, driver) as raster:
         metadata = _tags_of(raster) | place_of(raster) | _bands_of(raster)
-        has_mask = [flag.name for flag in raster.mask_flag_enums[0]] == ["per_dataset"]
-        gaps = raster.read_masks(1) == 0 if has_mask else None
-    if gaps is not None and array.ndim == 3:
-        gaps = gaps[..., None]
-    return Raw(array, metadata, gaps)
+        # Any other kind of mask is GDAL's view of the fill value or of an alpha channel.
+        if [flag.name for flag in raster.mask_flag_enums[0]] != ["per_dataset"]:
+            return Raw(array, metadata)
+        gaps = raster.read_masks(1) == 0
+    return Raw(array, metadata, gaps[..., None] if array.ndim == 3 else gaps)
 
 
 def write_geotiff(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     cube = as_cube(stored, "A GeoTIFF")
     height, width, count = cube.shape
-    colours = metadata.pop("colours", [])
+    colours, nodata = metadata.pop("colours", []), metadata.pop("nodata", None)
     options = {"height": height, "width": width, "count": count, "dtype": cube.dtype}
-    options |= {
-        "compress": "deflate",
-        "bigtiff": "if_safer",
-        "nodata": metadata.pop("nodata", None),
-    }
+    options |= {"compress": "deflate", "bigtiff": "if_safer", "nodata": nodata}
     options["photometric"] = "rgb" if colours[:3] == ["red", "green", "blue"] else "minisblack"
     if count > 1 and metadata.pop("alpha", False):
         options["alpha"] = "yes"
@@ -155,7 +134,8 @@ def write_geotiff(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
         tags = metadata.pop("tags", {})
         _tag(raster, 0, tags | ({NOTE: note(metadata)} if metadata else {}))
         raster.write(np.moveaxis(cube, -1, 0))
-    with opened(path, "GTiff") as raster:  # GDAL may lose an error that comes as the file closes
+    # GDAL may lose an error that comes as the file closes, so the last row is read back.
+    with opened(path, "GTiff") as raster:
         raster.read(count, window=((height - 1, height), (0, width)))
 
 
@@ -174,7 +154,6 @@ def _tag_bands(raster: Any, metadata: Metadata) -> None:
 
 
 def _tag(raster: Any, band: int, tags: Metadata) -> None:
-    # rasterio would take these two names for its own arguments.
-    raster.update_tags(
-        band, **{k.upper() if k in ("ns", "bidx") else k: v for k, v in tags.items()}
-    )
+    """Band 0 is the file. Two names go to upper case, or rasterio takes them for its arguments."""
+    tags = {name.upper() if name in ("ns", "bidx") else name: text for name, text in tags.items()}
+    raster.update_tags(band, **tags)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,7 +30,7 @@ _NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
 
 
 def has_signature(path: Path) -> bool:
-    """It may follow a user's block of 512 bytes, or of twice as many, and so on."""
+    """HDF5's signature may follow a user's block of 512 bytes, or of twice as many, and so on."""
     with open(path, "rb") as file:
         size = path.stat().st_size
         for offset in (each for each in _USER_BLOCKS if each < size):
@@ -56,7 +55,7 @@ def _attributes(item: Any) -> dict[str, Any]:
     found = {}
     for name in item.attrs:
         if isinstance(name, str) and not name.startswith(_BOOKKEEPING):
-            # One of a type that h5py cannot convert is no reason to refuse the data.
+            # An attribute that h5py cannot convert is no reason to refuse the data.
             with contextlib.suppress(OSError, TypeError):
                 found[name] = item.attrs[name]
     return found
@@ -73,11 +72,12 @@ def _scales(dataset: Any) -> list[str]:
 
 def _variable(dataset: Any) -> Variable:
     attributes = _attributes(dataset)
-    load = functools.partial(values_in, dataset)
     matlab_class = plain(attributes.get("MATLAB_class"))
     is_data = matlab_class != "char" and _NO_COORDINATE not in str(attributes.get("NAME"))
     is_data = is_data and is_numeric(dataset)
-    return Variable(dataset.shape, load, is_data, attributes, _scales(dataset))
+    return Variable(
+        dataset.shape, lambda: values_in(dataset), is_data, attributes, _scales(dataset)
+    )
 
 
 def read(path: Path, request: Request) -> Raw:
@@ -85,7 +85,7 @@ def read(path: Path, request: Request) -> Raw:
     variables, groups = {}, {}
 
     def visit(name: str, item: Any) -> None:
-        if name.startswith("#"):  # MATLAB's own
+        if name.startswith("#"):  # MATLAB keeps the contents of its cells under such names
             return
         if isinstance(item, h5py.Group):
             groups[name] = _attributes(item)
@@ -110,7 +110,7 @@ def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
         if name in ("CLASS", "NAME") and isinstance(value, str):
             value = np.bytes_(value.encode())  # the library reads these only at a fixed length
         elif isinstance(value, str):
-            value = value.replace("\0", "")  # it ends a text of variable length
+            value = value.replace("\0", "")  # HDF5 would take it for the end of the text
         item.attrs[name] = value
 
 

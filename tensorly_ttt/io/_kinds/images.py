@@ -12,13 +12,22 @@ import numpy as np
 
 from ..._checks import import_extra, warn
 from . import gdal
-from .base import NOTE, Metadata, Raw, Request, from_note, known, made_upright, note
+from .base import (
+    NOTE,
+    ORIENTATION_TAG,
+    Metadata,
+    Raw,
+    Request,
+    from_note,
+    known,
+    made_upright,
+    note,
+)
 
 _LUMA = np.array([0.299, 0.587, 0.114])  # as Pillow weighs the colours (ITU-R BT.601)
-_ORIENTATION = 274
 _GDAL_DRIVERS = ("PNG", "JPEG", "BMP")  # Pillow has the same names
-_PNG_BIT_DEPTH, _PNG_HEADER_END = 24, 33  # offsets in the file
-_PNG_KEYWORD = re.compile(r"[ -~\xa1-\xff]{1,79}")
+_PNG_BIT_DEPTH, _PNG_HEADER_END = 24, 33  # offsets in bytes from the start of the file
+_PNG_KEYWORD = re.compile(r"[ -~\xa1-\xff]{1,79}")  # all that PNG allows as the name of a text
 _GIF_TRAILER = b";"
 _XMP = "XML:com.adobe.xmp"
 
@@ -36,7 +45,7 @@ def _deep_pixels(path: Path, image: Any) -> np.ndarray | None:
         if content[_PNG_BIT_DEPTH] == 16:
             return np.asarray(import_extra("imagecodecs", "io").png_decode(content))
     if image.format == "PPM" and image.mode == "RGB":
-        arguments = image.tile[0][3]  # with the largest value, unless that is 255
+        arguments = image.tile[0][3]  # they end in the file's largest value, unless that is 255
         if not isinstance(arguments, str) and arguments[-1] > 255:
             with open(path, "rb") as file, import_extra("av", "io").open(file) as clip:
                 return np.asarray(next(clip.decode(video=0)).to_ndarray(format="rgb48le"))
@@ -65,9 +74,9 @@ def _metadata_of(image: Any, frames: list[np.ndarray], *, gray: bool) -> Metadat
     if frames[0].shape[2:] in ((2,), (4,)):
         metadata["alpha"] = True
     if image.mode in ("L", "I;16") and image.format == "PNG" and "transparency" in info:
-        metadata["nodata"] = info["transparency"]  # as GDAL has it
+        metadata["nodata"] = info["transparency"]  # GDAL reads it as the no-data value too
     if len(frames) > 1 and info.get("duration"):
-        metadata["frame_rate"] = 1000 / info["duration"]
+        metadata["frame_rate"] = 1000 / info["duration"]  # that of a frame, in milliseconds
     if all(info.get("dpi", [0])):
         metadata["dpi"] = [round(float(each), 1) for each in info["dpi"]]
     # The profile of CMYK, or of any colours that are made grey, does not describe the array.
@@ -83,7 +92,7 @@ def read(path: Path, request: Request) -> Raw:
             frames = _frames(image, gray=request.gray)
         else:
             frames = [_grey(deep) if request.gray else deep]
-        orientation, kind = image.getexif().get(_ORIENTATION, 1), image.format
+        orientation, kind = image.getexif().get(ORIENTATION_TAG, 1), image.format
         metadata = _metadata_of(image, frames, gray=request.gray)
     # A GIF has no count of its frames, so Pillow does not notice a cut between two.
     if kind == "GIF" and not path.read_bytes().rstrip(b"\0\r\n").endswith(_GIF_TRAILER):
@@ -96,14 +105,11 @@ def read(path: Path, request: Request) -> Raw:
 
 
 def read_jpeg2000(path: Path, request: Request) -> Raw:
-    array = np.asarray(
-        import_extra("imagecodecs", "io").jpeg2k_decode(path.read_bytes(), planar=False)
-    )
+    codecs = import_extra("imagecodecs", "io")
+    array = np.asarray(codecs.jpeg2k_decode(path.read_bytes(), planar=False))
     raw = Raw(array) if request.is_bare else gdal.described(array, path, "JP2OpenJPEG")
     if request.gray:
-        return Raw(
-            _grey(array), {k: v for k, v in raw.metadata.items() if k in gdal.GEOREFERENCING}
-        )
+        return Raw(_grey(array), {key: raw.metadata.get(key) for key in gdal.GEOREFERENCING})
     raw.metadata["alpha"] = raw.metadata.get("colours", [""])[-1] == "alpha" or None
     return raw
 
@@ -122,7 +128,7 @@ def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     pixels, pillow = _checked(stored, (1, 2, 3, 4)), import_extra("PIL.Image", "io")
     metadata.pop("alpha", None)
     profile = base64.b64decode(metadata.pop("icc_profile", ""))
-    options = known({"dpi": metadata.pop("dpi", None), "icc_profile": profile or None})
+    options = known(dpi=metadata.pop("dpi", None), icc_profile=profile or None)
     options["pnginfo"] = import_extra("PIL.PngImagePlugin", "io").PngInfo()
     if pixels.ndim == 2 and "nodata" in metadata:
         options["transparency"] = metadata.pop("nodata")  # GDAL reads it as the no-data value
@@ -137,6 +143,7 @@ def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     # imagecodecs writes 16-bit colours but no metadata, so Pillow's chunks go after its header.
     content, sample = import_extra("imagecodecs", "io").png_encode(pixels), io.BytesIO()
     pillow.new("RGB", (1, 1)).save(sample, "png", **options)
+    # They end at the chunk of pixels, which has four bytes of length before its name.
     chunks = sample.getvalue()[_PNG_HEADER_END : sample.getvalue().rindex(b"IDAT") - 4]
     path.write_bytes(content[:_PNG_HEADER_END] + chunks + content[_PNG_HEADER_END:])
 

@@ -32,10 +32,6 @@ class _Sparse(Variable):
     """It is made dense only when it is loaded."""
 
 
-def _constant(values: Any, *, is_numeric: bool = True) -> Variable:
-    return Variable(np.shape(values), functools.partial(np.asarray, values), is_numeric)
-
-
 def _indexed(name: str, brackets: str, items: Any) -> Iterator[tuple[str, Any]]:
     """MATLAB counts from 1, and a single struct needs no index."""
     for n, item in enumerate(items, 1):
@@ -43,56 +39,48 @@ def _indexed(name: str, brackets: str, items: Any) -> Iterator[tuple[str, Any]]:
         yield name if is_single else f"{name}{brackets[0]}{n}{brackets[1]}", item
 
 
-def _parts_v5(name: str, value: np.ndarray) -> Iterator[tuple[str, int, str | None]]:
-    """The path, the index and the field of everything in a struct or a cell."""
-    fields = value.dtype.names
-    for path, index in _indexed(name, "()" if fields else "{}", range(value.size)):
-        if fields:
-            yield from ((f"{path}.{field}", index, field) for field in fields)
-        else:
-            yield path, index, None
-
-
 def _part_v5(whole: Callable[[], Any], index: int, field: str | None) -> Any:
+    """An item of a cell, or with `field`, of an array of structs."""
     items = whole() if field is None else whole()[field]
     return items.T.flat[index]  # MATLAB counts down the columns
 
 
 def _walk_v5(name: str, value: Any, typed: Callable[[], Any]) -> Found:
-    """`typed` gives the same value in MATLAB's class; the file may hold doubles as bytes."""
+    """Every array within `value`, by its path.
+
+    To save space, the file may hold doubles as bytes. `typed` loads `value` again in MATLAB's
+    class, which is done only if it is needed.
+    """
     if scipy.sparse.issparse(value):
         yield name, _Sparse(value.shape, value.toarray)
     elif not isinstance(value, np.ndarray) or isinstance(value, _OPAQUE):
         return
     elif value.dtype.names or value.dtype.kind == "O":
-        for path, index, field in _parts_v5(name, value):
-            part = _part_v5(lambda: value, index, field)
-            yield from _walk_v5(path, part, functools.partial(_part_v5, typed, index, field))
+        fields = value.dtype.names
+        for item, index in _indexed(name, "()" if fields else "{}", range(value.size)):
+            for field in fields or [None]:
+                path = item if field is None else f"{item}.{field}"
+                part = _part_v5(lambda: value, index, field)
+                yield from _walk_v5(path, part, functools.partial(_part_v5, typed, index, field))
     elif value.dtype.kind in "iu" or value.dtype.name == "float32":
         yield name, Variable(value.shape, typed)
     else:
-        yield name, _constant(value, is_numeric=value.dtype.kind in "bfc")
+        yield name, Variable.of(value)
 
 
-def _variables_v4(path: Path) -> Found:
-    """Every number is a double there, however it is stored."""
-    for name, value in scipy.io.loadmat(path).items():
-        if scipy.sparse.issparse(value):
-            yield name, _Sparse(value.shape, value.toarray)
-        elif value.dtype.kind in "iuf":
-            yield name, _constant(value.astype(float, copy=False))
-        else:
-            yield name, _constant(value, is_numeric=value.dtype.kind == "c")
+def _variables_v5(path: Path, version: int) -> Found:
+    """SciPy gives version 4 in the same form as version 5."""
+    contents = scipy.io.loadmat(path)
 
-
-def _variables_v5(path: Path) -> Found:
     @functools.cache
     def typed(name: str) -> Any:
+        if version == _VERSION_4:  # every number is a double there, however it is stored
+            return contents[name].astype(float)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # it drops imaginary parts, which we take elsewhere
             return scipy.io.loadmat(path, variable_names=[name], mat_dtype=True)[name]
 
-    for name, value in scipy.io.loadmat(path).items():
+    for name, value in contents.items():
         if not name.startswith("__"):
             yield from _walk_v5(name, value, functools.partial(typed, name))
 
@@ -136,7 +124,10 @@ def _walk_v73(name: str, item: Any, depth: int = 0) -> Found:
 
 
 def _plain_choice(variables: dict[str, Variable], nesting: str, request: Request) -> str | None:
-    """The only dense array whose path has no `nesting`; structs beside it tend to be settings."""
+    """The only dense array whose path has none of the characters in `nesting`, if there is one.
+
+    Structs and cells beside such an array tend to be settings.
+    """
     names = [
         name
         for name, each in variables.items()
@@ -162,9 +153,9 @@ def read(path: Path, request: Request) -> Raw:
     version = scipy.io.matlab.matfile_version(path)[0]
     if version == _VERSION_73:
         with import_extra("h5py", "io").File(path, "r") as file:
+            # A struct is a plain group of HDF5 here, so its fields do not count as nested.
             return _read(_walk_v73("", file), "{(", request)
-    found = _variables_v4(path) if version == _VERSION_4 else _variables_v5(path)
-    return _read(found, ".{(", request)
+    return _read(_variables_v5(path, version), ".{(", request)
 
 
 def _put(tree: dict[str, Any], name: str, array: np.ndarray) -> None:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
 
 from ..._checks import import_extra
+from ..._data.casting import unused_value
 from ..._errors import BadFileError
 from .base import NOTE, Metadata, Raw, Request, known, note
 from .variables import (
@@ -26,6 +26,7 @@ from .variables import (
     with_wavelengths,
 )
 
+CLASSIC_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # netCDF 4 starts as HDF5 does
 _RASTER = ("band", "y", "x")  # as GDAL and rioxarray name and order them
 _CLASSIC_DTYPES = ("i1", "i2", "i4", "f4", "f8", "S1")  # all that netCDF 3 holds
 _PADDING = b"\x01" * 2**16  # more than the library reads ahead
@@ -66,22 +67,20 @@ def _last_entries(file: Any) -> list[bytes]:
 
 
 def _is_short(path: Path, file: Any) -> bool:
-    """The library reads zeros beyond the end of a netCDF 3 file, even in its header."""
+    """The library reads zeros beyond the end of a netCDF 3 file, even in its header.
+
+    So the file is opened again with other bytes after its end. If it is whole, nothing changes.
+    """
     if not file.data_model.startswith("NETCDF3"):
         return False
     needed = sum(v.dtype.itemsize * math.prod(v.shape) for v in file.variables.values())
     if not file.variables or needed > path.stat().st_size:
         return True
     try:
-        if file.data_model == "NETCDF3_64BIT_DATA":
-            # SciPy lacks this version. In a whole file, no entry depends on what follows the end.
-            with _library().Dataset("padded", memory=path.read_bytes() + _PADDING) as padded:
-                return _last_entries(padded) != _last_entries(file)
-        with open(path, "rb") as stream:
-            scipy.io.netcdf_file(stream, mmap=False)
+        with _library().Dataset("padded", memory=path.read_bytes() + _PADDING) as padded:
+            return _last_entries(padded) != _last_entries(file)
     except (IndexError, OSError, RuntimeError, ValueError):
         return True
-    return False
 
 
 def read(path: Path, request: Request) -> Raw:
@@ -91,14 +90,9 @@ def read(path: Path, request: Request) -> Raw:
         groups = list(_groups(file))
         variables = {_path_in(g, n): _variable(v) for g in groups for n, v in g.variables.items()}
         raw = read_variable(variables, request, "netcdf", {_path_in(g): vars(g) for g in groups})
-        raw.metadata["netcdf"] |= {
-            "format": file.data_model,
-            "is_unlimited": {
-                _path_in(g, name): d.isunlimited()
-                for g in groups
-                for name, d in g.dimensions.items()
-            },
-        }
+        dimensions = {_path_in(g, n): d for g in groups for n, d in g.dimensions.items()}
+        is_unlimited = {name: each.isunlimited() for name, each in dimensions.items()}
+        raw.metadata["netcdf"] |= {"format": file.data_model, "is_unlimited": is_unlimited}
     _declare_default_fill(raw)
     return as_raster(raw)
 
@@ -111,6 +105,7 @@ def _default_fill(dtype: np.dtype, attributes: Metadata) -> float | None:
 
 
 def _declare_default_fill(raw: Raw) -> None:
+    """Mask what other readers mask by default, and drop a stand-in that `_data_entry` added."""
     metadata, attributes = raw.metadata, raw.metadata["netcdf"].get("attributes", {})
     if metadata.pop(_STAND_IN, False):
         metadata.pop("nodata", None)
@@ -146,12 +141,13 @@ def _scopes(variable: str, name: str) -> list[str]:
 
 
 def _near(own: Metadata, name: str) -> Metadata:
+    """The variable that the data means by `name`; empty if there is none."""
     beside = own.get("beside", {})
     return next((beside[path] for path in _scopes(own["name"], name) if path in beside), {})
 
 
 def _edge_and_step(coordinate: Metadata) -> tuple[float, float] | None:
-    """Of evenly spaced centres of pixels."""
+    """The outer edge and the size of the pixels with these centres; None if they are uneven."""
     if coordinate.get("dtype", "U") in ("S", "U") or len(coordinate["shape"]) != 1:
         return None
     centres = values_of(coordinate)
@@ -159,6 +155,7 @@ def _edge_and_step(coordinate: Metadata) -> tuple[float, float] | None:
         return None
     first, last = float(centres[0]), float(centres[-1])
     step = (last - first) / (len(centres) - 1)
+    # A difference has the rounding errors of two centres.
     rounding = 2 * np.spacing(np.abs(centres).max()) if centres.dtype.kind == "f" else 0
     is_even = np.allclose(np.diff(centres.astype(float)), step, atol=rounding)
     return (first - step / 2, step) if is_even else None
@@ -260,7 +257,7 @@ def _add(file: Any, path: str, entry: _Entry) -> None:
 
 
 def _as_signed(entry: _Entry) -> _Entry:
-    """As the source had it: signed in name, and marked _Unsigned."""
+    """Unsigned integers as netCDF 3 stores them: as signed ones, with the mark _Unsigned."""
     unsigned, signed = entry.values.dtype, f"i{entry.values.itemsize}"
     attributes = {
         name: np.asarray(value).view(signed)[()] if np.asarray(value).dtype == unsigned else value
@@ -269,41 +266,31 @@ def _as_signed(entry: _Entry) -> _Entry:
     return _Entry(entry.values.view(signed), entry.dimensions, attributes | {"_Unsigned": "true"})
 
 
-def _stand_in_fill(stored: np.ndarray) -> Any:
-    """A value that is not in use; None if every one is."""
-    if stored.dtype.kind == "f":
-        return stored.dtype.type("nan")
-    used, limits = set(np.unique(stored).tolist()), np.iinfo(stored.dtype)
-    free = (value for value in range(limits.max, limits.min - 1, -1) if value not in used)
-    return next(map(stored.dtype.type, free), None)
-
-
 def _data_entry(
     stored: np.ndarray, dimensions: Sequence[str], metadata: Metadata, own: Metadata
 ) -> _Entry:
     old = own.get("attributes", {})
     implied = _default_fill(stored.dtype, old)
-    if implied not in np.ravel(old.get("missing_value", [])).tolist():  # it needs no attribute
+    # `_declare_default_fill` may have listed the default fill value, which needs no attribute.
+    if implied not in np.ravel(old.get("missing_value", [])).tolist():
         metadata["missing_values"] = [v for v in metadata.get("missing_values", []) if v != implied]
     entry = _Entry(stored, dimensions, attributes_for(stored, metadata, own))
     if stored.dtype.kind == "u" and is_unsigned(old):
         entry = _as_signed(entry)
     default = _default_fill(stored.dtype, entry.attributes)
-    if (
-        default is not None
-        and "missing_value" not in entry.attributes
-        and (stored == default).any()
-    ):
-        # Such as a saturated pixel of 65535, which is data: only another fill value unmasks it.
+    is_masked = default is not None and "missing_value" not in entry.attributes
+    if is_masked and (stored == default).any():
+        # Readers would mask data that equals the default fill value, such as a saturated pixel of
+        # 65535. Only declaring another fill value prevents that.
         metadata[_STAND_IN] = True
-        entry.attributes.update(known({"_FillValue": _stand_in_fill(stored)}))
+        entry.attributes.update(known(_FillValue=unused_value(stored)))
     if metadata:
         entry.attributes[NOTE] = note(metadata)
     return entry
 
 
 def _format(own: Metadata, entries: dict[str, _Entry]) -> str:
-    """The source's, unless another dtype has been chosen that it lacks."""
+    """The format of the source, unless a dtype has been chosen that it lacks."""
     is_classic = all(each.values.dtype.str[1:] in _CLASSIC_DTYPES for each in entries.values())
     source = str(own.get("format", "NETCDF4"))
     return source if is_classic or source == "NETCDF3_64BIT_DATA" else "NETCDF4"

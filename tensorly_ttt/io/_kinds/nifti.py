@@ -11,13 +11,13 @@ from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_s
 
 from ..._checks import import_extra
 from ..._data.dataset import plain
-from .base import Metadata, Raw, Request, from_note, note
+from .base import Metadata, Raw, Request, from_note, note, start_of
 
 _COMMENT = 6  # the code of a header extension that holds text
-_LONGEST_IN_VERSION_1 = 2**15 - 1
-_MOST_AXES = 7
+_LONGEST_IN_VERSION_1 = 2**15 - 1  # it keeps the length of an axis in an int16
+_MOST_AXES = 7  # the header has room for no more
 _HEADER_BYTES = {1: 348, 2: 540}  # by version
-_BLOCK_BYTES = 2**24
+_BLOCK_BYTES = 2**24  # unzipped at a time, so that checking a file takes little memory
 # The header's fields that do not follow from the array.
 _FIELDS = (
     *("pixdim", "xyzt_units", "toffset", "dim_info", "descrip", "aux_file", "cal_min", "cal_max"),
@@ -30,11 +30,8 @@ _FIELDS = (
 
 def is_binary_header(path: Path) -> bool:
     """Analyze and NIfTI pairs are named as ENVI's are. Their header begins with its size."""
-    with open(path, "rb") as file:
-        start = file.read(4)
-    return any(
-        int.from_bytes(start, order) in _HEADER_BYTES.values() for order in ("little", "big")
-    )
+    sizes = (int.from_bytes(start_of(path, 4), order) for order in ("little", "big"))
+    return any(size in _HEADER_BYTES.values() for size in sizes)
 
 
 def _check_gzip(path: Path) -> None:
@@ -66,7 +63,7 @@ def read(path: Path, request: Request) -> Raw:
 
 
 def _fits_version_1(shape: tuple[int, ...], packing: list[float]) -> bool:
-    """It keeps the scale in single precision, which could shift the values."""
+    """Version 1 keeps the scale in single precision, which could shift the values."""
     is_exact = np.array(packing, np.float32).tolist() == packing
     return is_exact and max(shape) <= _LONGEST_IN_VERSION_1
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,7 @@ def _member(archive: Any, name: str) -> np.ndarray:
     try:
         return np.asarray(archive[name])
     except ValueError as error:
-        if "allow_pickle" not in str(error):
+        if "allow_pickle" not in str(error):  # NumPy has no class for this error
             raise
         return np.empty((), object)
 
@@ -31,12 +30,7 @@ def read_npz(path: Path, request: Request) -> Raw:
         if request.key is not None and request.key in archive:
             return Raw(_member(archive, request.key))
         arrays = {name: _member(archive, name) for name in archive}
-    variables = {
-        name: Variable(
-            array.shape, functools.partial(np.asarray, array), array.dtype.kind in "biufc"
-        )
-        for name, array in arrays.items()
-    }
+    variables = {name: Variable.of(array) for name, array in arrays.items()}
     return Raw(arrays[chosen(variables, request.key)])
 
 

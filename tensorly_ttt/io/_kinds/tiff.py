@@ -12,26 +12,18 @@ import numpy as np
 
 from ..._checks import import_extra, warn
 from ..._errors import BadFileError
-from . import gdal
-from .base import (
-    BAND_KEYS,
-    Metadata,
-    Raw,
-    Request,
-    as_colours,
-    from_note,
-    known,
-    made_upright,
-    note,
-)
+from . import base, gdal
+from .base import BAND_KEYS, Metadata, Raw, Request, from_note, known, made_upright, note
 
-_ORIENTATION, _NOTE_TAG, _GDAL_METADATA, _GDAL_NODATA = 274, 65000, 42112, 42113
+_NOTE_TAG = 65000  # the first of the tags that TIFF leaves for private use
+_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+# GeoTIFF's pixel scale, tie points, transformation and keys, the RPCs, and GDAL's own two.
 _GDAL_TAGS = (33550, 33922, 34264, 34735, 50844, _GDAL_METADATA, _GDAL_NODATA)
-_WHITE_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6
-# How the array that is read should be written.
+_WHITE_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6  # values of the tag "photometric"
+# Palettes and YCbCr are read as RGB, so that is how their arrays are written back.
 _PHOTOMETRIC = {_WHITE_IS_ZERO: "miniswhite", _RGB: "rgb", _PALETTE: "rgb", _YCBCR: "rgb"}
 _UNSPECIFIED, _PREMULTIPLIED_ALPHA, _ALPHA = 0, 1, 2  # kinds of extra samples
-_WIDER_FOR_GDAL = {"bool": "uint8", "float16": "float32"}
+_WIDER_FOR_GDAL = {"bool": "uint8", "float16": "float32"}  # for the dtypes that GDAL lacks
 _TRUNCATED = "it is truncated or damaged ({}). Copy it again."
 
 
@@ -76,6 +68,7 @@ def _chosen_series(file: Any, key: str | None) -> list[Any]:
 
 
 def _pixels(file: Any, group: list[Any]) -> tuple[np.ndarray, str]:
+    """The array, and tifffile's letters for its axes: I(mages), Y, X and S(amples, or bands)."""
     for page in (page for series in group for page in series.pages):
         if page is None:
             raise BadFileError(_TRUNCATED.format("pages are missing"))
@@ -97,47 +90,47 @@ def read(path: Path, request: Request) -> Raw:
         knows_more = gdal.sidecars_of(path) or any(code in page.tags for code in _GDAL_TAGS)
         if knows_more or any(series.keyframe.is_mask for series in file.series):
             raw = gdal.described(array, path, "GTiff")
-            if raw.gaps is not None and axes.startswith("S"):
-                raw.gaps = np.moveaxis(raw.gaps, -1, 0)
+            if np.ndim(raw.gaps) and axes.startswith("S"):
+                raw.gaps = np.moveaxis(np.asarray(raw.gaps), -1, 0)
         else:
             raw = Raw(array)
         raw.metadata = from_note(page.tags.valueof(_NOTE_TAG)) | raw.metadata
-        if file.is_shaped:  # that shape would be wrong for a part of the array
+        # tifffile notes the shape in the description. It would be wrong for a part of the array.
+        if file.is_shaped:
             raw.metadata.get("tags", {}).pop("TIFFTAG_IMAGEDESCRIPTION", None)
         if not knows_more or not axes.startswith(("YX", "SYX")):
             raw.metadata["tiff"] = _layout(file, page, array, axes)
-        if (
-            axes == "YXS"
-            and page.extrasamples
-            and page.extrasamples[-1] in (_PREMULTIPLIED_ALPHA, _ALPHA)
-        ):
+        if axes == "YXS" and page.extrasamples[-1:] in ((_PREMULTIPLIED_ALPHA,), (_ALPHA,)):
             raw.metadata["alpha"] = True
         if page.photometric == _PALETTE and page.colormap is not None:
             _resolve_palette(raw, page.colormap.T)
         if "YX" in axes:
-            raw = made_upright(raw, page.tags.valueof(_ORIENTATION, 1), axes.index("Y"))
+            raw = made_upright(raw, page.tags.valueof(base.ORIENTATION_TAG, 1), axes.index("Y"))
     return raw
 
 
 def _layout(file: Any, page: Any, array: np.ndarray, axes: str) -> Metadata:
-    is_turned = page.tags.valueof(_ORIENTATION, 1) > 4
+    """What `_write_plain` needs to write the same kind of TIFF again."""
+    is_turned = page.tags.valueof(base.ORIENTATION_TAG) in base.SWAPPING_ORIENTATIONS
     return known(
-        {
-            "has_samples": "S" in axes or page.photometric == _PALETTE,
-            "photometric": _PHOTOMETRIC.get(page.photometric, "minisblack"),
-            "resolution": list(page.resolution)[:: -1 if is_turned else 1],
-            "resolutionunit": int(page.resolutionunit),
-            # ImageJ and OME describe the axes here, so it holds only for this shape and dtype.
-            "description": None if file.is_shaped else page.description or None,
-            "describes": [array.dtype.name, *array.shape],
-        }
+        has_samples="S" in axes or page.photometric == _PALETTE,
+        photometric=_PHOTOMETRIC.get(page.photometric, "minisblack"),
+        resolution=list(page.resolution)[:: -1 if is_turned else 1],
+        resolutionunit=int(page.resolutionunit),
+        # ImageJ and OME describe the axes here, so it holds only for this shape and dtype.
+        description=None if file.is_shaped else page.description or None,
+        describes=[array.dtype.name, *array.shape],
     )
 
 
 def _resolve_palette(raw: Raw, palette: np.ndarray) -> None:
+    # A palette is 16-bit in name, but nearly always holds 8-bit colours times 256 or 257.
+    for factor in (256, 257):
+        if palette.max() > np.iinfo(np.uint8).max and (palette % factor == 0).all():
+            palette = palette // factor
     nodata = raw.metadata.pop("nodata", None)
-    gaps = raw.gaps if nodata is None else raw.array == nodata
-    raw.array, raw.gaps = as_colours(raw.array, palette), None if gaps is None else gaps[..., None]
+    raw.gaps = np.asarray(raw.gaps if nodata is None else raw.array == nodata)[..., None]
+    raw.array = palette.astype(np.min_scalar_type(palette.max()))[raw.array.astype(np.intp)]
     for key in (*BAND_KEYS, "band_tags"):
         raw.metadata.pop(key, None)
     if "tiff" not in raw.metadata:
@@ -159,9 +152,8 @@ def _write_plain(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     if stored.ndim < 2:
         raise ValueError("A TIFF needs at least 2 axes. Write .npy.")
     own = metadata.pop("tiff", {})
-    has_samples = (
-        own.get("has_samples", stored.ndim == 3) and stored.ndim > 2 and stored.shape[-1] > 1
-    )
+    has_channels = stored.ndim > 2 and stored.shape[-1] > 1
+    has_samples = has_channels and own.get("has_samples", stored.ndim == 3)
     photometric = own.get("photometric", "rgb" if stored.dtype.kind == "u" else "minisblack")
     if photometric == "rgb" and not (has_samples and stored.shape[-1] in (3, 4)):
         photometric = "minisblack"

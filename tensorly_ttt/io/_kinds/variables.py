@@ -20,7 +20,10 @@ from ..._data.packing import Packing
 from ..._errors import BadFileError
 from .base import NOTE, Metadata, Raw, Request, from_note, known
 
-_MOST_BESIDE = 2**16  # entries of a variable that is kept although the data does not refer to it
+# A vector of up to this many entries is kept in the metadata even if the data does not refer to
+# it. That holds any list of bands or dates, and leaves out a second series of measurements.
+_MOST_BESIDE = 2**16
+# The attributes in which a variable names the others that it needs.
 _REFERRING = ("coordinates", "grid_mapping", "bounds", "climatology")
 _WAVELENGTHS = re.compile(r"(^|[/.])(wave_?lengths?|wa?vl|wl|lambda)$", re.IGNORECASE)
 _PACKING = ("scale_factor", "add_offset")
@@ -30,11 +33,17 @@ _BYTES_AS_TEXT = "latin-1"  # it gives every byte back, whatever the true encodi
 
 @dataclass
 class Variable:
+    """An array in a file, which is read only if `load` is called."""
+
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
     is_numeric: bool = True
     attributes: dict[str, Any] = field(default_factory=dict)
     dimensions: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> Variable:
+        return cls(array.shape, lambda: array, array.dtype.kind in "biufc")
 
     @property
     def size(self) -> int:
@@ -100,7 +109,7 @@ def described(attributes: Mapping[str, Any]) -> Metadata:
         for name, value in attributes.items()
         if isinstance(value, (np.ndarray, np.generic)) and value.dtype.kind in "biuf"
     }
-    return known({"attributes": plain(attributes) or None, "attribute_dtypes": dtypes or None})
+    return known(attributes=plain(attributes) or None, attribute_dtypes=dtypes or None)
 
 
 def attributes_of(description: Metadata) -> dict[str, Any]:
@@ -178,6 +187,7 @@ def _declared(attributes: Mapping[str, Any], dtype: np.dtype) -> Metadata:
         lowest, highest = (_numbers(attributes, name) for name in ("valid_min", "valid_max"))
         limits = (lowest or [-math.inf])[:1] + (highest or [math.inf])[:1]
     if dtype.kind == "u" and "_Unsigned" in attributes:
+        # The attributes are signed like the stored values, so -1 stands for the largest value.
         modulus = 2 ** (8 * dtype.itemsize)
         missing = [each % modulus if type(each) is int else each for each in missing]
         limits = [each % modulus if type(each) is int else each for each in limits]
@@ -222,16 +232,17 @@ def read_variable(
     if array.dtype.kind == "i" and is_unsigned(attributes):
         array = array.view(array.dtype.str.replace("i", "u"))
     noted = from_note(attributes.pop(NOTE, None))
-    own = {
-        "name": name,
-        "dimensions": list(variable.dimensions) or None,
-        "beside": beside or None,
+    # The writer of this kind gets these back under the name `own`.
+    own = known(
+        name=name,
+        dimensions=list(variable.dimensions) or None,
+        beside=beside or None,
         **described(attributes),
-        "file": described(groups.get("", {})) or None,
-        "groups": {path: described(each) for path, each in groups.items() if path and each} or None,
-    }
+        file=described(groups.get("", {})) or None,
+        groups={path: described(each) for path, each in groups.items() if path and each} or None,
+    )
     metadata = _declared(attributes, array.dtype) | _wavelengths(beside, attributes, array.shape)
-    return Raw(array, noted | {kind: known(own)} | known(metadata))
+    return Raw(array, noted | {kind: own} | known(metadata))
 
 
 def groups_of(own: Metadata) -> dict[str, dict[str, Any]]:
@@ -256,6 +267,7 @@ def attributes_for(stored: np.ndarray, metadata: Metadata, own: Metadata) -> dic
 
 
 def _fill_attributes(dtype: np.dtype, metadata: Metadata, old: Metadata) -> dict[str, Any]:
+    """Declare the gaps under the names that the source's attributes, `old`, used for them."""
     declared = [metadata.pop("nodata", None), *metadata.pop("missing_values", [])]
     held = [Packing.of({"nodata": value}, dtype).fill for value in declared]
     missing = np.array([value for value in held if value is not None], dtype)
@@ -290,6 +302,6 @@ def with_wavelengths(beside: Metadata, metadata: Metadata, dimensions: Sequence[
     values = metadata.get("wavelengths")
     if values is None or any(map(_WAVELENGTHS.search, beside)):
         return beside
-    units = known({"units": metadata.get("wavelength_units")})
+    units = known(units=metadata.get("wavelength_units"))
     new = {"values": values, "dtype": "float64", "shape": [len(values)], "attributes": units}
     return beside | {"wavelength": new | {"dimensions": list(dimensions)}}

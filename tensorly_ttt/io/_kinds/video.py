@@ -16,8 +16,9 @@ from ..._checks import import_extra, warn
 from ..._errors import BadFileError
 from .base import NOTE, Metadata, Raw, Request, from_note, note
 
-_DEPTHS = (8, 9, 10, 12, 14, 16)
-_DEFAULT_RATE = 25
+_DEPTHS = (8, 9, 10, 12, 14, 16)  # the bits per sample for which FFmpeg has pixel formats
+_DEFAULT_RATE = 25  # frames a second, as FFmpeg assumes
+_RATE_DENOMINATOR = 1001  # the largest in use: NTSC has 30000/1001 frames a second
 _NOTE_IN_COMMENT = f"{NOTE}="  # AVI has only fields of fixed names
 _EARLY_END = "ended prematurely"  # all that FFmpeg does about a cut in Matroska is to log this
 
@@ -50,9 +51,9 @@ def _channels(pixels: Any, request: Request) -> int:
     return 1 if len(pixels.components) == 1 else 3
 
 
-def _depth(pixels: Any) -> int:
-    bits = max(component.bits for component in pixels.components)
-    return next((depth for depth in _DEPTHS if depth >= bits), 16)
+def _depth(bits: int) -> int:
+    """The least depth that holds this many bits, or else the greatest."""
+    return next((depth for depth in _DEPTHS if depth >= bits), _DEPTHS[-1])
 
 
 def _as_displayed(image: np.ndarray, frame: Any) -> np.ndarray:
@@ -115,7 +116,8 @@ def _ends_early(clip: Any, stream: Any, found: _Frames, size: int) -> bool:
     if "mp4" in clip.format.name and hasattr(stream, "index_entries"):
         # A trimmed clip counts frames that its edit list leaves out; the index does not.
         return any(entry.pos + entry.size > size for entry in stream.index_entries)
-    # AVI counts dropped frames too. They have no packet, but they take time.
+    # AVI counts dropped frames too. They have no packet, but they take time. Half a frame
+    # allows for the rounding of the time stamps.
     frames_in_time = found.seconds * float(stream.average_rate or _DEFAULT_RATE)
     return bool(max(found.packets, frames_in_time + 0.5) < stream.frames)
 
@@ -137,14 +139,12 @@ def read(path: Path, request: Request) -> Raw:
         if not clip.streams.video or clip.streams.video[0].format is None:
             raise BadFileError("it holds no video, or it is truncated before the first frame.")
         stream = clip.streams.video[0]
-        channels, depth = _channels(stream.format, request), _depth(stream.format)
+        channels = _channels(stream.format, request)
+        depth = _depth(max(component.bits for component in stream.format.components))
         found = _decoded(clip, stream, _pixel_format(channels, depth))
         is_short = _ends_early(clip, stream, found, path.stat().st_size)
-        rate, declared, noted = (
-            stream.average_rate or stream.guessed_rate,
-            stream.frames,
-            _noted(clip),
-        )
+        rate, declared = stream.average_rate or stream.guessed_rate, stream.frames
+        noted = _noted(clip)
     if not found.frames:
         raise BadFileError("it is truncated or damaged: no frame can be decoded. Copy it again.")
     if found.is_damaged or is_short or any(_EARLY_END in text for _, _, text in log):
@@ -182,22 +182,17 @@ def read_yuv(path: Path, request: Request) -> Raw:
         return Raw(np.stack([f.to_ndarray(format="rgb24") for f in clip.decode(video=0)], axis=-1))
 
 
-def _depth_to_write(stored: np.ndarray, bits: int) -> int:
-    if stored.dtype == np.uint8:
-        return 8
-    needed = max(bits, int(stored.max()).bit_length(), 9)  # 8 bits would come back as uint8
-    return next((depth for depth in _DEPTHS if depth >= needed), 16)
-
-
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
-    """In FFV1, the lossless codec of archives."""
+    """Write FFV1, the lossless codec of archives."""
     if stored.ndim != 3 and (stored.ndim != 4 or stored.shape[2] not in (3, 4)):
         raise ValueError(
             f"Video is height x width (x 3) x frames, not shape {stored.shape}. Write .nc or .npy."
         )
     av, channels = import_extra("av", "io"), stored.shape[2] if stored.ndim == 4 else 1
-    pixels = _pixel_format(channels, _depth_to_write(stored, metadata.pop("bits", 16)))
-    rate = Fraction(metadata.pop("frame_rate", _DEFAULT_RATE)).limit_denominator(1001)
+    # uint16 needs more than 8 bits whatever its values are, or it would come back as uint8.
+    bits = max(metadata.pop("bits", 16), int(stored.max()).bit_length(), 9)
+    pixels = _pixel_format(channels, 8 if stored.dtype == np.uint8 else _depth(bits))
+    rate = Fraction(metadata.pop("frame_rate", _DEFAULT_RATE)).limit_denominator(_RATE_DENOMINATOR)
     metadata.pop("alpha", None)
     with av.open(str(path.resolve()), "w") as clip:
         if metadata and clip.format.name == "avi":
@@ -206,6 +201,7 @@ def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
             clip.metadata[NOTE] = note(metadata)
         stream = clip.add_stream("ffv1", rate)
         stream.height, stream.width = stored.shape[:2]
+        # FFV1 takes 8-bit colours only in this order.
         stream.pix_fmt = {"rgb24": "bgr0", "rgba": "bgra"}.get(pixels, pixels)
         for image in np.moveaxis(stored, -1, 0):
             clip.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(image), pixels)))

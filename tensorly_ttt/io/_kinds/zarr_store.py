@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import functools
 import posixpath
 import struct
 from pathlib import Path
@@ -19,10 +18,6 @@ from .variables import Variable, read_variable
 
 def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
-
-
-def _values(array: Any) -> np.ndarray:
-    return np.asarray(array[...])
 
 
 def _fill_value(array: Any) -> Any:
@@ -42,8 +37,8 @@ def _variable(array: Any) -> Variable:
     attributes = known(dict(array.attrs) | {"_FillValue": _fill_value(array)})
     names = attributes.pop("_ARRAY_DIMENSIONS", getattr(array.metadata, "dimension_names", None))
     dimensions = names if names and all(names) else ()
-    load = functools.partial(_values, array)
-    return Variable(array.shape, load, array.dtype.kind in "biufc", attributes, dimensions)
+    is_numeric = array.dtype.kind in "biufc"
+    return Variable(array.shape, lambda: np.asarray(array[...]), is_numeric, attributes, dimensions)
 
 
 def read(path: Path, request: Request) -> Raw:
