@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from tqdm.auto import tqdm
+
+Tick: TypeAlias = Callable[[str], None]  # A long job calls it now and then, with its stage.
 
 QUIET_SECONDS = 3
 

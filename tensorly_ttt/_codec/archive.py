@@ -98,9 +98,6 @@ class _Members:
     def __init__(self, archive: zipfile.ZipFile, file_size: int) -> None:
         self._archive, self._file_size = archive, file_size
 
-    def __contains__(self, name: str) -> bool:
-        return f"{name}.npy" in self._archive.namelist()
-
     def read(self, name: str, kinds: str, ndim: int) -> np.ndarray:
         with self._archive.open(f"{name}.npy") as member:
             if np.lib.format.read_magic(member) != (1, 0):

@@ -3,12 +3,21 @@
 A *scan* fixes the order of the integers in an array ``(planes, rows, columns)``, and gives each a
 few *features*: logarithms of sums of known magnitudes. Their weighted sum is its class. The order
 lets many integers be decoded in one step, since a Python loop over single ones would be too slow.
+
+Every number in the features is part of the format, and doc/stream.rst lists them. They use integer
+arithmetic alone, so that the encoder and every decoder find the same class.
+
+There are two scans, `Wavefront` and `Planes`. Each has:
+
+- ``features(tokens)``, for the encoder, which knows all tokens: ``(features, entries)`` in C order;
+- ``in_order(values)``: flat values in the order in which they are coded;
+- ``decode(take, n_tokens)``: all tokens, flat and in C order, where `take` decodes one step's;
+- ``usual_weights``, from which the encoder's fit starts.
 """
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -19,13 +28,14 @@ from .entropy import CLASS_OF_ONE, EXTRA_BITS, LOWEST, N_CLASSES
 Features: TypeAlias = list[Any]  # arrays of one length, or single integers
 TakeTokens: TypeAlias = Callable[[Features], np.ndarray]
 
-OCTAVE = 16  # the unit of a feature
-UNIT_WEIGHT = 64
-_CONSTANT = 16 * OCTAVE
-_SIZES = 16 * LOWEST + 8 * ((1 << EXTRA_BITS) - 1)  # of each token, in sixteenths
-_FEW_TOKENS = 40  # up to here, all sums fit 32 bits
+OCTAVE = 16  # A feature grows by this much when the magnitudes double.
+UNIT_WEIGHT = 64  # This integer stands for a weight of 1.
+_CONSTANT = 16 * OCTAVE  # The last feature is constant, so that its weight is an offset.
+_SIZES = 16 * LOWEST + 8 * ((1 << EXTRA_BITS) - 1)  # Each token's mean magnitude, in sixteenths.
+_FEW_TOKENS = 40  # With up to this many different tokens, all sums fit 32 bits.
 
-# Neighbours, as steps back along the rows and the columns.
+# An entry's neighbours, as steps back along the rows and the columns. The sizes at the first five
+# add up to its `near`, and the `near` of the second five to its `wide`.
 _GRID = ((0, 1), (1, 0), (1, 1), (0, 2), (2, 0)), ((0, 2), (2, 0), (2, 2), (2, -1), (-1, 2))
 _LINE = ((0, 1), (0, 1), (0, 2), (0, 2), (0, 3)), ((0, 2), (0, 3), (0, 4), (0, 6), (0, 8))
 
@@ -44,30 +54,11 @@ def classes_of(features: Features | np.ndarray, weights: Sequence[int]) -> np.nd
     return np.minimum(np.maximum(score, 0, out=score), N_CLASSES - 1, out=score).astype(np.uint8)
 
 
-class Scan(ABC):
-    usual_weights: tuple[int, ...]  # where the encoder's fit starts
-
-    def __init__(self, shape: Sequence[int]) -> None:
-        self.shape = tuple(shape)
-
-    @abstractmethod
-    def features(self, tokens: np.ndarray) -> np.ndarray:
-        """For the encoder, which knows all tokens: ``(features, entries)``, in C order."""
-
-    @abstractmethod
-    def in_order(self, values: np.ndarray) -> np.ndarray:
-        """Flat `values` in the order in which they are coded."""
-
-    @abstractmethod
-    def decode(self, take: TakeTokens, n_tokens: int) -> np.ndarray:
-        """All tokens, flat and in C order. `take` decodes those of one step."""
-
-
 def _sizes(n_tokens: int) -> np.ndarray:
     return _SIZES[:n_tokens].astype(np.int32 if n_tokens <= _FEW_TOKENS else np.int64)
 
 
-class Wavefront(Scan):
+class Wavefront:
     """For cores. A step takes all entries whose indices have the same sum.
 
     Each entry then knows its neighbours above and to the left, and its place in earlier planes.
@@ -78,9 +69,8 @@ class Wavefront(Scan):
     usual_weights = (20, 12, 20, 6, 0, 6, 8, -2)
 
     def __init__(self, shape: Sequence[int], *, is_grid: bool, halved: Sequence[bool]) -> None:
-        super().__init__(shape)
-        planes, rows, columns = self.shape
-        self._is_grid = is_grid
+        self.shape, self._is_grid = tuple(shape), is_grid
+        planes, rows, columns = shape
         # Flat storage, with a border of zeros around each plane and an empty plane at both ends.
         top, left = (2, 2) if is_grid else (0, 8)
         self._row = columns + left
@@ -123,12 +113,12 @@ class Wavefront(Scan):
         near = total(fields.sizes, self._near) * inside
         fields.near[self._plane :][where] = near
         wide = total(fields.near, self._wide) >> 2
-        before, history = (
-            back(each, self._plane).copy() for each in (fields.sizes, fields.history)
-        )
+        before = back(fields.sizes, self._plane).copy()
+        history = back(fields.history, self._plane).copy()
         before[first] = history[first] = near[first] >> 2
         parent = 4 * fields.sizes[parents] + fields.near[parents]
         blend = 2 * (near + history + before) + wide
+        # Each sum gets a small floor, since zeros are common and have no logarithm.
         features = [
             _log(near + 10, 6),
             _log(wide + 3, 6),
@@ -157,9 +147,8 @@ class Wavefront(Scan):
         for plane in range(self.shape[0]):
             where = slice(plane * self._plane, (plane + 1) * self._plane)
             first = slice(0 if plane else None)
-            features, history = self._look(
-                fields, where, parents + where.stop, edges, first, inside
-            )
+            in_plane = parents + where.stop
+            features, history = self._look(fields, where, in_plane, edges, first, inside)
             self._record(fields, where, history, first)
             for whole, feature in zip(result[:-1, plane], features, strict=False):
                 whole[...] = feature.reshape(-1, self._row)[self._inside]
@@ -194,11 +183,13 @@ class Wavefront(Scan):
 
 
 class _Fields:
+    """For each entry: its size, its near neighbours' sum, and its mean over the planes so far."""
+
     def __init__(self, length: int, dtype: np.dtype) -> None:
         self.sizes, self.near, self.history = np.zeros((3, length), dtype)
 
 
-class Planes(Scan):
+class Planes:
     """For corrections, which are many and nearly independent. A step takes a whole plane.
 
     `levels` is ``2 * log2`` of the mean magnitude in each plane, which the stream states. What
@@ -208,15 +199,16 @@ class Planes(Scan):
     usual_weights = (0, 64, 0, 0, 0, 0)
 
     def __init__(self, shape: Sequence[int], levels: Sequence[int]) -> None:
-        super().__init__(shape)
-        self.levels = levels
+        self.shape, self.levels = tuple(shape), levels
 
     def in_order(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def _walk(self, tokens_of: Callable[[int, Features], np.ndarray], n_tokens: int) -> None:
+    def _walk(self, tokens_of: Callable[[int, Features], np.ndarray], n_tokens: int) -> np.ndarray:
+        """Give each plane's features to `tokens_of`, and learn from the tokens that it returns."""
         sizes = _sizes(n_tokens)
         before, recent, history = np.zeros((3, math.prod(self.shape[1:])), sizes.dtype)
+        tokens = np.empty((self.shape[0], len(before)), np.uint8)
         for plane, level in enumerate(self.levels):
             usual = _log(np.array([int(history.sum(dtype=np.int64)) // len(history) + 2]), 8)
             features = [
@@ -227,9 +219,12 @@ class Planes(Scan):
                 usual,
                 _CONSTANT,
             ]
-            before = sizes.take(tokens_of(plane, features))
+            tokens[plane] = tokens_of(plane, features)
+            before = sizes.take(tokens[plane])
+            # These are running sums over about the last 4 and the last 16 planes.
             recent += before - ((recent + 3) >> 2)
             history += before - ((history + 8) >> 4)
+        return tokens.ravel()
 
     def features(self, tokens: np.ndarray) -> np.ndarray:
         planes = tokens.reshape(len(tokens), -1)
@@ -244,11 +239,7 @@ class Planes(Scan):
         return result.reshape(len(result), -1)
 
     def decode(self, take: TakeTokens, n_tokens: int) -> np.ndarray:
-        planes: list[np.ndarray] = []
+        return self._walk(lambda _, features: take(features), n_tokens)
 
-        def read(_: int, features: Features) -> np.ndarray:
-            planes.append(take(features))
-            return planes[-1]
 
-        self._walk(read, n_tokens)
-        return np.concatenate(planes)
+Scan: TypeAlias = Wavefront | Planes

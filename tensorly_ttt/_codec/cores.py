@@ -17,7 +17,7 @@ from .integers import IntegerReader, IntegerWriter
 from .sparsify import Map, Maps
 from .wire import Reader, Writer
 
-BIAS_UNIT = 128
+BIAS_UNIT = 128  # A bias is stored in 128ths of a step, which mostly fits one byte.
 
 
 class Part(NamedTuple):
@@ -37,6 +37,7 @@ class Part(NamedTuple):
 
 
 def halved(maps: Maps) -> list[bool]:
+    """For each axis of a stack of slices, whether it holds wavelet coefficients."""
     return [False, *(kind == Map.WAVELET for kind in maps)]
 
 

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .integers import IntegerReader, IntegerWriter
+from .cores import as_real
+from .integers import IntegerReader, IntegerWriter, narrowed
 from .rates import binary_entropy
 from .wire import Reader, Writer
 
-_BITS_PER_PLANE = 8
-_MOST_PLANES = 4096
+_BITS_PER_PLANE = 8  # The stream states the mean magnitude of each plane in one byte.
+_MOST_PLANES = 4096  # Each plane is one step of a Python loop, so more would be slow to decode.
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class WholeNumbers:
 class Corrections:
     step: float
     integers: np.ndarray  # (1, *shape), or (2, *shape) for the real and imaginary parts
+
+    @classmethod
+    def of(cls, residual: np.ndarray, step: float) -> Corrections:
+        """The nearest multiples of `step`. It overwrites `residual`, to save memory."""
+        parts = as_real(np.multiply(residual, 1 / step, out=residual)[None])
+        return cls(step, narrowed(np.rint(parts, out=parts)))
 
     def at(self, where: Any) -> np.ndarray:
         parts = [self.step * part[where] for part in self.integers]
@@ -55,7 +62,7 @@ class Corrections:
 
 
 def plane_axis(integers: np.ndarray) -> tuple[int, float]:
-    """The axis along which the size of the integers varies most, and about their bits."""
+    """The axis to cut into planes that codes the integers in the fewest bits, and those bits."""
     magnitudes = np.abs(integers)
     options = []
     for axis, size in enumerate(integers.shape):

@@ -28,7 +28,16 @@ Grid: TypeAlias = tuple[int, ...]
 # A direction stays while its energy for each stored entry exceeds this many squared steps. That
 # is generous, because most of those entries will be zeros, which cost little.
 LEAST_ENERGY = 0.05
-_WORST_CONDITION = 1000  # of a rounded basis, so that another LAPACK finds nearly the same one
+# A rounded basis may have at most this condition number, so that another LAPACK orthonormalises it
+# to nearly the same vectors.
+_WORST_CONDITION = 1000
+# A difference of two energies is trusted only above this many times their rounding error.
+_TRUSTED_DIFFERENCE = 1e4
+# The error of a core grows like a power of its step: 2 at fine steps, and less once most entries
+# round to zero. `scale_for` starts from a usual power, and keeps its estimates within this range.
+_USUAL_POWER, _POWERS = 1.3, (0.4, 2.5)
+# That power holds only nearby, so each of a few secant steps changes the scale by a bounded factor.
+_SECANT_STEPS, _FACTORS = 5, (0.25, 4)
 
 
 class Directions(NamedTuple):
@@ -40,6 +49,7 @@ class Directions(NamedTuple):
 
     @classmethod
     def of(cls, matrix: np.ndarray, step: float) -> Directions:
+        """By the Gram matrix, unless its rounding noise would show at so fine a step."""
         side = min(matrix.shape)
         squares, vectors, _ = linalg.gram_spectrum(matrix[None], side)
         if linalg.gram_resolution(side, matrix) * squares[0, 0] > matrix.size * step**2:
@@ -58,29 +68,19 @@ class Directions(NamedTuple):
         return np.asarray(vectors * np.sqrt(self.squares[chosen])).T
 
     def exposed_share(self, step: float) -> float:
-        """Of a rounding error in the basis, the share that matters.
+        """The share of a basis's rounding error that shows in the result.
 
-        Towards a direction that is dropped it is a full error. Towards one that is kept, it only
-        adds to the variance that is coded there, which costs less the larger that is.
+        An error towards a dropped direction counts in full. One towards a kept direction is made
+        up for by the next core, at a cost that is smaller the stronger that direction is. So a
+        basis can take a coarser step than the first core. The 0.01 keeps the share above zero.
         """
         rows, columns = self.matrix.shape
         noise = step**2 / 12 * columns
         return 1 - float(np.sum(1 - noise / np.maximum(self.squares, noise))) / (rows + 0.01)
 
 
-def unfolding(remainder: np.ndarray, grid: Grid) -> np.ndarray:
-    """``(rank, ... * mode)`` as ``(rank * mode, ...)``."""
-    split = remainder.reshape(len(remainder), -1, math.prod(grid))
-    return split.swapaxes(1, 2).reshape(-1, split.shape[1])
-
-
 def projected(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return np.asarray(linalg.product(basis.conj().astype(matrix.dtype)[None], matrix[None])[0])
-
-
-class _Basis(NamedTuple):
-    quantiser: Quantiser
-    rows: np.ndarray  # orthonormal, as the decoder will have them
 
 
 @dataclass(frozen=True)
@@ -88,13 +88,28 @@ class Draft:
     """A train whose bases are final. The step of its first core can still be adjusted."""
 
     step: float
-    bases: list[list[Part]]  # from the last mode to the second
+    bases: list[list[Part]]  # They run from the last mode to the second.
     first: Quantiser
-    lost: float  # the squared error of the projection on the bases
-    other_bits: float  # estimated, of the bases
+    lost: float  # The projection on the bases has this squared error, whatever the scale.
+    bits: float  # This estimate covers all cores.
 
     def squared_error(self, scale: float) -> float:
         return self.lost + self.step**2 * self.first.squared_error(scale)
+
+    def scale_for(self, squared_error: float, scale: float, tolerance: float) -> float:
+        """The scale of the first core's step that should give this error, starting at `scale`."""
+        wanted, power = squared_error - self.lost, _USUAL_POWER
+        if wanted <= 0:  # The bases alone lose too much, so only point the caller to a finer step.
+            return scale / 2
+        error = self.squared_error(scale) - self.lost
+        for _ in range(_SECANT_STEPS):
+            if error <= 0 or abs(error - wanted) <= tolerance * squared_error:
+                break
+            factor = float(np.clip((wanted / error) ** (1 / power), *_FACTORS))
+            scale, before = scale * factor, error
+            error = self.squared_error(scale) - self.lost
+            power = float(np.clip(math.log((error or before) / before, factor), *_POWERS))
+        return scale
 
     def cores(self, scale: float) -> list[list[Part]]:
         return [*self.bases, self.first.rounded(scale)]
@@ -111,32 +126,31 @@ class Drafter:
         self.flat = np.ascontiguousarray(folding.fold(array)).reshape(1, -1)
         self._leading: Directions | None = None
 
-    def leading(self, step: float) -> Directions:
-        if self._leading is None:
-            self._leading = Directions.of(unfolding(self.flat, self.grids[-1]), step)
-        return self._leading
+    def directions(self, remainder: np.ndarray, grid: Grid, step: float) -> Directions:
+        """Those of the next bond: `remainder` is ``(rank, ... * mode)``, with a mode of `grid`."""
+        if remainder is self.flat and self._leading is not None:
+            return self._leading
+        split = remainder.reshape(len(remainder), -1, math.prod(grid))
+        found = Directions.of(split.swapaxes(1, 2).reshape(-1, split.shape[1]), step)
+        self._leading = self._leading or found
+        return found
 
     def draft(self, step: float) -> Draft:
-        remainder, bases, matrix = self.flat, list[_Basis](), self.flat
-        per_rank, lost = 1 + np.iscomplexobj(remainder), 0.0
+        remainder, bases, lost = self.flat, list[Quantiser](), 0.0
         for grid in self.grids[:0:-1]:
-            directions = (
-                Directions.of(unfolding(remainder, grid), step) if bases else self.leading(step)
-            )
-            bases.append(_quantised_basis(directions, (len(remainder), *grid), step))
-            matrix = directions.matrix
-            remainder = projected(bases[-1].rows, matrix)
-            lost += _lost(directions, bases[-1].rows, remainder)
+            directions = self.directions(remainder, grid, step)
+            basis, rows = _quantised_basis(directions, (len(remainder), *grid), step)
+            bases.append(basis)
+            remainder = projected(rows, directions.matrix)
+            lost += _lost(directions, rows, remainder)
         slices = as_real(remainder.reshape(-1, *self.grids[0]))
-        first = Quantiser.of(slices, step)
-        if bases:
+        first, parts = Quantiser.of(slices, step), [basis.rounded() for basis in bases]
+        if bases:  # Only now is the cost of the first bond's ranks known, so drop the weak ones.
             energies = np.array([_backend.sum_of_squares(each) for each in slices])
-            kept = _paying(energies / step**2, first, bases[-1].quantiser, per_rank)
-            first, lost = first.only(kept), lost + float(energies[~kept].sum())
-        parts = [basis.quantiser.rounded() for basis in bases]
-        if bases:
-            parts[-1] = _only(parts[-1], kept)
-        bits = sum(float(basis.quantiser.cost.bits.sum()) for basis in bases)
+            kept = _paying(energies / step**2, first, bases[-1], len(slices) // len(remainder))
+            first, parts[-1] = first.only(kept), _only(parts[-1], kept)
+            lost += float(energies[~kept].sum())
+        bits = sum(float(each.cost.bits.sum()) for each in (*bases, first))
         return Draft(step, parts, first, lost, bits)
 
 
@@ -156,14 +170,18 @@ def _paying(energies: np.ndarray, first: Quantiser, basis: Quantiser, per_rank: 
 
 
 def _lost(directions: Directions, basis: np.ndarray, remainder: np.ndarray) -> float:
+    """The squared error of a projection: a difference of energies, unless too much cancels."""
     energy = float(directions.squares.sum())
     lost = energy - _backend.sum_of_squares(remainder)
-    if lost > 1e4 * _backend.eps(remainder) * energy:
+    if lost > _TRUSTED_DIFFERENCE * _backend.eps(remainder) * energy:
         return lost
-    return _backend.sum_of_squares(directions.matrix - basis.T @ remainder)  # too much cancelled
+    return _backend.sum_of_squares(directions.matrix - basis.T @ remainder)
 
 
-def _quantised_basis(directions: Directions, shape: Sequence[int], step: float) -> _Basis:
+def _quantised_basis(
+    directions: Directions, shape: Grid, step: float
+) -> tuple[Quantiser, np.ndarray]:
+    """A basis, and its orthonormal rows as the decoder will have them."""
     vectors = directions.scaled(slice(directions.rank(step)))
     is_complex = np.iscomplexobj(vectors)
     if not vectors[0].any():
@@ -177,8 +195,8 @@ def _quantised_basis(directions: Directions, shape: Sequence[int], step: float) 
         basis, triangle = orthonormalised(rows)
         kept = _well_conditioned(triangle)
         if kept.all():
-            return _Basis(quantiser, basis)
-        if not kept.any():
+            return quantiser, basis
+        if not kept.any():  # Even the first vector was lost, so try a much finer step.
             return _quantised_basis(directions, shape, step / 4)
         quantiser = quantiser.only(np.repeat(kept, 1 + is_complex))
 
@@ -188,5 +206,6 @@ def _well_conditioned(triangle: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(triangle, axis=0)
     kept = np.abs(triangle.diagonal()) > lengths / math.sqrt(_WORST_CONDITION)
     if kept.all() and np.linalg.cond(triangle / lengths) > _WORST_CONDITION:
+        # No single vector is to blame, so drop the weakest eighth. The caller then tries again.
         kept[-(len(kept) // 8 + 1) :] = False
     return np.asarray(kept)

@@ -1,7 +1,14 @@
-"""Meet a target with the fewest bytes: choose a folding, find the step, code, and verify."""
+"""Meet a target with the fewest bytes: choose a folding, find the step, code, and verify.
+
+The *step* is the spacing of the values that a core's entries are rounded to. A coarser step gives
+fewer bytes and a larger error, so each kind of target is a search for a step. `planning` predicts
+where to start. A *draft* (see `draft`) then fixes all cores but the first, which is slow. The
+first core can still be rounded at any *scale* times the draft's step, which is quick.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,82 +19,111 @@ from .. import _backend
 from .._errors import TooFineError, UnreachableTargetError
 from .._folding import Folding
 from .._numerics import scaling
-from . import contenders
-from .contenders import Sketch, safe_step
+from .._progress import Tick
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .original import Original
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
+from .planning import Sketch, best_folding, folding_of, safe_step
 
-# Another BLAS decodes slightly other floats. The bounds leave this much room for it.
-_SLACK = 2.0**-20  # of the bound
-_ROUNDING = 2.0**-36  # of the largest entry
+# Another BLAS decodes to slightly different floats, and the bounds must hold there too. So a bound
+# on the norm, or on every entry, is first tightened by this share of itself,
+_NORM_SLACK, _ENTRY_SLACK = 2.0**-20, 2.0**-12
+# and then by this share of the array's norm, or of its largest entry.
+_NORM_ROUNDING, _ENTRY_ROUNDING = 2.0**-44, 2.0**-36
 
-_CLOSE_ENOUGH = 0.996  # of the allowed squared error; nearer would save under 0.1% of the bytes
-_FULL_ENOUGH = 0.985  # of max_bytes
-_DRIFT = 1.2  # if the first core's step strays further from that of the bases, draft again
+# A search ends once it has used this share of the allowed squared error, since coming nearer would
+# save under 0.1% of the bytes. Each further attempt settles for that much less again.
+_CLOSE_ENOUGH = 0.996
+# A search for a file of `max_bytes` ends once it has used this share of them.
+_FULL_ENOUGH = 0.985
+# These searches also end when a step that fits and one that fails are within this factor.
+_SAME_SCALE, _SAME_STEP = 1.002, 1.003
+# These limits end a search that does not settle, since the error is not smooth in the step.
 _MAX_DRAFTS, _MAX_ATTEMPTS = 6, 10
-_REFILL_STEPS = (32, 16, 8, 4, 2, 1.4, 1, 1)  # times the final one; coarse steps reach further
-_ERROR_OVER_RMSE = 3.3  # where the search for a bound on every entry starts
-_NOISY = 1.5  # bits for each entry, from which far coarser trains are worth a try
-_DENSE = 3.0  # bits for each entry, from which storing them verbatim is worth a try
+# One step for all cores gives the fewest bytes. If the first core needs a step that differs from
+# that of the others by more than this factor, the train is drafted again.
+_DRIFT = 1.2
+# A new draft changes the errors of all cores and not only of the first, so its step moves by just
+# this power of the first core's scale, and a scale counts as at most `_LARGEST_SCALE`.
+_DAMPING, _LARGEST_SCALE = 0.6, 4
+# When the scale is too small to be trusted, the next draft's step, or the next scale, shrinks so.
+_FINER_DRAFT, _FINER_SCALE = 0.6, 0.8
+# A scale may miss the wanted error by the first share to judge a draft, and the second to be kept.
+_ROUGH, _EXACT = 0.02, 0.001
+# A step of this many times the array's norm rounds everything to zero, so no plan is coarser.
+# The search for a budget gives up only well beyond that, when the file can shrink no further.
+_ALL_ZERO, _HOPELESS = 4, 64
+# After a step whose integers overflow, the search for a budget tries one this much coarser.
+_OVERFLOW_JUMP = 16
+# A budget does not tell the error, so its first plan assumes this share of the energy: 1% error.
+_TYPICAL_LOSS = 1e-4
+
+# Gaps are refilled from drafts at these multiples of the planned step. The coarse ones come first,
+# since their low ranks carry the data furthest into a gap.
+_REFILL_STEPS = (32, 16, 8, 4, 2, 1.4, 1, 1)
+# The search for a bound on every entry starts where the bound is this many standard deviations of
+# the error. If that is Gaussian, one entry in a thousand then needs a correction.
+_ERROR_OVER_RMSE = 3.3
+# Above this many bits an entry, the train holds much noise, which the corrections may hold more
+# cheaply. The search then also tries to start from steps that are coarser by these factors.
+_NOISY, _COARSER_STARTS = 1.5, (4, 16)
+# That search first moves the step by this factor, and raises it to this power after each gain.
+_STRIDE, _STRIDE_GROWTH = 1.35, 1.25
+# Storing the entries as they are can win above this many bits an entry, or in an array of at most
+# this many entries, where the headers of a train count. Elsewhere it is not worth the time.
+_DENSE, _TINY = 3.0, 4096
 
 
 class Coded(NamedTuple):
     payload: bytes
-    decoded: Decoded  # from the payload, so this is what a reader will get
+    decoded: Decoded  # It is read back from the payload, so it is what a reader will get.
     rel_error: float
 
 
 class Encoder:
-    """Codes one array. `tick` is called now and then, with the name of the stage."""
+    """Codes one array. Errors and steps are in the units of ``original.values``, unless stated."""
 
-    def __init__(
-        self, original: Original, folding: Folding | None, tick: Callable[[str], None]
-    ) -> None:
+    def __init__(self, original: Original, folding: Folding | None, tick: Tick) -> None:
         self._original, self._given, self._tick = original, folding, tick
+        self._norm = math.sqrt(original.energy)
+        self._finest = _ENTRY_ROUNDING * (self._norm or 1.0)  # A finer step is lost in decoding.
 
     # The three targets
 
     def within_squared_error(self, allowed: float) -> Coded:
         original = self._original
-        room = math.sqrt(allowed) * (1 - _SLACK) - _ROUNDING / 256 * math.sqrt(original.energy)
+        room = math.sqrt(allowed) * (1 - _NORM_SLACK) - _NORM_ROUNDING * self._norm
         if original.energy == 0:
-            room = 1.0  # any step codes zeros exactly
+            room = 1.0  # Any step codes zeros exactly.
         if room <= 0:
             return self._verbatim()
-        allowed = room**2
-        try:
-            step = self._plan(allowed / max(original.count, 1))
-            quantised = self._fitted(step, allowed)
-        except TooFineError:
-            quantised = None
         return self._verified(
-            quantised, lambda array: max(original.squared_errors(array)) <= allowed
+            lambda: self._fitted(room**2), lambda array: original.squared_error(array) <= room**2
         )
 
     def within_max_error(self, bound: float, room: float, avoided: float) -> Coded:
-        """`room` is the part of `bound` that saving leaves to us. Both are in the array's units.
+        """Keep every entry within `bound`, also after it is rounded to the type of its file.
 
-        Whole numbers never decode to the value `avoided`.
+        `room` is what that rounding leaves of `bound`. Both are in the units of the user's array.
+        Whole numbers never decode to the value `avoided`, which marks the gaps.
         """
         original, whole = self._original, None
         if original.energy == 0:
             return self.within_squared_error(0.0)
         room = min(room, 2.0 * original.peak * 2.0**original.exponent)
+        # The train plus its corrections must come within `reach` of each entry.
         reach = original.scaled(room) - _backend.eps(original.array) * original.peak
         if (span := original.whole_range()) is not None and original.exponent == 0:
             is_inside = span[0] < avoided < span[1] and room >= 1
             whole = WholeNumbers(*span, avoided if is_inside else math.nan)
-            # Rounding takes the half away again, and stepping over a value can add 1.
+            # The decoder rounds to whole numbers, which forgives up to a half. Where it has to
+            # step over the avoided value, it adds up to 1.
             reach = math.floor(room) - is_inside + 0.5
-        reach = reach * (1 - 2**-12) - _ROUNDING * original.peak
-        try:
-            quantised = self._corrected(reach, whole) if reach > 0 else None
-        except TooFineError:
-            quantised = None
+        reach = reach * (1 - _ENTRY_SLACK) - _ENTRY_ROUNDING * original.peak
         return self._verified(
-            quantised, lambda array: original.largest_error(array) <= original.scaled(bound)
+            lambda: self._corrected(reach, whole) if reach > 0 else None,
+            lambda array: original.largest_error(array) <= original.scaled(bound),
         )
 
     def within_bytes(self, budget: int, overhead: Callable[[Folding], int]) -> Coded:
@@ -97,42 +133,35 @@ class Encoder:
             exact = self.within_squared_error(0.0)
             if len(exact.payload) + overhead(exact.decoded.folding) <= budget:
                 return exact
-        mean_square = 1e-4 * (original.energy or 1.0) / max(original.count, 1)
-        for _ in range(2):  # the folding depends on the error, and that on the folding
+        # The best folding depends on the error, and the error on the folding, so plan in rounds.
+        mean_square = _TYPICAL_LOSS * (original.energy or 1.0) / max(original.count, 1)
+        for _ in range(2):
             self._plan(mean_square, refill=False)
-            step = self._sketch.step_for_bits(8 * budget)
-            mean_square = max(
-                self._sketch.at(step).squared_error / original.array.size, self._finest**2
-            )
+            expected = self._sketch.at(self._sketch.step_for_bits(8 * budget)).squared_error
+            mean_square = max(expected / original.array.size, self._finest**2)
         step = self._plan(mean_square)
-        payload, least = self._filling(step, budget - overhead(self._folding))
-        if payload is None:
+        payload = self._filling(step, budget - overhead(self._folding))
+        if (size := len(payload) + overhead(self._folding)) > budget or not payload:
             raise UnreachableTargetError(
                 f"A budget of {budget} bytes is too small: the minimum for this array, with its "
-                f"mask and metadata, is about {least + overhead(self._folding)}. Raise max_bytes."
+                f"mask and metadata, is about {size}. Raise max_bytes."
             )
         return self._read_back(payload, self._folding)[0]
 
     # Planning
-
-    @property
-    def _finest(self) -> float:
-        return _ROUNDING * (math.sqrt(self._original.energy) or 1.0)
 
     def _plan(self, mean_square: float, *, refill: bool = True) -> float:
         """Choose the folding, and return the step that should give this error for each entry."""
         original = self._original
         mean_square = min(mean_square, original.peak**2 or 1.0)
         self._tick("folding")
-        self._folding = self._given or contenders.best_folding(original.values, mean_square)
+        self._folding = self._given or best_folding(original.values, mean_square)
 
         def step() -> float:
             self._drafter = Drafter(original.values, self._folding)
             self._sketch = Sketch(self._drafter, safe_step(mean_square))
             found = self._sketch.step_for(mean_square * self._drafter.flat.size)
-            return min(
-                found, 4 * math.sqrt(original.energy) or 1.0
-            )  # beyond it, all is zero anyway
+            return min(found, _ALL_ZERO * self._norm or 1.0)
 
         planned = step()
         if original.valid is None or not refill:
@@ -140,14 +169,14 @@ class Encoder:
         for factor in _REFILL_STEPS:
             self._tick("gaps")
             draft = Drafter(original.values, self._folding).draft(factor * planned)
-            original.refill(self._decoded(self._quantised(draft, 1.0)).plain())
-        return step()
+            original.refill(self._decoded(self._quantised(draft)).plain())
+        return step()  # The gaps have changed, so the first sketch is out of date.
 
     def _draft(self, step: float) -> Draft:
         self._tick("quantising")
         return self._drafter.draft(step)
 
-    def _quantised(self, draft: Draft, scale: float) -> Quantised:
+    def _quantised(self, draft: Draft, scale: float = 1.0) -> Quantised:
         return Quantised(draft.cores(scale), draft.step * scale, self._original.exponent)
 
     def _decoded(self, quantised: Quantised) -> Decoded:
@@ -155,23 +184,23 @@ class Encoder:
 
     # A bound on the sum of squares
 
-    def _fitted(self, step: float, allowed: float) -> Quantised | None:
-        """Draft until the bases leave the first core about the step that they had themselves."""
-        best = None
-        inflation = (
-            self._drafter.flat.size / self._original.count if self._original.valid is None else 1
-        )
+    def _fitted(self, allowed: float) -> Quantised | None:
+        """Draft again until the first core meets the bound at about the step of the others."""
+        original, best = self._original, None
+        step = self._plan(allowed / max(original.count, 1))
+        # A draft's estimate includes the error in the padding, which the bound does not count.
+        with_padding = self._drafter.flat.size / original.count if original.valid is None else 1
         for _ in range(_MAX_DRAFTS):
             draft = self._draft(step)
-            scale = _scale_for(draft, allowed * inflation, 1.0, tolerance=0.02)
+            scale = draft.scale_for(allowed * with_padding, 1.0, _ROUGH)
             if 1 / _DRIFT < scale < _DRIFT or best is not None:
                 found, scale = self._adjusted(draft.refined(), allowed, scale)
-                best = found or best
                 if found is not None:
-                    break
-            elif scale > 1:  # it meets the bound, so it is the fallback
+                    return found
+            elif scale > 1:  # This draft is too fine, but it will do if no later one succeeds.
                 best = self._adjusted(draft, allowed, scale)[0]
-            step *= min(max(scale, 0.4), 4) ** 0.6 if scale > 1 / _DRIFT**2 else 0.6
+            is_far_off = scale <= 1 / _DRIFT**2
+            step *= _FINER_DRAFT if is_far_off else min(scale, _LARGEST_SCALE) ** _DAMPING
         return best
 
     def _adjusted(
@@ -179,104 +208,86 @@ class Encoder:
     ) -> tuple[Quantised | None, float]:
         """The coarsest first core that is measured to be within the bound, and its scale.
 
-        The draft's own estimate of the error is quick, and each measurement corrects it.
+        The draft's own estimate of the error is quick, and each measurement corrects it. `fits` is
+        the largest scale known to meet the bound, and `fails` the smallest known to miss it.
         """
         best, fits, fails, correction = None, 0.0, math.inf, 1.0
         aim = allowed * (1 + _CLOSE_ENOUGH) / 2
-        for attempt in range(_MAX_ATTEMPTS):
-            scale = _scale_for(draft, aim / correction, scale, tolerance=0.001)
+        for attempt in range(1, _MAX_ATTEMPTS + 1):
+            scale = draft.scale_for(aim / correction, scale, _EXACT)
             if not fits < scale < fails:
-                scale = math.sqrt(fits * fails) if fits > 0 and fails < math.inf else fails * 0.8
-            if scale == math.inf or fails < 1.002 * fits:
+                scale = math.sqrt(fits * fails) if fits else fails * _FINER_SCALE
+            if scale == math.inf or fails < _SAME_SCALE * fits:
                 break
             quantised = self._quantised(draft, scale)
-            error = max(self._original.squared_errors(self._decoded(quantised).array()))
+            error = self._original.squared_error(self._decoded(quantised).array())
             if error <= allowed:
                 best, fits = quantised, scale
-                if error >= allowed * (_CLOSE_ENOUGH - 0.004 * attempt):
+                if error >= allowed * (1 - attempt * (1 - _CLOSE_ENOUGH)):
                     break
             else:
                 fails = scale
+            # An error of exactly zero tells no ratio, so it counts as well within the bound.
             correction = (error or allowed / 4) / (draft.squared_error(scale) or allowed)
         return best, fits or scale
 
     # A bound on every entry
 
     def _corrected(self, reach: float, whole: WholeNumbers | None) -> Quantised:
-        """The train and its corrections trade bits, so search for the step with the fewest."""
-        spacing = 2 * reach / math.sqrt(1 + (self._original.dtype.kind == "c"))
-        step = self._plan((reach / _ERROR_OVER_RMSE) ** 2)
-        tried: dict[float, tuple[float, Draft]] = {}
-
-        def bits_at(step: float) -> float:
-            if step not in tried:
-                draft = self._draft(step)
-                integers = self._corrections(self._quantised(draft, 1.0), spacing).integers
-                tried[step] = (
-                    draft.other_bits + draft.first.cost.bits.sum() + plane_axis(integers)[1],
-                    draft,
-                )
-            return tried[step][0]
-
-        # Where much of the noise must be kept, the corrections may hold it more cheaply.
-        is_dense = bits_at(step) > _NOISY * self._original.array.size
-        starts = [step * factor for factor in (1, 4, 16)[: 3 if is_dense else 1]]
-        best = _descend(bits_at, min(starts, key=bits_at))
-        draft = tried[best][1].refined()
-        tried.clear()
-        quantised = self._quantised(draft, 1.0)
-        corrections = self._corrections(quantised, spacing)
-        return quantised._replace(
-            corrections=corrections if corrections.integers.any() else None, whole=whole
-        )
-
-    def _corrections(self, quantised: Quantised, spacing: float) -> Corrections:
+        """A coarser train needs more corrections, so search for the step with the least sum."""
         original = self._original
-        residual = self._decoded(quantised).plain()
-        residual -= original.values
-        residual *= -1 / spacing
-        if original.valid is not None:
-            residual *= original.valid
-        parts = (
-            np.stack([residual.real, residual.imag])
-            if original.dtype.kind == "c"
-            else residual[None]
-        )
-        np.rint(parts, out=parts)
-        largest = max(parts.max(), -parts.min())
-        if not largest < 2**42:
-            raise TooFineError
-        return Corrections(spacing, parts.astype(np.min_scalar_type(-int(largest) - 1), order="C"))
+        # Rounding to this spacing errs by at most `reach`, also in both parts of a complex number.
+        spacing = 2 * reach / math.sqrt(1 + (original.dtype.kind == "c"))
+        step, draft_at = self._plan((reach / _ERROR_OVER_RMSE) ** 2), functools.cache(self._draft)
+
+        def corrections_of(quantised: Quantised) -> Corrections:
+            return Corrections.of(original.residual(self._decoded(quantised).plain()), spacing)
+
+        @functools.cache
+        def bits_at(step: float) -> float:
+            integers = corrections_of(self._quantised(draft_at(step))).integers
+            return draft_at(step).bits + plane_axis(integers)[1]
+
+        if bits_at(step) > _NOISY * original.array.size:
+            step = min(step, *(step * factor for factor in _COARSER_STARTS), key=bits_at)
+        quantised = self._quantised(draft_at(_descend(bits_at, step)).refined())
+        draft_at.cache_clear()  # Each draft holds a first core, which may be large.
+        corrections = corrections_of(quantised)
+        needed = corrections if corrections.integers.any() else None
+        return quantised._replace(corrections=needed, whole=whole)
 
     # A budget of bytes
 
-    def _filling(self, step: float, budget: int) -> tuple[bytes | None, int]:
-        """The largest payload found within the budget, and the size of the smallest tried."""
-        best, least, fits, fails = None, math.inf, math.inf, 0.0
-        draft = None
+    def _filling(self, step: float, budget: int) -> bytes:
+        """The finest payload found within the budget or, if there is none, the smallest tried.
+
+        `fits` is the finest step known to be within the budget, and `fails` the coarsest known not
+        to be. The sketch proposes each next step, corrected by how far off it was at the last.
+        """
+        best, draft, fits, fails = b"", None, math.inf, 0.0  # No real payload is empty.
         for _ in range(2 * _MAX_ATTEMPTS):
             try:
                 if draft is None or not 1 / _DRIFT < step / draft.step < _DRIFT:
                     draft = self._draft(step).refined()
                 payload = self._written(self._quantised(draft, step / draft.step))
             except TooFineError:
-                fails, step = step, math.sqrt(step * fits) if best else 16 * step
+                fails = step
+                step = math.sqrt(fails * fits) if fits < math.inf else _OVERFLOW_JUMP * fails
                 continue
-            least = min(least, len(payload))
             if len(payload) <= budget:
                 best, fits = payload, step
                 if len(payload) >= _FULL_ENOUGH * budget or step < self._finest:
                     break
             else:
-                fails = step
-            if fits < 1.003 * fails or fails > 64 * math.sqrt(self._original.energy):
+                best, fails = min(best or payload, payload, key=len), step
+            if fits < _SAME_STEP * fails or fails > _HOPELESS * self._norm:
                 break
             wanted = self._sketch.at(step).bits * (1 + _FULL_ENOUGH) / 2 * budget / len(payload)
             step = self._sketch.step_for_bits(wanted)
-            if not fails < step < fits:
-                step = math.sqrt(fits * fails) if best and fails else 2 * fails or fits / 2
-            step = min(step, 128 * math.sqrt(self._original.energy) or 1.0)
-        return best, int(min(least, 2**62))
+            if not fails < step < fits:  # Bisect, or move an octave while one end is unknown.
+                step = 2 * fails if fits == math.inf else math.sqrt(fits * fails) or fits / 2
+            step = min(step, 2 * _HOPELESS * self._norm or 1.0)
+        return best
 
     # The result
 
@@ -286,56 +297,49 @@ class Encoder:
 
     def _read_back(self, payload: bytes, folding: Folding) -> tuple[Coded, np.ndarray]:
         self._tick("verifying")
-        decoded = read_payload(payload, folding, self._original.dtype)
+        original = self._original
+        decoded = read_payload(payload, folding, original.dtype)
         array = decoded.array()
-        error = scaling.root_ratio(self._original.squared_errors(array)[0], self._original.energy)
+        error = scaling.root_ratio(original.squared_error(array, also_saved=False), original.energy)
         return Coded(payload, decoded, error), array
 
     def _verbatim(self) -> Coded:
-        original = self._original
-        array = original.array
-        if (
-            original.valid is not None
-        ):  # a constant deflates best, and this one fits the data's type
-            array = np.where(original.valid, array, array.flat[int(original.valid.argmax())])
-        folding = contenders.folding_of(array.shape, [range(array.ndim)])
+        """Every entry exactly, which meets any bound."""
+        array, valid = self._original.array, self._original.valid
+        if valid is not None:
+            # A constant in the gaps deflates best, and one of the data needs no wider type.
+            array = np.where(valid, array, array.flat[int(valid.argmax())])
+        folding = folding_of(array.shape, [range(array.ndim)])
         return self._read_back(write_verbatim(array), folding)[0]
 
-    def _verified(self, quantised: Quantised | None, holds: Callable[[np.ndarray], bool]) -> Coded:
-        """The coded train if its decoding meets the target, unless verbatim is smaller."""
+    def _verified(
+        self, search: Callable[[], Quantised | None], holds: Callable[[np.ndarray], bool]
+    ) -> Coded:
+        """Code what `search` finds, decode those bytes, and check that the bound `holds` there.
+
+        If anything fails, or if that is smaller, the entries are stored verbatim instead.
+        """
+        try:
+            quantised = search()
+        except TooFineError:
+            quantised = None
         if quantised is None:
             return self._verbatim()
-        del self._drafter, self._sketch  # they may hold a copy of the array
+        del self._drafter, self._sketch  # They may hold a copy of the array.
         coded, array = self._read_back(self._written(quantised), self._folding)
         if not holds(array):
             return self._verbatim()
-        if 8 * len(coded.payload) < _DENSE * array.size and array.size > 4096:
+        if 8 * len(coded.payload) < _DENSE * array.size and array.size > _TINY:
             return coded
         return min(coded, self._verbatim(), key=lambda each: len(each.payload))
 
 
-def _scale_for(draft: Draft, squared_error: float, scale: float, tolerance: float) -> float:
-    """The scale of the first core's step at which the draft expects this error."""
-    wanted, power = squared_error - draft.lost, 1.3
-    if wanted <= 0:
-        return scale / 2
-    error = draft.squared_error(scale) - draft.lost
-    for _ in range(5):
-        if error <= 0 or abs(error - wanted) <= tolerance * squared_error:
-            break
-        factor = min(max((wanted / error) ** (1 / power), 0.25), 4)
-        scale, before = scale * factor, error
-        error = draft.squared_error(scale) - draft.lost
-        power = min(max(math.log((error or before) / before) / math.log(factor), 0.4), 2.5)
-    return scale
-
-
 def _descend(cost_at: Callable[[float], float], start: float) -> float:
-    """Walk from `start` by a fixed factor while the cost falls, with longer strides as it goes."""
+    """Walk up from `start`, or else down, for as long as the cost falls."""
     best = start
-    for factor in (1.35, 1 / 1.35):
+    for factor in (_STRIDE, 1 / _STRIDE):
         while cost_at(best * factor) < cost_at(best):
-            best, factor = best * factor, factor**1.25
+            best, factor = best * factor, factor**_STRIDE_GROWTH
         if best != start:
             break
     return best

@@ -13,19 +13,20 @@ from collections.abc import Iterator
 import constriction
 import numpy as np
 
-from .._numerics.threads import spans
-
-N_TOKENS = 88  # enough for magnitudes below 2**43
+# All constants here but `_AT_ONCE` are part of the format.
+N_TOKENS = 88  # These cover the magnitudes below 2**43, and the classes cover their half-octaves.
 N_CLASSES = 116
-CLASS_OF_ONE = 28  # where the expected magnitude is 1
+CLASS_OF_ONE = 28  # In this class, the expected magnitude is 1.
 
+# For each token: how many low bits follow it uncoded, and the least magnitude that it stands for.
 EXTRA_BITS = np.array([0 if token < 8 else token // 2 - 2 for token in range(N_TOKENS)])
 LOWEST = np.array([t if t < 8 else (2 + t % 2) << (t // 2 - 2) for t in range(N_TOKENS)])
 
-_TOTAL = 2**24  # of the frequencies in a table; constriction's precision
-_PRIOR_WEIGHT, _TOKEN_WEIGHT = 2**20, 2**15  # so the prior counts as much as 32 tokens
+_TOTAL = 2**24  # The frequencies of a table add up to this, which is constriction's precision.
+_PRIOR_WEIGHT, _TOKEN_WEIGHT = 2**20, 2**15  # The prior thus counts as much as 32 tokens.
+# Tables are renewed often at first, while they learn most, and then more rarely, to save time.
 _FIRST_PERIOD, _LONGEST_PERIOD = 32, 2**18
-_AT_ONCE = 2**13  # tokens whose tables are gathered together, and so stay in the cache
+_AT_ONCE = 2**13  # The tables of this many tokens are gathered together, and stay in the cache.
 
 
 def tokens_of(magnitudes: np.ndarray) -> np.ndarray:
@@ -65,6 +66,7 @@ class Tables:
         n_tokens = self._prior.shape[1]
         if self._pending:
             fresh = np.bincount(np.concatenate(self._pending), minlength=self._counts.size)
+            # Old counts fade by a sixteenth, so that the tables follow a change in the data.
             self._counts += _TOKEN_WEIGHT * fresh.reshape(-1, n_tokens) - (self._counts >> 4)
         weights = self._prior + self._counts
         # constriction adds 1 to each entry, and leaves a row of this sum as it is otherwise.
@@ -75,10 +77,10 @@ class Tables:
         self._left = min(_FIRST_PERIOD + self._seen // 4, _LONGEST_PERIOD)
 
     def stretches(self, count: int) -> Iterator[slice]:
-        """Cut the next `count` tokens where `rows` changes. `learn` each before the next."""
+        """Cut the next `count` tokens into stretches of fixed `rows`. `learn` each in turn."""
         start = 0
         while start < count:
-            stop = min(start + self._left, count)
+            stop = min(start + self._left, start + _AT_ONCE, count)
             yield slice(start, stop)
             start = stop
 
@@ -107,9 +109,7 @@ class TokenWriter:
     def finish(self) -> bytes:
         coder, model = constriction.stream.stack.AnsCoder(), _model()
         for rows, tokens, classes in reversed(self._stretches):
-            for span in reversed(spans(len(tokens), _AT_ONCE)):
-                frequencies = rows.take(classes[span], axis=0)
-                coder.encode_reverse(tokens[span].astype(np.int32), model, frequencies)
+            coder.encode_reverse(tokens.astype(np.int32), model, rows.take(classes, axis=0))
         return bytes(coder.get_compressed().astype("<u4").tobytes())
 
 
@@ -121,9 +121,7 @@ class TokenReader:
     def take(self, tables: Tables, classes: np.ndarray) -> np.ndarray:
         tokens = np.empty(len(classes), np.uint8)
         for stretch in tables.stretches(len(classes)):
-            for start in range(stretch.start, stretch.stop, _AT_ONCE):
-                span = slice(start, min(start + _AT_ONCE, stretch.stop))
-                tokens[span] = self._coder.decode(self._model, tables.rows.take(classes[span], 0))
+            tokens[stretch] = self._coder.decode(self._model, tables.rows.take(classes[stretch], 0))
             tables.learn(tokens[stretch], classes[stretch])
         return tokens
 

@@ -4,27 +4,43 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.threads import parallel_map
+from .._errors import TooFineError
+from .._numerics.threads import parallel_map, spans
 from . import entropy
 from .contexts import Planes, Scan, Wavefront, classes_of
 from .entropy import EXTRA_BITS, LOWEST, N_TOKENS, Tables
 from .weights import fit_weights
 from .wire import Reader, Writer
 
-LARGEST = 2**42  # magnitude; with more, float64 could not tell neighbouring integers apart
+LARGEST = 2**42  # Beyond this magnitude, the rounding of float64 would blur neighbouring integers.
 
-_RUN = 2**22  # entries that are coded together; it bounds the memory for their features
-_LINE = 1024  # entries of a long line between two cuts
+_IN_CACHE = 2**15  # Classes are computed for this many entries at a time, to stay in the cache.
+
+# The constants below are part of the format.
+_RUN = 2**22  # A *run* of this many entries is coded together. It bounds the memory for features.
+_LINE = 1024  # A long line is cut into rows of this length, which are decoded side by side.
+# A scan takes a step for each plane, row and column. So more than `_LONG_SIDE` planes with under
+# `_SMALL_PLANE` entries are joined, and a grid that long and under `_SHORT_SIDE` wide is a line.
 _LONG_SIDE, _SHORT_SIDE, _SMALL_PLANE = 2048, 128, 4096
-_LOWEST_LEVEL = -32
+_LOWEST_LEVEL = -32  # This stands for a mean magnitude of 2**-16 or less; see `Planes`.
 
 
-@dataclass(frozen=True)
+def checked_largest(values: np.ndarray, step: float = 1.0) -> float:
+    """The largest magnitude in units of `step`, which must be one that can be coded."""
+    largest = float(max(values.max(), -values.min())) / step
+    if not largest < LARGEST:
+        raise TooFineError
+    return largest
+
+
+def narrowed(whole: np.ndarray) -> np.ndarray:
+    """Floats that are whole numbers, in the narrowest signed integer type."""
+    return whole.astype(np.min_scalar_type(-int(checked_largest(whole)) - 1), order="C")
+
+
 class Arrangement:
     """An array of slices as ``(planes, rows, columns)``, such that a scan takes few steps.
 
@@ -32,24 +48,18 @@ class Arrangement:
     line, which is cut into rows.
     """
 
-    shape: tuple[int, ...]
-    axes: tuple[int, ...]  # the permutation that puts those two last
-    planar: tuple[int, int, int]
-    is_grid: bool
-
-    @classmethod
-    def of(cls, shape: Sequence[int]) -> Arrangement:
+    def __init__(self, shape: Sequence[int]) -> None:
         longest = sorted(sorted(range(1, len(shape)), key=lambda axis: shape[axis])[-2:])
-        axes = (*(axis for axis in range(len(shape)) if axis not in longest), *longest)
+        self.shape = shape
+        self.axes = (*(axis for axis in range(len(shape)) if axis not in longest), *longest)
         rows, columns = [1, 1, *(shape[axis] for axis in longest)][-2:]
         area, planes = rows * columns, math.prod(shape) // (rows * columns)
         short, long = sorted((rows, columns))
+        self.is_grid = short > 1 and (long <= _LONG_SIDE or short >= _SHORT_SIDE)
         if planes > _LONG_SIDE and area < _SMALL_PLANE:
-            planes, area = 1, planes * area
-        elif short > 1 and (long <= _LONG_SIDE or short >= _SHORT_SIDE):
-            return cls(tuple(shape), axes, (planes, rows, columns), is_grid=True)
+            planes, area, self.is_grid = 1, planes * area, False
         cuts = -(-area // _LINE)
-        return cls(tuple(shape), axes, (planes, cuts, -(-area // cuts)), is_grid=False)
+        self.planar = (planes, rows, columns) if self.is_grid else (planes, cuts, -(-area // cuts))
 
     def arranged(self, array: np.ndarray) -> np.ndarray:
         flat = array.transpose(self.axes).reshape(self.planar[0], -1)
@@ -58,9 +68,8 @@ class Arrangement:
 
     def restored(self, planes: np.ndarray) -> np.ndarray:
         flat = planes.reshape(self.planar[0], -1)[:, : math.prod(self.shape) // self.planar[0]]
-        return flat.reshape([self.shape[axis] for axis in self.axes]).transpose(
-            np.argsort(self.axes)
-        )
+        permuted = flat.reshape([self.shape[axis] for axis in self.axes])
+        return permuted.transpose(np.argsort(self.axes))
 
     def scans(self, halved: Sequence[bool]) -> list[Scan]:
         """One for each run of planes. `halved` marks the axes that have a wavelet."""
@@ -78,26 +87,20 @@ def _cut(planes: np.ndarray, scans: Sequence[Scan]) -> list[tuple[Scan, np.ndarr
     return list(zip(scans, np.split(planes, ends[:-1]), strict=True))
 
 
-class _Modelled(NamedTuple):
-    tokens: np.ndarray
-    classes: np.ndarray
-    weights: list[int]
-
-
-def _modelled(scan: Scan, values: np.ndarray) -> _Modelled:
+def _modelled(scan: Scan, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """The flat tokens of a run, their classes, and the weights that give those classes."""
     tokens = entropy.tokens_of(np.abs(values, order="C"))
     features = scan.features(tokens)
     weights = fit_weights(features, tokens.ravel(), scan.usual_weights)
-    starts = range(0, tokens.size, 2**15)  # in pieces that stay in the cache
-    classes = [classes_of(features[:, start : start + 2**15], weights) for start in starts]
-    return _Modelled(tokens.ravel(), np.concatenate(classes), weights)
+    classes = [classes_of(features[:, span], weights) for span in spans(tokens.size, _IN_CACHE)]
+    return tokens.ravel(), np.concatenate(classes), weights
 
 
 def classes_in_slices(values: np.ndarray, halved: Sequence[bool]) -> np.ndarray:
     """The class that each entry would be coded in."""
-    layout = Arrangement.of(values.shape)
+    layout = Arrangement(values.shape)
     runs = _cut(layout.arranged(values), layout.scans(halved))
-    modelled = parallel_map(lambda run: _modelled(*run).classes, runs, values.size)
+    modelled = parallel_map(lambda run: _modelled(*run)[1], runs, values.size)
     return layout.restored(np.concatenate(modelled))
 
 
@@ -108,7 +111,7 @@ class IntegerWriter:
         self._runs: list[tuple[Scan, np.ndarray]] = []
 
     def add_slices(self, values: np.ndarray, halved: Sequence[bool]) -> None:
-        layout = Arrangement.of(values.shape)
+        layout = Arrangement(values.shape)
         self._runs += _cut(layout.arranged(values), layout.scans(halved))
 
     def add_planes(self, values: np.ndarray, header: Writer) -> None:
@@ -118,19 +121,20 @@ class IntegerWriter:
         self._runs += _cut(values, _plane_scans(values.shape, levels.tolist()))
 
     def write(self, stream: Writer) -> None:
-        def prepare(run: tuple[Scan, np.ndarray]) -> tuple[_Modelled, list[np.ndarray]]:
+        def prepare(run: tuple[Scan, np.ndarray]) -> tuple[np.ndarray, list[int], list[np.ndarray]]:
             scan, values = run
             tokens, classes, weights = _modelled(scan, values)
-            ordered = scan.in_order(np.stack([tokens, classes], axis=1).view(np.uint16).ravel())
-            pairs = ordered.view(np.uint8)
-            return _Modelled(pairs[::2], pairs[1::2], weights), _plain_bits(values.ravel(), tokens)
+            # A token and its class are a byte each, so they are reordered as one 16-bit number.
+            pairs = scan.in_order(np.stack([tokens, classes], axis=1).view(np.uint16).ravel())
+            return pairs.view(np.uint8), weights, _plain_bits(values.ravel(), tokens)
 
         coder, bits, models = entropy.TokenWriter(), [np.zeros(0, bool)], Writer()
         entries = sum(values.size for _, values in self._runs)
-        for (tokens, classes, weights), plain in parallel_map(prepare, self._runs, entries):
+        for pairs, weights, plain in parallel_map(prepare, self._runs, entries):
+            tokens, classes = pairs[::2], pairs[1::2]
             n_tokens = int(tokens.max()) + 1
             models.count(n_tokens)
-            if n_tokens > 1:
+            if n_tokens > 1:  # A run of zeros needs nothing more.
                 models.signed(*weights)
                 coder.put(Tables(n_tokens), tokens, classes)
                 bits += plain
@@ -163,14 +167,13 @@ class IntegerReader:
         self._bits = np.unpackbits(np.frombuffer(stream.blob(), np.uint8)).view(bool)
 
     def slices(self, shape: Sequence[int], halved: Sequence[bool]) -> np.ndarray:
-        layout = Arrangement.of(shape)
+        layout = Arrangement(shape)
         return layout.restored(np.concatenate([self._run(scan) for scan in layout.scans(halved)]))
 
     def planes(self, shape: Sequence[int], header: Reader) -> np.ndarray:
         levels = [level + _LOWEST_LEVEL for level in header.deflated(shape[0])]
-        return np.concatenate([self._run(scan) for scan in _plane_scans(shape, levels)]).reshape(
-            shape
-        )
+        runs = [self._run(scan) for scan in _plane_scans(shape, levels)]
+        return np.concatenate(runs).reshape(shape)
 
     def _run(self, scan: Scan) -> np.ndarray:
         n_tokens = self._models.count(1, N_TOKENS - 1)

@@ -11,7 +11,7 @@ from .. import _backend
 from .._numerics import scaling
 from .._numerics.threads import spans
 
-_AT_ONCE = 2**17  # entries
+_AT_ONCE = 2**17  # Errors are measured on this many entries at a time, to stay in the cache.
 
 
 class Original:
@@ -33,20 +33,19 @@ class Original:
         self.values, self.exponent = scaling.normalise(wide)
         self.count = array.size if self.valid is None else int(np.count_nonzero(self.valid))
         self.energy = sum(map(_backend.sum_of_squares, self._valid_parts(self.values)))
-        self.peak = max(
-            float(np.abs(part).max(initial=0)) for part in self._valid_parts(self.values)
-        )
+        self.peak = _largest(self._valid_parts(self.values))
 
-    def _spans(self) -> list[slice]:
-        return spans(len(self.values), _AT_ONCE // self.values[0].size)
-
-    def _only_valid(self, part: np.ndarray, span: slice) -> np.ndarray:
-        return part if self.valid is None else part[self.valid[span]]
-
-    def _valid_parts(self, array: np.ndarray) -> Iterator[np.ndarray]:
-        return (self._only_valid(array[span], span) for span in self._spans())
+    def _valid_parts(self, array: np.ndarray, *, as_error: bool = False) -> Iterator[np.ndarray]:
+        """The entries of `array` that hold data, or their errors, a few at a time."""
+        for span in spans(len(array), _AT_ONCE // array[0].size):
+            part = array[span]
+            if as_error:
+                part = part.astype(self.values.dtype, copy=False)
+                part = self.values[span] - scaling.rescale(part, -self.exponent)
+            yield part if self.valid is None else part[self.valid[span]]
 
     def scaled(self, value: float) -> float:
+        """From the units of the user's array to those of `values`."""
         return float(scaling.rescale(value, -self.exponent))
 
     def whole_range(self) -> tuple[float, float] | None:
@@ -59,31 +58,29 @@ class Original:
             highest = max(highest, float(part.max(initial=-np.inf)))
         return lowest, highest
 
-    def _differences(self, decoded: np.ndarray, *, saved: bool) -> Iterator[np.ndarray]:
-        if saved and self._as_saved is not None:
-            decoded = self._as_saved(decoded)
-        for span in self._spans():
-            part = decoded[span].astype(self.values.dtype, copy=False)
-            yield self._only_valid(self.values[span] - scaling.rescale(part, -self.exponent), span)
+    def _errors(self, decoded: np.ndarray, *, also_saved: bool) -> Iterator[Iterator[np.ndarray]]:
+        """Those of the decoded values, and then those of the saved ones if they differ."""
+        yield self._valid_parts(decoded, as_error=True)
+        if also_saved and self._as_saved is not None:
+            yield self._valid_parts(self._as_saved(decoded), as_error=True)
 
-    def _versions(self) -> list[bool]:
-        return [False] if self._as_saved is None else [False, True]
-
-    def squared_errors(self, decoded: np.ndarray) -> list[float]:
-        """Of the decoded values, and then of the saved ones if those differ."""
-        return [
-            sum(map(_backend.sum_of_squares, self._differences(decoded, saved=saved)))
-            for saved in self._versions()
-        ]
+    def squared_error(self, decoded: np.ndarray, *, also_saved: bool = True) -> float:
+        versions = self._errors(decoded, also_saved=also_saved)
+        return max(sum(map(_backend.sum_of_squares, parts)) for parts in versions)
 
     def largest_error(self, decoded: np.ndarray) -> float:
-        return max(
-            float(np.abs(part).max(initial=0))
-            for saved in self._versions()
-            for part in self._differences(decoded, saved=saved)
-        )
+        return max(map(_largest, self._errors(decoded, also_saved=True)))
+
+    def residual(self, plain: np.ndarray) -> np.ndarray:
+        """What a train's values lack, and 0 in the gaps. It overwrites `plain`, to save memory."""
+        np.subtract(self.values, plain, out=plain)
+        return plain if self.valid is None else np.multiply(plain, self.valid, out=plain)
 
     def refill(self, plain: np.ndarray) -> None:
         """Let the gaps take values that the train gives anyway, and so cost nothing."""
         assert self.valid is not None
         self.values = np.where(self.valid, self.values, plain)
+
+
+def _largest(parts: Iterator[np.ndarray]) -> float:
+    return max(float(np.abs(part).max(initial=0)) for part in parts)

@@ -23,11 +23,13 @@ from .corrections import Corrections, WholeNumbers
 from .integers import IntegerReader, IntegerWriter
 from .wire import Reader, Writer
 
+# A payload starts with these flags. A verbatim one then names its type by its place in the list.
 _VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE = 1, 2, 4
 _VERBATIM_TYPES = ("u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8")
 # A payload may hold this many integers, and this many more for each of its bytes. So a short one
 # cannot make the decoder allocate much, and the encoder pads those that would break the rule.
 _FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
+_AT_ONCE = 2**18  # This many entries are finished at a time, to avoid a second whole array.
 
 
 def grids_of(folding: Folding) -> list[tuple[int, ...]]:
@@ -75,9 +77,8 @@ class Decoded:
         for size in self.folding.folded_shape:
             rank = cores[-1].shape[2] if cores else 1
             is_next = matrices and matrices[0].shape[1] == size
-            cores.append(
-                matrices.pop(0) if is_next else np.eye(rank, dtype=self.matrices[0].dtype)[:, None]
-            )
+            identity = np.eye(rank, dtype=self.matrices[0].dtype)[:, None]  # For a mode of size 1.
+            cores.append(matrices.pop(0) if is_next else identity)
         return cores
 
     def _train(self) -> tuple[list[Block], Fourier]:
@@ -88,9 +89,7 @@ class Decoded:
         """The train alone, in double precision and over ``2**exponent``."""
         check_fits_in_memory(self.folding.shape, self.matrices[0], "Read a part with .at[...].")
         if len(self.matrices) == 2:
-            folded = linalg.product(
-                self.matrices[0], self.matrices[1].swapaxes(0, 2).swapaxes(1, 2)
-            )
+            folded = linalg.product(self.matrices[0], self.matrices[1].transpose(2, 0, 1))
         else:
             folded = to_dense(*self._train()) if self.matrices[1:] else self.matrices[0].copy()
         return np.asarray(self.folding.unfold(folded.reshape(self.folding.folded_shape)))
@@ -100,7 +99,7 @@ class Decoded:
             values = self.plain()
         if self.corrections is None and self.whole is None and self.exponent == 0:
             return self._finished(values, ...)
-        for span in spans(len(values), 2**18 // values[0].size):  # without a second whole array
+        for span in spans(len(values), _AT_ONCE // values[0].size):
             values[span] = self._finished(values[span], span)
         return values.astype(self.dtype, copy=False)
 
@@ -137,6 +136,7 @@ def write_quantised(quantised: Quantised, *, is_complex: bool) -> bytes:
         count += corrections.integers.size
     stream.blob(bytes(header.content))
     integers.write(stream)
+    # The padding makes the payload long enough for the number of integers that it holds.
     needed = -(-(count - _FREE_INTEGERS) // _INTEGERS_PER_BYTE)
     stream.blob(bytes(max(needed - len(stream.content), 0)))
     return bytes(stream.content)
@@ -153,6 +153,7 @@ def write_verbatim(array: np.ndarray) -> bytes:
     narrow = values.astype(_VERBATIM_TYPES[number])
     stream = Writer()
     stream.count(_VERBATIM, number)
+    # All first bytes come first, then all second ones, since like bytes deflate better together.
     stream.deflated(narrow.view(np.uint8).reshape(len(narrow), -1).T.tobytes())
     return bytes(stream.content)
 
@@ -178,9 +179,8 @@ def _read_verbatim(stream: Reader, folding: Folding, dtype: np.dtype) -> Decoded
     count = math.prod(folding.padded) * (1 + (dtype.kind == "c"))
     planes = np.frombuffer(stream.deflated(count * narrow.itemsize), np.uint8).reshape(-1, count)
     values = np.ascontiguousarray(planes.T).view(narrow).astype(float)
-    return Decoded(
-        folding, dtype, [values.reshape(1, -1).view(np.result_type(dtype, float))[..., None]]
-    )
+    core = values.reshape(1, -1).view(np.result_type(dtype, float))[..., None]
+    return Decoded(folding, dtype, [core])
 
 
 def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype) -> Quantised:

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._errors import TooFineError
-from .._numerics.threads import parallel_map
+from .._numerics.reduced import central_window
+from .._numerics.threads import Result, parallel_map
 from . import rates, sparsify
 from .cores import BIAS_UNIT, Part, halved
 from .entropy import N_CLASSES
-from .integers import LARGEST, classes_in_slices
+from .integers import checked_largest, classes_in_slices, narrowed
 from .rates import DEAD_ZONE, ERROR_PER_BIT, Cost
 from .sparsify import Map, Maps
 
-_ROUND_UP = 0.45  # beyond the dead zone: a little towards zero, since smaller is cheaper
-_SINGLE_PRECISION = 2**16  # steps; up to here float32 is exact enough, and twice as fast
+# A magnitude is rounded down after adding this. It is under a half since smaller is cheaper.
+_ROUND_UP = 0.45
+# A magnitude inside the *dead zone* is rounded to 0. Where a 1 costs no more bits than a 0, the
+# zone ends at the first of these. It never grows beyond the second, where the error would be large.
+_NEUTRAL_ZONE, _WIDEST_ZONE = 0.52, 1.3
+_SINGLE_PRECISION = 2**16  # Up to this many steps, float32 is exact enough, and twice as fast.
+# All maps are tried on windows of a few slices, and only the winners on the whole core.
 _TRIED_SLICES, _TRIED_ENTRIES = 8, 2**14
-_FINALISTS = 3
-# A part of its own costs a header, tables that must learn anew, and the context of other slices.
+_FINALISTS = 3  # A core has at most this many parts, since each takes a pass over all its slices.
+# A part of its own needs a header and tables that learn anew, so it must save this many bits. Its
+# slices no longer predict those of the other parts, so the first 1% that it saves does not count.
 _BITS_PER_PART, _LEAST_GAIN = 250, 0.01
 
 
@@ -34,7 +40,7 @@ class _Unrounded:
     dead_zone: np.ndarray | float = DEAD_ZONE
 
     def magnitudes(self, scale: float) -> tuple[np.ndarray, np.ndarray]:
-        """Exact and rounded, for `scale` times the planned step."""
+        """The exact and the rounded magnitudes, in units of `scale` times the planned step."""
         exact = np.abs(self.coefficients)
         exact *= 1 / scale
         rounded = exact + _ROUND_UP
@@ -44,14 +50,10 @@ class _Unrounded:
 
     def rounded(self, scale: float) -> Part:
         exact, rounded = self.magnitudes(scale)
-        largest = float(rounded.max())
-        if not largest < LARGEST:
-            raise TooFineError
         ones = rounded == 1
         bias = float((exact * ones).sum()) / count - 1 if (count := np.count_nonzero(ones)) else 0
-        integers = np.copysign(rounded, self.coefficients, out=rounded)
-        dtype = np.min_scalar_type(-int(largest) - 1)
-        return Part(self.members, self.maps, integers.astype(dtype), round(bias * BIAS_UNIT))
+        integers = narrowed(np.copysign(rounded, self.coefficients, out=rounded))
+        return Part(self.members, self.maps, integers, round(bias * BIAS_UNIT))
 
     def only(self, kept: np.ndarray) -> _Unrounded:
         ours = kept[self.members]
@@ -62,11 +64,13 @@ class _Unrounded:
         """With a dead zone for each entry: wider where its neighbours make a 1 expensive."""
         integers = self.rounded(1.0).integers
         classes = classes_in_slices(integers, halved(self.maps))
+        # Count the zeros and the ones of each class. A 1 also needs a bit for its sign.
         kinds = 3 * classes.astype(np.int16) + np.minimum(np.abs(integers), 2)
         zeros, ones, _ = np.bincount(kinds.ravel(), minlength=3 * N_CLASSES).reshape(-1, 3).T
         extra_bits = 1 + np.log2((zeros + 1) / (ones + 1))
-        dead_zones = np.clip(0.52 + ERROR_PER_BIT * extra_bits / 2, 1 - _ROUND_UP, 1.3)
-        return replace(self, dead_zone=dead_zones.astype(np.float32)[classes])
+        # Rounding x to 1 and not to 0 saves a squared error of 2x - 1, which must pay for the bits.
+        zones = np.clip(_NEUTRAL_ZONE + ERROR_PER_BIT * extra_bits / 2, 1 - _ROUND_UP, _WIDEST_ZONE)
+        return replace(self, dead_zone=zones.astype(np.float32)[classes])
 
 
 @dataclass(frozen=True)
@@ -74,15 +78,12 @@ class Quantiser:
     """Real slices, mapped and ready to be rounded at the planned step or near it."""
 
     parts: Sequence[_Unrounded]
-    cost: Cost  # estimated
+    cost: Cost  # It is estimated from histograms.
 
     @classmethod
     def of(cls, slices: np.ndarray, step: float, n_plain_axes: int = 0) -> Quantiser:
         """The first `n_plain_axes` axes of a slice have no order, and get no map."""
-        largest = max(slices.max(), -slices.min()) / step
-        if not largest < LARGEST:
-            raise TooFineError
-        dtype = np.float32 if largest < _SINGLE_PRECISION else np.float64
+        dtype = np.float32 if checked_largest(slices, step) < _SINGLE_PRECISION else np.float64
         slices = np.divide(slices, step, out=np.empty(slices.shape, dtype), casting="same_kind")
         options = _promising_maps(slices, n_plain_axes)
         mapped = [sparsify.forward(slices, maps) for maps in options]
@@ -100,19 +101,19 @@ class Quantiser:
         parts = [part.only(kept) for part in self.parts if part.members[kept].any()]
         return Quantiser(parts, Cost(*(each[kept] for each in self.cost)))
 
-    def _entries(self) -> int:
-        return sum(part.coefficients.size for part in self.parts)
+    def _for_each_part(self, job: Callable[[_Unrounded], Result]) -> list[Result]:
+        # The work for each entry is light, so threads pay only for eight times the usual number.
+        entries = sum(part.coefficients.size for part in self.parts)
+        return parallel_map(job, self.parts, entries // 8)
 
     def refined(self) -> Quantiser:
-        return replace(
-            self, parts=parallel_map(_Unrounded.refined, self.parts, self._entries() // 8)
-        )
+        return replace(self, parts=self._for_each_part(_Unrounded.refined))
 
     def rounded(self, scale: float = 1.0) -> list[Part]:
-        return parallel_map(lambda part: part.rounded(scale), self.parts, self._entries() // 8)
+        return self._for_each_part(lambda part: part.rounded(scale))
 
     def squared_error(self, scale: float) -> float:
-        """Among the coefficients, in squared planned steps. The true one is close to it."""
+        """The coefficients' error, in squared planned steps. The maps nearly preserve it."""
         total = 0.0
         for part in self.parts:
             exact, rounded = part.magnitudes(scale)
@@ -122,8 +123,8 @@ class Quantiser:
 
 
 def _promising_maps(slices: np.ndarray, n_plain_axes: int) -> list[Maps]:
-    """Those that win on a few of the slices."""
-    window = rates.central_window(slices.shape[1:], _TRIED_ENTRIES)
+    """The maps that win on a few of the slices, each weighted by how many it stands for."""
+    window = central_window(slices.shape[1:], _TRIED_ENTRIES)
     tried = rates.some_of(len(slices), _TRIED_SLICES)
     sample, plain = slices[:, *window][tried], (Map.NONE,) * n_plain_axes
     options = [plain + maps for maps in rates.mixed_maps(slices.shape[1 + n_plain_axes :])]
@@ -134,7 +135,7 @@ def _promising_maps(slices: np.ndarray, n_plain_axes: int) -> list[Maps]:
 
 
 def _choice(totals: np.ndarray) -> np.ndarray:
-    """An option for each slice, from costs ``(options, slices)``. Each must earn its part."""
+    """Pick an option for each slice from costs ``(options, slices)``, using few different ones."""
     chosen = [int(totals.sum(axis=1).argmin())]
     while len(chosen) < _FINALISTS:
         now = totals[chosen].min(axis=0)

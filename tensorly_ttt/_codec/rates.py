@@ -13,21 +13,27 @@ from .sparsify import SHORTEST_WAVELET, Map, Maps
 
 # The squared error, in squared steps, that one bit is worth. At high rates it is ln(2) / 6.
 ERROR_PER_BIT = 0.125
-DEAD_ZONE = 0.66  # of a step: about where rounding to 1 starts to be worth its bits
+# A magnitude below this many steps is rounded to 0, since a 1 would not be worth its bits.
+DEAD_ZONE = 0.66
 
+# A bin is the exponent and the top three mantissa bits of a float32, so no logarithm is needed.
+# The octaves reach from far inside the dead zone to beyond the largest integer.
 _BINS_PER_OCTAVE, _LOWEST_OCTAVE, _HIGHEST_OCTAVE = 8, -14, 46
-_FIRST_BIN = _BINS_PER_OCTAVE * (127 + _LOWEST_OCTAVE)  # in the top bits of a float32
+_FIRST_BIN = _BINS_PER_OCTAVE * (127 + _LOWEST_OCTAVE)
 _N_BINS = _BINS_PER_OCTAVE * (_HIGHEST_OCTAVE - _LOWEST_OCTAVE)
 _CENTRES = ((np.arange(_N_BINS, dtype=np.int32) + _FIRST_BIN << 20) + 2**19).view(np.float32)
-_ROUNDING_ERROR = 0.085  # in squared steps: a little above 1 / 12, for rounding towards zero
-_CONTEXT_GAIN = 0.92  # of the bits that say where the nonzeros are, what the neighbours leave
-_SHORTEST_CUT_AXIS = 24
+# The mean squared error of rounding, in squared steps. It is above 1 / 12 as we favour zero.
+_ROUNDING_ERROR = 0.085
+# The coder predicts from their neighbours where the nonzeros are, and needs only this share of the
+# bits that their frequency alone suggests.
+_CONTEXT_GAIN = 0.92
+_SHORTEST_CUT_AXIS = 24  # The regions of a shorter axis would have too few entries to count on.
 
 
 class Cost(NamedTuple):
-    """For each slice."""
+    """The error and the bits of each slice."""
 
-    error: np.ndarray  # squared, in squared steps
+    error: np.ndarray  # It is a sum of squares, in squared steps.
     bits: np.ndarray
 
     @property
@@ -48,7 +54,11 @@ def histograms(slices: np.ndarray) -> np.ndarray:
 
 
 def _regions(shape: Sequence[int]) -> np.ndarray:
-    """Cut the longest axes at a half and an eighth, as the coder's contexts tell octaves apart."""
+    """Number the regions that result from cutting the three longest axes at an eighth and a half.
+
+    After a map, low and high frequencies differ in size, and the coder adapts to that. One
+    histogram for the whole slice would overestimate the bits.
+    """
     regions = np.zeros(shape, np.intp)
     for axis in sorted(range(len(shape)), key=shape.__getitem__)[-3:]:
         if (size := shape[axis]) >= _SHORTEST_CUT_AXIS:
@@ -60,11 +70,14 @@ def _regions(shape: Sequence[int]) -> np.ndarray:
 
 
 def cost_of(counts: np.ndarray, step: float = 1.0) -> Cost:
+    """The cost of rounding to multiples of `step`, from `histograms`."""
     sizes = _CENTRES.astype(float) / step
+    # The bin at the edge of the dead zone is kept in part, so that the cost is smooth in the step.
     is_kept = np.clip(_BINS_PER_OCTAVE * np.log2(sizes / DEAD_ZONE) + 0.5, 0, 1)
     errors = (1 - is_kept) * np.minimum(sizes, 1) ** 2 + is_kept * _ROUNDING_ERROR
     above_one = np.maximum(sizes, 1)
-    lengths = is_kept * (3 + np.log2(above_one) - 2 / above_one)  # of the sign and the magnitude
+    # A nonzero's sign and magnitude take 1 bit if it is 1, and about 3 + log2 of it if it is large.
+    lengths = is_kept * (3 + np.log2(above_one) - 2 / above_one)
     sums = counts.reshape(-1, _N_BINS) @ np.array([is_kept, errors, lengths, 1 + 0 * sizes], "f4").T
     kept, error, length, entries = sums.T.reshape(4, *counts.shape[:-1]).astype(float)
     places = entries * binary_entropy(kept / entries)
@@ -92,17 +105,6 @@ def mixed_maps(grid: Sequence[int]) -> list[Maps]:
         for axis in longest
     ]
     return list(dict.fromkeys(uniform + mixed))
-
-
-def central_window(shape: Sequence[int], entries: int) -> tuple[slice, ...]:
-    """A window of at most about this many entries, cut from the longest axes."""
-    sizes = list(shape)
-    while np.prod(sizes, dtype=float) > entries:
-        longest = int(np.argmax(sizes))
-        sizes[longest] -= max(sizes[longest] // 16, 1)
-    return tuple(
-        slice((n - size) // 2, (n + size) // 2) for n, size in zip(shape, sizes, strict=True)
-    )
 
 
 def some_of(count: int, most: int) -> np.ndarray:

@@ -24,12 +24,12 @@ class Map(IntEnum):
 
 Maps: TypeAlias = tuple[Map, ...]  # one for each axis of a slice
 
-SHORTEST_WAVELET = 5
+SHORTEST_WAVELET = 5  # A shorter line is all border, and is not split. This is part of the format.
 # The lifting steps of the CDF 9/7 wavelet (Daubechies and Sweldens, 1998). With this scale it is
 # nearly orthonormal, so an error in a coefficient costs about the same everywhere.
 _LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
 _SCALE = 1.149604398860241
-_CACHED = 2**17  # entries
+_CACHED = 2**17  # Slices are mapped in batches of about this many entries, to stay in the cache.
 
 
 def forward(slices: np.ndarray, maps: Maps) -> np.ndarray:
@@ -49,7 +49,7 @@ def _in_batches(slices: np.ndarray, maps: Maps, *, is_forward: bool) -> np.ndarr
 
     def work(span: slice) -> None:
         batch = result[span]
-        if cosines:  # along other axes than the wavelet, so the order of the two is free
+        if cosines:  # The wavelet acts on other axes, so either may come first.
             transform = scipy.fft.dctn if is_forward else scipy.fft.idctn
             batch[...] = transform(batch, axes=cosines, norm="ortho")
         for corner, axes in levels if is_forward else levels[::-1]:
@@ -97,10 +97,8 @@ def _split(lines: np.ndarray) -> None:
 
 def _join(lines: np.ndarray) -> None:
     half = (len(lines) + 1) // 2
-    even, odd = (
-        np.divide(lines[:half], _SCALE, order="C"),
-        np.multiply(lines[half:], _SCALE, order="C"),
-    )
+    even = np.divide(lines[:half], _SCALE, order="C")
+    odd = np.multiply(lines[half:], _SCALE, order="C")
     for number, factor in reversed(list(enumerate(_LIFTS))):
         _lift(even, odd, number, -factor)
     lines[::2], lines[1::2] = even, odd

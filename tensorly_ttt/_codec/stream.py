@@ -21,6 +21,7 @@ MAGIC = b"\x89TTT"
 VERSION = 2
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")  # of a coded payload
+# NumPy 1 allows no more axes than this, and an index into more entries could overflow.
 _MOST_AXES = 32
 _MOST_ENTRIES = 2**62
 
@@ -103,9 +104,7 @@ def _write_fill(fill: Fill, stream: Writer) -> None:
 
 def _read_fill(stream: Reader, shape: Sequence[int]) -> Fill:
     value, is_data = stream.real(), bool(stream.count(most=1))
-    sizes = [
-        size if varies else 1 for size, varies in zip(shape, stream.flags(len(shape)), strict=True)
-    ]
+    sizes = np.where(stream.flags(len(shape)), shape, 1).tolist()  # It is constant along the rest.
     is_changes, count = stream.count(most=1), math.prod(sizes)
     packed = np.frombuffer(stream.deflated(-(-count // 8)), np.uint8)
     where = np.unpackbits(packed, count=count).view(bool).reshape(sizes)

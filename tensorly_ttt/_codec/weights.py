@@ -10,9 +10,12 @@ import numpy as np
 from .contexts import OCTAVE, UNIT_WEIGHT
 from .entropy import LOWEST
 
-_SAMPLE = 6000  # of the zeros, and as many of the others
-_NEWTON_STEPS = 8
-_PULL = 8.0  # towards the usual weights, which matters only where there are few entries
+_SAMPLE = 6000  # About this many zeros, and as many nonzeros, are plenty to fit eight weights.
+_NEWTON_STEPS = 8  # The fit usually ends sooner, when no weight moves by a whole unit.
+_PULL = 8.0  # A penalty pulls towards the usual weights. It matters only with few entries.
+# One magnitude far above its mean, such as the very first, must not steer the fit. So it counts as
+# at most this many means too large.
+_LARGEST_EXCESS = 8
 
 
 def fit_weights(features: np.ndarray, tokens: np.ndarray, usual: Sequence[int]) -> list[int]:
@@ -22,14 +25,13 @@ def fit_weights(features: np.ndarray, tokens: np.ndarray, usual: Sequence[int]) 
     magnitudes, start = LOWEST[tokens[chosen]], np.array(usual) / UNIT_WEIGHT
     weights = start.copy()
     for _ in range(_NEWTON_STEPS):
-        means = np.exp(np.clip(weights @ x, -20, 35))
-        # One magnitude far above its mean, such as the very first, must not steer the fit.
-        excess = np.minimum((magnitudes - means) / (1 + means), 8)
+        means = np.exp(np.clip(weights @ x, -20, 35))  # No magnitude lies beyond these.
+        excess = np.minimum((magnitudes - means) / (1 + means), _LARGEST_EXCESS)
         slope = x @ (shares * excess) - _PULL * (weights - start)
         curvature = (x * (shares * means / (1 + means))) @ x.T + _PULL * np.eye(len(x))
         move = np.linalg.solve(curvature, slope)
         largest = np.abs(move).max()
-        weights += move / max(1.0, 2 * largest)
+        weights += move / max(1.0, 2 * largest)  # Newton's method overshoots from afar.
         if largest * UNIT_WEIGHT < 1:
             break
     return [int(weight) for weight in np.clip(np.rint(weights * UNIT_WEIGHT), -255, 255)]

@@ -6,30 +6,33 @@ those between them. The effort is fixed, never timed, so one input always gives 
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._folding import Folding
+from .._numerics.reduced import central_window
 from .._numerics.threads import parallel_map
 from . import rates, sparsify
 from .cores import as_real
-from .draft import Directions, Drafter, Grid, projected, unfolding
+from .draft import Directions, Drafter, Grid, projected
 from .sparsify import Map
 
-_WINDOW_ENTRIES = 2**21  # of the array, on which foldings are ranked
+Modes: TypeAlias = list[tuple[int, ...]]  # For each core, the axes of the array that it covers.
+
+_WINDOW_ENTRIES = 2**21  # Foldings are ranked on a window this large, which bounds the time.
+# A core is judged by windows of this many entries in this many of its slices.
 _SLICE_ENTRIES, _SLICES = 2**14, 8
-_LONE_SLICE_ENTRIES = 2**18  # where a single core holds everything
-_LONGEST_SIDE = 2048  # of an eigenproblem; beyond it, a folding is too slow to be a candidate
-_BITS_PER_CORE = 200
+_LONE_SLICE_ENTRIES = 2**18  # A train of one core has only one slice, so its window is larger.
+_LONGEST_SIDE = 2048  # A folding that needs a larger eigenproblem is too slow to be a candidate.
+_BITS_PER_CORE = 200  # A core's header and the weights of its contexts take about this much.
 # Sketches flatter a deep train, where the rounding of one basis adds rank at the next bond, and
-# a single core, of which they see only a window.
+# a single core, of which they see only a window. So their bits count this much more.
 _OPTIMISM = 1.2
-_STEP_RANGE = 2.0**-10, 2.0**44  # times the first guess
-_BISECTIONS = 14
+# A step is sought between these multiples of the guess. The bisections leave it 0.2% uncertain.
+_STEP_RANGE, _BISECTIONS = (2.0**-10, 2.0**44), 14
 
 
 class Quote(NamedTuple):
@@ -47,7 +50,7 @@ class _Tried(NamedTuple):
     def of(cls, rows: np.ndarray, indices: np.ndarray, shape: Grid, entries: int) -> _Tried:
         """A row has the `shape` ``(rank, *grid)``."""
         slices = rows.reshape(-1, *shape)
-        window = slices[:, *rates.central_window(shape, entries)]
+        window = slices[:, *central_window(shape, entries)]
         counts = [
             rates.histograms(sparsify.forward(as_real(window), (Map.NONE, *maps)))
             for maps in rates.uniform_maps(shape[1:])
@@ -59,6 +62,7 @@ class _Tried(NamedTuple):
         """For the first `rank` slices, each under its best map. The error is in squared steps."""
         cost = rates.cost_of(self.counts, step)
         best = cost.total.argmin(axis=0), np.arange(len(self.indices))
+        # The slices between those that were tried are interpolated, on a logarithmic scale.
         places = np.log1p(np.arange(rank)), np.log1p(self.indices)
         return Quote(*(float(np.interp(*places, each[best]).sum()) for each in cost))
 
@@ -67,24 +71,21 @@ class Sketch:
     """Predicts the error and the bits of one folding at any step."""
 
     def __init__(self, drafter: Drafter, guess: float) -> None:
-        """`guess` is a step that is rather too small."""
+        """Run TT-SVD without rounding, at the ranks of `guess`: a step on the fine side."""
         self._guess, self._bonds = guess, list[tuple[Directions, _Tried]]()
         remainder, indices = drafter.flat, np.zeros(1, int)
         for number, grid in enumerate(drafter.grids[:0:-1], 2):
-            if self._bonds:
-                directions = Directions.of(unfolding(remainder, grid), guess)
-            else:
-                directions = drafter.leading(guess)
+            directions = drafter.directions(remainder, grid, guess)
             rank = directions.rank(guess)
             indices = rates.some_of(rank, _SLICES)
             vectors = directions.scaled(indices) / guess
             shape = (len(remainder), *grid)
             self._bonds.append((directions, _Tried.of(vectors, indices, shape, _SLICE_ENTRIES)))
+            # Of the first core, only the slices that will be tried are needed.
             chosen = indices if number == len(drafter.grids) else np.arange(rank)
             lengths = np.sqrt(directions.squares[chosen, None])
-            remainder = projected(
-                directions.scaled(chosen) / (lengths + (lengths == 0)), directions.matrix
-            )
+            basis = directions.scaled(chosen) / (lengths + (lengths == 0))
+            remainder = projected(basis, directions.matrix)
         entries = _SLICE_ENTRIES if self._bonds else _LONE_SLICE_ENTRIES
         self._first = _Tried.of(remainder / guess, indices, (1, *drafter.grids[0]), entries)
 
@@ -93,6 +94,7 @@ class Sketch:
         for directions, tried in self._bonds:
             rank, coarser = directions.rank(step), directions.exposed_share(step) ** -0.5
             basis = tried.quote(coarser * step / self._guess, rank)
+            # The next core makes up for any rounding error within the span of the basis.
             outside = 1 - rank / len(directions.matrix)
             error += float(directions.squares[rank:].sum())
             error += outside * basis.squared_error * (coarser * step) ** 2
@@ -126,27 +128,27 @@ def folding_of(shape: Sequence[int], modes: Sequence[Sequence[int]]) -> Folding:
 
 def best_folding(array: np.ndarray, mean_square: float) -> Folding:
     """The candidate with the fewest bits at this error for each entry."""
-    window = np.ascontiguousarray(array[rates.central_window(array.shape, _WINDOW_ENTRIES)])
+    window = np.ascontiguousarray(array[central_window(array.shape, _WINDOW_ENTRIES)])
     guess = safe_step(mean_square)
 
-    def bits(modes: list[tuple[int, ...]]) -> float:
+    def bits(modes: Modes) -> float:
         sketch = Sketch(Drafter(window, folding_of(window.shape, modes)), guess)
         quote = sketch.at(sketch.step_for(mean_square * window.size))
         return quote.bits * (1 if len(modes) == 2 else _OPTIMISM)
 
-    def ranked(options: list[list[tuple[int, ...]]]) -> list[tuple[float, list[tuple[int, ...]]]]:
+    def ranked(options: list[Modes]) -> list[tuple[float, Modes]]:
         return sorted(zip(parallel_map(bits, options, window.size // 4), options, strict=True))
 
     shallow = ranked(_shallow(array.shape))
-    deep = ranked(_deep(array.shape, [modes for _, modes in shallow if len(modes) == 2][:1]))
-    return folding_of(array.shape, min(shallow + deep)[1])
+    tube = next((modes[1] for _, modes in shallow if len(modes) == 2), ())
+    return folding_of(array.shape, min(shallow + ranked(_deep(array.shape, tube)))[1])
 
 
 def _size(shape: Sequence[int], axes: Sequence[int]) -> int:
     return math.prod(shape[axis] for axis in axes)
 
 
-def _shallow(shape: Sequence[int]) -> list[list[tuple[int, ...]]]:
+def _shallow(shape: Sequence[int]) -> list[Modes]:
     """One core for everything, or a basis for one axis or for those at one end."""
     axes = tuple(range(len(shape)))
     tubes = [(axis,) for axis in axes] + [part for n in axes[1:] for part in (axes[:n], axes[n:])]
@@ -160,20 +162,19 @@ def _shallow(shape: Sequence[int]) -> list[list[tuple[int, ...]]]:
     return options
 
 
-def _deep(
-    shape: Sequence[int], leaders: list[list[tuple[int, ...]]]
-) -> list[list[tuple[int, ...]]]:
-    """A core for each axis: in their order, or ending with the best tube."""
-    idle = tuple(axis for axis, size in enumerate(shape) if size == 1)
-    orders: list[list[tuple[int, ...]]] = [[(axis,) for axis, size in enumerate(shape) if size > 1]]
-    for rest, tube in leaders:
-        orders.append([*((axis,) for axis in rest if axis not in idle), tube])
-    options = []
-    for modes in orders:
-        sizes = [_size(shape, mode) for mode in modes]
-        sides = itertools.accumulate(sizes[:-1], lambda a, b: a * b)
-        widest = max((min(side, math.prod(sizes) // side) for side in sides), default=0)
-        spare = tuple(axis for axis in idle if axis not in modes[-1]) if modes else ()
-        if len(modes) > 2 and widest <= _LONGEST_SIDE:
-            options.append([modes[0] + spare, *modes[1:]])
-    return [modes for n, modes in enumerate(options) if modes not in options[:n]]
+def _deep(shape: Sequence[int], tube: tuple[int, ...]) -> list[Modes]:
+    """A core for each axis: in their order, or ending with the axes of the best shallow `tube`."""
+    options: list[Modes] = []
+    for last in ((), tube):
+        others = [axis for axis in range(len(shape)) if axis not in last]
+        modes: Modes = [(axis,) for axis in others if shape[axis] > 1]
+        modes += [last] if last else []
+        if len(modes) > 2:
+            modes[0] += tuple(axis for axis in others if shape[axis] == 1)  # These need no core.
+            sides = np.cumprod([_size(shape, mode) for mode in modes])
+            if (
+                np.minimum(sides, sides[-1] // sides).max() <= _LONGEST_SIDE
+                and modes not in options
+            ):
+                options.append(modes)
+    return options
