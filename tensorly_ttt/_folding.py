@@ -93,14 +93,10 @@ class Folding:
         """
         shape = check_shape(shape)
         rows, columns = (max((size - 1).bit_length(), 1) for size in shape[:2])
-        modes: list[Sequence[int]] = [
-            [
-                end - level
-                for end, depth in ((rows, rows), (rows + columns, columns))
-                if level <= depth
-            ]
-            for level in range(max(rows, columns), 0, -1)
-        ]
+        # The digits of the rows come first, then those of the columns. Both end with the finest.
+        axes = (range(rows), range(rows, rows + columns))
+        levels = range(max(rows, columns), 0, -1)
+        modes = [[axis[-level] for axis in axes if level <= len(axis)] for level in levels]
         split = (2,) * (rows + columns) + shape[2:]
         tube = range(rows + columns, len(split))
         return cls(shape, split, [*modes, tube], (2**rows, 2**columns, *shape[2:]))
@@ -124,12 +120,8 @@ class Folding:
         runs = -(-shape[axis] // check_count("length", length))
         before, after = shape[:axis], shape[axis + 1 :]
         modes = [n for n in range(len(shape) + 1) if n != axis + 1]
-        return cls(
-            shape,
-            (*before, runs, length, *after),
-            [*modes, axis + 1],
-            (*before, runs * length, *after),
-        )
+        split, padded = (*before, runs, length, *after), (*before, runs * length, *after)
+        return cls(shape, split, [*modes, axis + 1], padded)
 
     @property
     def folded_shape(self) -> tuple[int, ...]:
@@ -191,7 +183,7 @@ def folded_positions(folding: Folding, positions: Sequence[np.ndarray]) -> list[
         flat = sum(
             position * stride
             for position, stride, size in zip(positions, axis_strides, padded, strict=True)
-            if stride % high and low % (stride * size)  # other axes cannot change this digit
+            if stride % high and low % (stride * size)  # No other axis changes this digit.
         )
         return flat // low % split[digit]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._compare.compare import METHODS
+from .._compare.methods import METHODS
 from . import commands, comparison
 
 PROGRAM = "tensorly-ttt"

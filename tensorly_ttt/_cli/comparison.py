@@ -11,14 +11,16 @@ from tensorly.datasets import load_indian_pines
 
 from .. import _backend
 from .._checks import import_extra, warn
-from .._compare.compare import METHODS, Comparison, ComparisonRow, tabulate
+from .._compare.compare import Comparison, ComparisonRow, tabulate
+from .._compare.methods import METHODS
 from .._compression.compress import compress
 from .._decomposition.filling import smoothly_filled
 from ..io._atomic import replacing
 from . import files
 from .reports import print_json
 
-DEFAULT_ERROR = 0.05
+DEFAULT_ERROR = 0.05  # Without a target, the formats are compared at this relative error.
+_LOOSEST = 0.99  # A winner within a tiny budget may err by 1 or more, which `compress` refuses.
 
 _SHARED_CORES = "the slices are alike here, and a plain train shares its cores among them"
 _OWN_CORES = "the slices differ here, and each has cores of its own"
@@ -34,18 +36,16 @@ _REASONS = {
 def _verdict(winner: ComparisonRow | None, n_rows: int, *, at_equal_size: bool) -> str:
     if winner is None:
         return "No method reached the target. Loosen it."
-    name, figures = METHODS[winner.method], f"{winner.n_params:,} numbers"
+    name, figures = METHODS[winner.method].label, f"{winner.n_params:,} numbers"
     if n_rows == 1:
         return f"{name} needs {figures}. Name more --methods to compare it."
     prize = f"the least error, {winner.rel_error:.3g}" if at_equal_size else figures
-    format_ = ", and took a plain TT" * (
-        winner.method == "compress" and winner.note.endswith(", 1)")
-    )
+    format_ = ", and took a plain TT" * (winner.method == "compress" and winner.tube_length == 1)
     return f"{name} wins with {prize}: {_REASONS[winner.method]}{format_}."
 
 
 def _file_sizes(array: np.ndarray, rel_error: float, options: Namespace) -> dict[str, int]:
-    coded = compress(array, rel_error=min(rel_error, 0.99), minimize="bytes", verbose=False)
+    coded = compress(array, rel_error=min(rel_error, _LOOSEST), minimize="bytes", verbose=False)
     source = array.nbytes if options.input is None else files.size_of(options.input)
     return {"file_bytes": coded.nbytes, "source_bytes": source}
 

@@ -7,13 +7,11 @@ import itertools
 import math
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
-from tqdm.auto import tqdm
-
-from .. import _backend, _checks
+from .. import _backend, _checks, _progress
 from .._backend import Tensor
 from .._compression.compress import check_transform_name
 from .._compression.fewest_numbers import count_numbers
@@ -26,22 +24,11 @@ from .._numerics.threads import Item, Result, parallel_map
 from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._transforms import resolve_transform
 from .._types import AnyTransform, AutoTransform
-from .methods import Lineup, timed
+from .methods import METHODS, Lineup, timed
 
 Method: TypeAlias = Literal[
     "compress", "tatcu", "ttt_svd", "tubal_ring", "t_svd", "tt_allocated", "tt", "tr", "tucker"
 ]
-METHODS = {
-    "compress": "compress (any folding)",
-    "tatcu": "TATCU",
-    "ttt_svd": "TTT-SVD",
-    "tubal_ring": "tubal ring",
-    "t_svd": "T-SVD",
-    "tt_allocated": "TT, our rank allocation",
-    "tt": "TensorLy tensor_train",
-    "tr": "TensorLy tensor_ring",
-    "tucker": "TensorLy tucker",
-}
 _HEADINGS = ("method", "rel. error", "numbers", "ratio", "seconds", "note")
 _WIDTHS = (23, 10, 10, 7, 7)
 # Up to this many entries, a method cannot keep several cores busy, and memory is no concern.
@@ -66,6 +53,8 @@ class ComparisonRow:
     reached : bool
         Whether it met the target. If not, `note` says why.
     note : str
+    tube_length : int or None
+        That of the result: 1 for a format without tubes, such as a plain TT. None if unknown.
     """
 
     method: str
@@ -76,6 +65,11 @@ class ComparisonRow:
     rank: tuple[int, ...]
     reached: bool
     note: str
+    tube_length: int | None = None
+
+
+def _label(row: ComparisonRow) -> str:
+    return METHODS[row.method].label if row.method in METHODS else row.method
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,18 +92,11 @@ class Comparison:
     folding: Folding
     transform: AnyTransform
 
-    def _cells(self) -> list[tuple[str, ...]]:
-        return [
-            (
-                METHODS.get(row.method, row.method),
-                f"{row.rel_error:.4g}" if row.n_params else "-",
-                f"{row.n_params:,}" if row.n_params else "-",
-                f"{row.compression_ratio:.1f}" if row.n_params else "-",
-                f"{row.seconds:.2f}" if row.n_params else "-",
-                row.note,
-            )
-            for row in self.rows
-        ]
+    def _cells(self) -> Iterator[tuple[str, ...]]:
+        for row in self.rows:
+            values = row.rel_error, row.n_params, row.compression_ratio, row.seconds
+            figures = map(format, values, (".4g", ",", ".1f", ".2f")) if row.n_params else "----"
+            yield _label(row), *figures, row.note
 
     def __repr__(self) -> str:
         # Fixed widths, so that the table can be printed while it grows.
@@ -123,11 +110,9 @@ class Comparison:
         def line(tag: str, cells: Sequence[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
 
-        body = "".join(line("td", cells) for cells in self._cells())
+        head, body = line("th", _HEADINGS), "".join(line("td", cells) for cells in self._cells())
         caption = f"<caption>{html.escape(self.title)}</caption>"
-        return (
-            f"<table>{caption}<thead>{line('th', _HEADINGS)}</thead><tbody>{body}</tbody></table>"
-        )
+        return f"<table>{caption}<thead>{head}</thead><tbody>{body}</tbody></table>"
 
     def plot(self, ax: Any = None) -> Any:
         """Plot size against error on Matplotlib axes, and return them. Needs the "plot" extra."""
@@ -135,7 +120,7 @@ class Comparison:
             ax = _checks.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         for row, marker in zip(self.rows, "*oDPXs^v<" * len(self.rows), strict=False):
             if row.n_params:
-                label = METHODS.get(row.method, row.method) + ("" if row.reached else " (missed)")
+                label = _label(row) + ("" if row.reached else " (missed)")
                 ax.plot(row.rel_error, row.n_params, marker, markersize=8, label=label)
         ax.set(xlabel="relative error reached", ylabel="numbers stored", yscale="log")
         ax.set_xlim(0, 1.15 * ax.get_xlim()[1])
@@ -176,14 +161,13 @@ def compare(
     folding, transform
         As for `compress`, but "auto" looks only among foldings that have a tube.
     verbose : bool
-        Show a progress bar in a terminal.
+        Show the progress of a long run in a terminal.
 
     Returns
     -------
     Comparison
     """
-    is_quiet = None if verbose else True  # None is tqdm's word for "unless in a terminal"
-    with tqdm(desc="compare", unit="row", disable=is_quiet, leave=False) as bar:
+    with _progress.patient_bar("compare", shown=verbose) as bar:
         return tabulate(
             array, rel_error, n_params, methods, lambda _: bar.update(), folding, transform
         )
@@ -215,14 +199,13 @@ def tabulate(
         limit = f"{n_params:,} numbers"
     given = check_folding(folding, data.shape)
     names = _checked_methods(methods, with_compress=given is None)
+    check_transform_name(transform)
 
-    searches = [
-        lambda: choose(data, target, given, check_transform_name(transform), needs_tube=True)
-    ]
+    searches = [lambda: choose(data, target, given, transform, needs_tube=True)]
     if "compress" in names:
         searches.append(lambda: choose(data, target, None, "auto"))
     (choice, _), *own_search = _side_by_side(timed, searches, data)
-    if not isinstance(choice.transform, str):  # refused here, even if no row would use it
+    if not isinstance(choice.transform, str):  # Refuse a bad matrix even if no row would use it.
         resolve_transform(choice.transform, choice.folding.folded_shape[-1], is_complex=False)
     tube = choice.transform if isinstance(choice.transform, str) else "given"
     title = (
@@ -237,12 +220,12 @@ def tabulate(
         return Comparison(ready, title, choice.folding, choice.transform)
 
     def add_row(name: str) -> None:
-        rows[name] = _row(lineup, name, target, count_numbers(data))
+        rows[name] = _row(lineup, name)
         with showing:
             show(table())
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a miss is reported in the row
+        warnings.simplefilter("ignore")  # A miss is reported in its row.
         _side_by_side(add_row, names, data)
     return table()
 
@@ -262,29 +245,13 @@ def _checked_methods(methods: Any, *, with_compress: bool) -> list[str]:
     return [_checks.check_choice("Each of methods", name, METHODS) for name in names or [""]]
 
 
-def _row(lineup: Lineup, name: str, target: TradeOff, numbers: int) -> ComparisonRow:
+def _row(lineup: Lineup, name: str) -> ComparisonRow:
     try:
-        attempt, seconds, rank, note = getattr(lineup, name)()
+        attempt, seconds, rank, note, tube_length = METHODS[name].run(lineup)
     except UnreachableTargetError as error:
-        return ComparisonRow(
-            name,
-            math.nan,
-            0,
-            math.nan,
-            0.0,
-            (),
-            reached=False,
-            note=f"cannot reach the target: {error}",
-        )
-    if not attempt.meets(target):
+        note = f"cannot reach the target: {error}"
+        return ComparisonRow(name, math.nan, 0, math.nan, 0.0, (), reached=False, note=note)
+    if not (reached := attempt.meets(lineup.target)):
         note = f"cannot reach the target; nearest at {note}"
-    return ComparisonRow(
-        name,
-        attempt.rel_error,
-        attempt.n_params,
-        numbers / attempt.n_params,
-        seconds,
-        rank,
-        attempt.meets(target),
-        note,
-    )
+    ratio = count_numbers(lineup.array) / attempt.n_params
+    return ComparisonRow(name, *attempt, ratio, seconds, rank, reached, note, tube_length)

@@ -6,6 +6,7 @@ the same mathematics; the error, size and time in the table are then those of Te
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import time
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 import tensorly.decomposition
+from tensorly.tucker_tensor import TuckerTensor
 
 from .. import _backend
 from .._backend import Tensor
@@ -22,7 +24,6 @@ from .._compression.fewest_numbers import compress_as
 from .._compression.inputs import Input
 from .._compression.search import Choice
 from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
-from .._folding import Folding
 from .._numerics import linalg, scaling
 from .._numerics.threads import Result
 from .._slices.truncation import UNLIMITED
@@ -33,10 +34,12 @@ from .._types import is_named
 from .proxy import Decompose, Proxy, n_params_of
 from .rank_search import Attempt, Ranks, RankSearch
 
-_CLOSING_RANK = 2  # with 1, a ring is the train of another row
-_MANY_SLICES = 4
-_TUCKER_SWEEPS = 10
-_TYPICAL_ERROR = 0.05  # where a search for a given size starts
+_CLOSING_RANK = 2  # With 1, a ring would be the train of another row.
+_MANY_SLICES = 4  # Fewer idle slices than this are not worth a remark.
+_TUCKER_SWEEPS = 10  # Later sweeps hardly lower the error, and would only add to Tucker's time.
+_TYPICAL_ERROR = 0.05  # A search for a given size starts from the ranks for this error.
+_PROFILE_SWEEPS = 3  # A search needs only rough ranks to start from, so TATCU stops early.
+_FINEST = 1000  # Ranks for an error below this many rounding errors would count only noise.
 
 
 class Finding(NamedTuple):
@@ -44,14 +47,15 @@ class Finding(NamedTuple):
     seconds: float
     rank: tuple[int, ...]
     note: str
+    tube_length: int = 1
 
 
 class Ranked(NamedTuple):
     """A method that takes only ranks."""
 
     run: Decompose
-    stand_in: Decompose  # the same mathematics, faster
-    profile: Sequence[float]  # where the search starts
+    stand_in: Decompose  # It has the same mathematics, and is faster.
+    profile: Sequence[float]  # The search starts from these ranks.
     limits: Sequence[int]
 
 
@@ -60,53 +64,50 @@ def timed(call: Callable[[], Result]) -> tuple[Result, float]:
     return call(), time.perf_counter() - started
 
 
+@dataclasses.dataclass
 class Lineup:
-    """One array, one target and one folding. Each public method is a row of the table.
+    """One array, one target and one folding. Each public method is a row of `METHODS`.
 
     `own_search` is the folding that `compress` chose for itself, and the seconds that it took.
     """
 
-    def __init__(
-        self,
-        array: Tensor,
-        target: TradeOff,
-        choice: Choice,
-        own_search: tuple[Choice, float] | None = None,
-    ) -> None:
-        self._array, self._target, self._choice = array, target, choice
-        self._folded, self._own_search = _backend.contiguous(choice.folding.fold(array)), own_search
+    array: Tensor
+    target: TradeOff
+    choice: Choice
+    own_search: tuple[Choice, float] | None = None
+
+    def __post_init__(self) -> None:
+        self._folded = _backend.contiguous(self.choice.folding.fold(self.array))
 
     def compress(self) -> Finding:
-        assert self._own_search is not None
-        choice, seconds = self._own_search
+        assert self.own_search is not None
+        choice, seconds = self.own_search
         finding = self._by_tatcu(choice)
         return finding._replace(seconds=finding.seconds + seconds)
 
     def tatcu(self) -> Finding:
-        return self._by_tatcu(self._choice)
+        return self._by_tatcu(self.choice)
 
     def tt_allocated(self) -> Finding:
-        old = self._choice.folding
-        plain = Folding(old.shape, old.split, [*old.modes, ()], old.padded, old.order)
+        plain = dataclasses.replace(self.choice.folding, modes=(*self.choice.folding.modes, ()))
         return self._by_tatcu(Choice(plain, "fft"))
 
     def ttt_svd(self) -> Finding:
-        run = functools.partial(tubal_tensor_train, transform=self._choice.transform)
-        return self._by_ranks(
-            Ranked(run, run, self._tubal_profile, _train_limits(self._folded)), self._tubal_proxy
-        )
+        run = functools.partial(tubal_tensor_train, transform=self.choice.transform)
+        method = Ranked(run, run, self._tubal_profile, _train_limits(self._folded))
+        return self._by_ranks(method, self._tubal_proxy)
 
     def tubal_ring(self) -> Finding:
-        run = functools.partial(_ring, transform=self._choice.transform)
+        run = functools.partial(_ring, transform=self.choice.transform)
         method = Ranked(run, run, *_for_ring(self._tubal_profile, self._folded))
         return self._by_ranks(method, self._tubal_proxy)
 
     def t_svd(self) -> Finding:
         """A train of two cores is the T-SVD, with ``s`` absorbed. It takes the unfolded array."""
-        shape = (*self._array.shape, 1, 1)[: max(self._array.ndim, 3)]
-        cube = tl.reshape(self._array, (shape[0], -1, shape[-1]))
-        start = min(cube.shape[:2]) / 4
-        if isinstance(self._target, ErrorTarget):
+        shape = (*self.array.shape, 1, 1)[: max(self.array.ndim, 3)]
+        cube = tl.reshape(self.array, (shape[0], -1, shape[-1]))
+        start = min(cube.shape[:2]) / 4  # Any start will do, since the search bisects.
+        if isinstance(self.target, ErrorTarget):
             start = tubal_tensor_train(cube, rel_error=self._bound).rank[1]
         run = tubal_tensor_train
         return self._by_ranks(Ranked(run, run, [start], _train_limits(cube)), None, cube)
@@ -127,7 +128,7 @@ class Lineup:
 
         def stand_in(tensor: Tensor, ranks: Ranks) -> Any:
             ring = _ring(tensor[..., None], ranks, "fft")
-            reachable[ranks] = list(ring.rank)  # TensorLy refuses any that are larger
+            reachable[ranks] = list(ring.rank)  # TensorLy refuses any that are larger.
             return ring
 
         def run(tensor: Tensor, ranks: Ranks) -> Any:
@@ -137,11 +138,11 @@ class Lineup:
         return self._by_ranks(method, self._proxy)
 
     def tucker(self) -> Finding:
-        """It takes the unfolded array."""
-        array = self._array if self._array.ndim > 1 else self._array[:, None]
+        """Tucker takes the unfolded array."""
+        array = self.array if self.array.ndim > 1 else self.array[:, None]
         limits = [min(size, linalg.size(array) // size) for size in array.shape]
 
-        proxy = Proxy.of(array, self._target)
+        proxy = Proxy.of(array, self.target)
         # On large data of low rank, the sweeps get as far from a sketched start, and much sooner.
         start = "truncated_svd" if proxy is None else "randomized_svd"
 
@@ -150,28 +151,28 @@ class Lineup:
                 tensor, list(ranks), n_iter_max=_TUCKER_SWEEPS, svd=start, random_state=0
             )
 
-        bound = self._bound if isinstance(self._target, ErrorTarget) else _TYPICAL_ERROR
+        bound = self._bound if isinstance(self.target, ErrorTarget) else _TYPICAL_ERROR
         profile = _tucker_profile(array if proxy is None else proxy.tensor, bound)
         return self._by_ranks(Ranked(run, _quick_tucker, profile, limits), proxy, array)
 
     @property
     def _bound(self) -> float:
-        assert isinstance(self._target, ErrorTarget)
-        return max(self._target.rel_error, 1000 * _backend.eps(self._array))
+        assert isinstance(self.target, ErrorTarget)
+        return max(self.target.rel_error, _FINEST * _backend.eps(self.array))
 
     @functools.cached_property
     def _proxy(self) -> Proxy | None:
-        return Proxy.of(self._folded, self._target)
+        return Proxy.of(self._folded, self.target)
 
     @property
     def _tubal_proxy(self) -> Proxy | None:
         """Under any other transform, a shorter tube would have other slices."""
-        is_learned = is_named(self._choice.transform, "pca")
+        is_learned = is_named(self.choice.transform, "pca")
         return self._proxy if is_learned else None
 
     @functools.cached_property
     def _tubal_profile(self) -> Sequence[float]:
-        return self._profile(self._tubal_proxy, self._choice.transform)
+        return self._profile(self._tubal_proxy, self.choice.transform)
 
     @functools.cached_property
     def _plain_profile(self) -> Sequence[float]:
@@ -183,27 +184,29 @@ class Lineup:
         if transform is None:
             tensor, transform = tensor[..., None], "fft"
         quick = functools.partial(
-            tatcu, tensor, common_rank=True, transform=transform, n_iter_max=3
+            tatcu, tensor, common_rank=True, transform=transform, n_iter_max=_PROFILE_SWEEPS
         )
-        if isinstance(self._target, ErrorTarget):
+        if isinstance(self.target, ErrorTarget):
             train = quick(rel_error=self._bound if proxy is None else proxy.bound_for(self._bound))
         else:
             least = tubal_tensor_train(tensor, 1, transform=transform).n_params
-            train = quick(max_params=max(self._target.n_params, least))
+            train = quick(max_params=max(self.target.n_params, least))
         return train.rank[1:-1]
 
     def _by_tatcu(self, choice: Choice) -> Finding:
-        source = Input(self._array, _backend.dtype_name(self._array))
-        result, seconds = timed(lambda: compress_as(source, choice, self._target))
+        source = Input(self.array, _backend.dtype_name(self.array))
+        result, seconds = timed(lambda: compress_as(source, choice, self.target))
         train = result.decomposition
         note = f"ranks up to {train.rank}"
         if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
             note = f"own folding {train.shape}"
-        return Finding(Attempt(result.rel_error, result.n_params), seconds, train.rank, note)
+        attempt = Attempt(result.rel_error, result.n_params)
+        return Finding(attempt, seconds, train.rank, note, train.tube_length)
 
     def _by_ranks(
         self, method: Ranked, proxy: Proxy | None, unfolded: Tensor | None = None
     ) -> Finding:
+        """Search the ranks on the folded array, or on `unfolded`, and run the method at those."""
         tensor = self._folded if unfolded is None else unfolded
 
         @functools.cache
@@ -211,23 +214,43 @@ class Lineup:
             result, seconds = timed(lambda: run(tensor, ranks))
             rank = tuple(map(int, result.rank))
             dense = tl.reshape(result.to_tensor(), tensor.shape)
-            dense = self._choice.folding.unfold(dense) if unfolded is None else dense
-            error = scaling.relative_distance(self._array, tl.reshape(dense, self._array.shape))
+            dense = self.choice.folding.unfold(dense) if unfolded is None else dense
+            error = scaling.relative_distance(self.array, tl.reshape(dense, self.array.shape))
             note = f"ranks {rank}{_idle_slices(result, error)}"
-            return Finding(Attempt(error, n_params_of(result)), seconds, rank, note)
+            tube_length = result.tube_length if isinstance(result, TubalCores) else 1
+            return Finding(Attempt(error, n_params_of(result)), seconds, rank, note, tube_length)
 
         search = RankSearch(
-            lambda r: finding_of(method.stand_in, r).attempt, method.limits, self._target
+            lambda r: finding_of(method.stand_in, r).attempt, method.limits, self.target
         )
         if proxy is not None:
             judge = functools.partial(proxy.attempt, method.stand_in)
-            ranks = search.near(RankSearch(judge, method.limits, self._target).best(method.profile))
-        elif len(method.limits) == 1 and isinstance(self._target, ErrorTarget):
+            ranks = search.near(RankSearch(judge, method.limits, self.target).best(method.profile))
+        elif len(method.limits) == 1 and isinstance(self.target, ErrorTarget):
             ranks = search.near(tuple(map(math.ceil, method.profile)))
         else:
             ranks = search.best(method.profile)
-            return finding_of.__wrapped__(method.run, ranks)  # again: it may have shared the cores
+            # Time it afresh, since the search may have run it beside other attempts.
+            return finding_of.__wrapped__(method.run, ranks)
         return finding_of(method.run, ranks)
+
+
+class Entry(NamedTuple):
+    label: str  # The table and the plot show this name.
+    run: Callable[[Lineup], Finding]
+
+
+METHODS = {
+    "compress": Entry("compress (any folding)", Lineup.compress),
+    "tatcu": Entry("TATCU", Lineup.tatcu),
+    "ttt_svd": Entry("TTT-SVD", Lineup.ttt_svd),
+    "tubal_ring": Entry("tubal ring", Lineup.tubal_ring),
+    "t_svd": Entry("T-SVD", Lineup.t_svd),
+    "tt_allocated": Entry("TT, our rank allocation", Lineup.tt_allocated),
+    "tt": Entry("TensorLy tensor_train", Lineup.tt),
+    "tr": Entry("TensorLy tensor_ring", Lineup.tr),
+    "tucker": Entry("TensorLy tucker", Lineup.tucker),
+}
 
 
 def _ring(tensor: Tensor, ranks: Ranks, transform: Any) -> Any:
@@ -239,15 +262,9 @@ def _idle_slices(result: Any, rel_error: float) -> str:
     if not isinstance(result, TubalCores):
         return ""
     blocks, transform, _ = sliced_of(result)
-    energies = np.sort(  # all cores but the last are orthonormal
-        np.concatenate(
-            [
-                transform.energy_weight(ids[0])
-                * _backend.to_host(_backend.squared_norms(cores[-1]))
-                for ids, cores in blocks
-            ]
-        )
-    )
+    # All cores but the last are orthonormal, so the last holds a slice's energy.
+    parts = [transform.energy_weight(ids[0]) * _backend.squared_norms(c[-1]) for ids, c in blocks]
+    energies = np.sort(np.concatenate([_backend.to_host(part) for part in parts]))
     idle = int(np.count_nonzero(np.cumsum(energies) < rel_error**2 * energies.sum()))
     if idle < max(len(energies) / 2, _MANY_SLICES):
         return ""
@@ -283,23 +300,11 @@ def _quick_tucker(array: Tensor, ranks: Ranks) -> Any:
 
     for mode in [*reversed(range(array.ndim))] * 2:
         factors[mode] = _leading(projected(mode), mode, ranks[mode])
-    return _Tucker(projected(None), [factors[mode] for mode in range(array.ndim)])
-
-
-class _Tucker(NamedTuple):
-    core: Tensor
-    factors: list[Tensor]
-
-    @property
-    def rank(self) -> tuple[int, ...]:
-        return tuple(self.core.shape)
-
-    def to_tensor(self) -> Tensor:
-        return tl.tenalg.multi_mode_dot(self.core, self.factors)
+    return TuckerTensor((projected(None), [factors[mode] for mode in range(array.ndim)]))
 
 
 def _tucker_profile(array: Tensor, rel_error: float) -> list[float]:
     """The rank at which each mode alone would take half of the squared error."""
     matrices = (tl.unfold(array, mode)[..., None] for mode in range(array.ndim))
-    bound = max(rel_error / math.sqrt(2), 1000 * _backend.eps(array))
+    bound = max(rel_error / math.sqrt(2), _FINEST * _backend.eps(array))
     return [tubal_tensor_train(matrix, rel_error=bound).rank[1] for matrix in matrices]

@@ -10,20 +10,22 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
 from .._numerics import linalg, scaling
+from .._numerics.reduced import Components
 from .._targets import ErrorTarget, TradeOff
 from .._tensors import TubalCores
 from .rank_search import Attempt, Ranks
 
 Decompose: TypeAlias = Callable[[Tensor, Ranks], Any]
 
-_LARGE = 2**20  # entries
-_LOST = 0.15  # of the allowed squared error, at most
+_LARGE = 2**20  # With fewer entries, the search is quick on the tensor itself.
+_LOST = 0.15  # The dropped components may take this share of the allowed squared error.
+_FEWEST_COMPONENTS = 8  # With fewer, the proxy itself would limit the ranks that are tried.
+_LEAST_SHRINKAGE = 3  # A proxy that is not this many times smaller saves less time than it costs.
 
 
 def n_params_of(result: Any) -> int:
@@ -36,8 +38,8 @@ def n_params_of(result: Any) -> int:
 
 class Proxy(NamedTuple):
     tensor: Tensor
-    lost: float  # share of the energy
-    length: int  # of the last axis that it stands for
+    lost: float  # This share of the energy is in the dropped components.
+    length: int  # The last axis had this length.
 
     @classmethod
     def of(cls, tensor: Tensor, target: TradeOff) -> Proxy | None:
@@ -45,16 +47,14 @@ class Proxy(NamedTuple):
         length, entries = tensor.shape[-1], linalg.size(tensor)
         if not isinstance(target, ErrorTarget) or entries < max(_LARGE, length**2):
             return None
-        tubes = tl.reshape(tensor, (1, -1, length))
-        spectrum = linalg.gram_spectrum(tubes, length)
-        tails = linalg.tail_energies(spectrum)
-        kept = max(int(np.count_nonzero(tails > _LOST * target.share * tails[0])), 8)
-        if 3 * kept > length or tails[0] == 0:
+        components = Components(tensor)
+        kept = max(components.rank_for(_LOST * target.share), _FEWEST_COMPONENTS)
+        if _LEAST_SHRINKAGE * kept > length or components.energy == 0:
             return None
-        shorter = linalg.product(tubes, _backend.contiguous(spectrum.vectors[..., :kept]))
-        return cls(tl.reshape(shorter, (*tensor.shape[:-1], kept)), tails[kept] / tails[0], length)
+        return cls(components.shortened(kept), float(components.lost[kept]), length)
 
     def bound_for(self, rel_error: float) -> float:
+        """The error on the proxy that makes this one on the whole."""
         return math.sqrt((rel_error**2 - self.lost) / (1 - self.lost))
 
     def attempt(self, decompose: Decompose, ranks: Ranks) -> Attempt:
@@ -63,7 +63,7 @@ class Proxy(NamedTuple):
         dense = tl.reshape(result.to_tensor(), self.tensor.shape)
         share = scaling.relative_distance(self.tensor, dense) ** 2
         size = growing = n_params_of(result)
-        if getattr(result, "tube_length", 1) == 1:  # then only the last factor has that axis
+        if getattr(result, "tube_length", 1) == 1:  # Then only the last factor has that axis.
             growing = linalg.size(result.factors[-1]) * (1 + _backend.is_complex(dense))
         size += round(growing * (self.length / self.tensor.shape[-1] - 1))
         return Attempt(math.sqrt(self.lost + share * (1 - self.lost)), size)

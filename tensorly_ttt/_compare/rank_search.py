@@ -13,8 +13,14 @@ from .._targets import ErrorTarget, SizeTarget, TradeOff
 
 Ranks: TypeAlias = tuple[int, ...]
 
-_FINE_ENOUGH = 1.02  # ratio of two scales at which the bisection stops
-_NUDGE = 1.25
+_FINE_ENOUGH = 1.02  # The bisection stops at scales this close, which mostly give the same ranks.
+# A scale first moves by a long stride from a rough profile, and by a short one after rebalancing.
+# Until the target is bracketed, each stride is longer than the last, by at most the third factor.
+_LONG_STRIDE, _SHORT_STRIDE, _STRIDE_GROWTH = 1.5, 1.1, 1.2
+_NUDGE = 1.25  # Each rank is divided by this in turn, to measure what its last part is worth.
+# A rank then moves by this power of its worth over the median worth. The measurement holds only
+# nearby, so the logarithm of that move is limited.
+_RESPONSE, _LARGEST_MOVE = 0.3, 0.4
 
 
 class Attempt(NamedTuple):
@@ -42,9 +48,9 @@ class RankSearch:
         self._attempts: dict[Ranks, Attempt] = {}
 
     def best(self, profile: Sequence[float]) -> Ranks:
-        self._scale(np.array(profile, float), step=1.5)
+        self._scale(np.array(profile, float), step=_LONG_STRIDE)
         if len(self._limits) > 1:
-            self._scale(self._rebalanced(self._leader()), step=1.1)
+            self._scale(self._rebalanced(self._leader()), step=_SHORT_STRIDE)
         return self._leader()
 
     def near(self, ranks: Ranks) -> Ranks:
@@ -64,6 +70,7 @@ class RankSearch:
         return self._attempts[ranks]
 
     def _scale(self, profile: np.ndarray, step: float) -> None:
+        """Try multiples of `profile`, closing in on the one at which the target is just met."""
         low, high, scale = 0.0, math.inf, 1.0
         while high > low * _FINE_ENOUGH:
             ranks = self._rounded(scale * profile)
@@ -74,7 +81,7 @@ class RankSearch:
             if at_end:
                 return
             scale = low * step if high == math.inf else math.sqrt(low * high) or high / step
-            step = min(step**2, 1.2 * step)
+            step = min(step**2, _STRIDE_GROWTH * step)
 
     def _rebalanced(self, ranks: Ranks) -> np.ndarray:
         """Raise the ranks whose last part removed most error per number; lower the others."""
@@ -89,5 +96,5 @@ class RankSearch:
                 values[n] = math.log(gain / (base.n_params - lower.n_params))
         if np.isnan(values).all():
             return np.array(ranks, float)
-        shifts = np.nan_to_num(0.3 * (values - np.nanmedian(values)))
-        return np.asarray(ranks * np.exp(np.clip(shifts, -0.4, 0.4)))
+        shifts = np.nan_to_num(_RESPONSE * (values - np.nanmedian(values)))
+        return np.asarray(ranks * np.exp(np.clip(shifts, -_LARGEST_MOVE, _LARGEST_MOVE)))

@@ -114,7 +114,6 @@ def compress_input(
         return run(source, limit, given, transform, functools.partial(_progress.announce, bar))
 
 
-def check_transform_name(transform: AutoTransform) -> AutoTransform:
+def check_transform_name(transform: AutoTransform) -> None:
     if isinstance(transform, str):
         _checks.check_choice("transform", transform, ("auto", "fft", "dct", "pca"))
-    return transform

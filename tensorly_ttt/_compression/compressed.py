@@ -142,9 +142,8 @@ class CompressedArray:
     @_backend.lending
     def _read(self, positions: list[np.ndarray]) -> Tensor:
         if self._coded is None:
-            values = sliced_of(self.decomposition).entries(
-                folded_positions(self.folding, positions)
-            )
+            folded = folded_positions(self.folding, positions)
+            values = sliced_of(self.decomposition).entries(folded)
         else:
             values = _backend.from_host(self._coded.decoded.entries(positions), self._like())
         return with_fills(values, self._fills, positions)
@@ -176,7 +175,7 @@ class CompressedArray:
 
 
 def entry_bytes(dtype: str) -> int:
-    """By the name, since NumPy does not know every library's dtypes."""
+    """The size of one entry, from the dtype's name, since NumPy lacks some, such as bfloat16."""
     bits = re.search(r"\d+", dtype)
     return max(int(bits[0]) // 8, 1) if bits else 1
 
@@ -208,7 +207,7 @@ def _train_of(decoded: Decoded, like: Tensor) -> TTTensor:
     """The last core becomes the learned transform, and each of its ranks a slice."""
     *cores, tube = decoded.cores
     length, is_complex = tube.shape[1], decoded.dtype.kind == "c"
-    if len(decoded.matrices) == 1 and length > 1:  # the only core, so it is not orthonormal
+    if len(decoded.matrices) == 1 and length > 1:  # A lone core is not orthonormal yet.
         rows, size = np.linalg.qr(tube[..., 0].T)
         cores[-1], tube = cores[-1] * size[0, 0], rows.T[..., None]
     with np.errstate(over="ignore"):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,20 +13,17 @@ from .._codec.stream import Contents, write_stream
 from .._decomposition.filling import smoothly_filled
 from .._folding import Folding
 from .._numerics.threads import own_threads
+from .._progress import Tick
 from .._types import AutoTransform
 from .compressed import CompressedArray, entry_bytes, with_coded
 from .inputs import Input
 from .limits import Limit
 
-_LENGTH_BYTES = 4  # that the length of a payload can add to that of an empty one
+_LENGTH_BYTES = 4  # Stating a payload's length takes at most this many more than for none.
 
 
 def compress_to_bytes(
-    source: Input,
-    limit: Limit,
-    folding: Folding | None,
-    transform: AutoTransform,
-    tick: Callable[[str], None],
+    source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
 ) -> CompressedArray:
     _check_arguments(source, folding, transform)
     array, valid = _backend.to_host(source.values), source.valid
@@ -37,9 +33,8 @@ def compress_to_bytes(
         return Contents(folding, rel_error, *details, payload, array.dtype)
 
     with _backend.using("numpy"), own_threads(array.size):
-        data = Original(
-            array if valid is None else smoothly_filled(array, valid), valid, source.as_saved
-        )
+        filled = array if valid is None else smoothly_filled(array, valid)
+        data = Original(filled, valid, source.as_saved)
         encoder = Encoder(data, folding, tick)
         if limit.name == "rel_error":
             coded = encoder.within_squared_error(limit.value**2 * data.energy)
@@ -62,14 +57,9 @@ def compress_to_bytes(
 
 def _without_rounding(bound: float, source: Input, data: Original) -> float:
     """`bound`, less what huge integers lost when they became floats."""
-    if "int" not in source.source_dtype:
+    if "int" not in source.source_dtype or data.peak < data.scaled(2 / _backend.eps(data.array)):
         return bound
-    is_exact = data.peak < data.scaled(2 / _backend.eps(data.array))
-    lost = (
-        0.0
-        if is_exact
-        else float(np.spacing(data.dtype.type(math.ldexp(data.peak, data.exponent))))
-    )
+    lost = float(np.spacing(data.dtype.type(math.ldexp(data.peak, data.exponent))))
     if bound < lost:
         raise ValueError(
             f"These integers are too large for {data.dtype}, which is off by up to {lost:g} there. "

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from .._decomposition.inputs import data_of
 from .._decomposition.tatcu.run import Run, Settings
 from .._folding import Folding
 from .._numerics import chunked, scaling
+from .._progress import Tick
 from .._targets import ErrorTarget, SizeTarget, Target, TradeOff
 from .._tensors import TTTensor
 from .._types import AutoTransform
@@ -25,8 +25,8 @@ from .inputs import Input
 from .limits import Limit
 from .search import Choice, choose
 
-_LARGE = 2**23  # entries, from which passes over the data take most of the time
-_TOL_IF_LARGE = 5e-3  # there, a sweep that saves a smaller share is not worth waiting for more
+_LARGE = 2**23  # From this many entries on, passes over the data take most of the time.
+_TOL_IF_LARGE = 5e-3  # There, the sweeps stop once one saves less than this share of the size.
 
 
 def count_numbers(data: Any) -> int:
@@ -34,11 +34,7 @@ def count_numbers(data: Any) -> int:
 
 
 def compress_to_numbers(
-    source: Input,
-    limit: Limit,
-    folding: Folding | None,
-    transform: AutoTransform,
-    tick: Callable[[str], None],
+    source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
 ) -> CompressedArray:
     target, valid = _target(source, limit), source.valid
     filled = source.values if valid is None else smoothly_filled(source.values, valid)
@@ -60,7 +56,7 @@ def _target(source: Input, limit: Limit) -> TradeOff:
 
 
 def _refilled(
-    filled: Tensor, valid: np.ndarray, choice: Choice, target: TradeOff, tick: Callable[[str], None]
+    filled: Tensor, valid: np.ndarray, choice: Choice, target: TradeOff, tick: Tick
 ) -> Tensor:
     def approximate(tensor: Tensor, coarser: Target) -> Tensor:
         tick("gaps")
@@ -91,6 +87,7 @@ def compress_as(
             versions = [each * _backend.host_mask(valid, array) for each in versions]
         return max(scaling.relative_distance(array, each) for each in versions)
 
+    # Errors in the padding and in the gaps do not count, so the train may err more in all.
     visible = math.prod(folding.shape) / math.prod(folding.padded)
     if valid is not None:
         visible *= (scaling.length(array) / (scaling.length(filled) or 1.0)) ** 2

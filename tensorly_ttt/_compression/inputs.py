@@ -21,12 +21,12 @@ from .._numerics import chunked
 
 @dataclass(frozen=True)
 class Input:
-    values: Tensor  # or a Dask array; 0 wherever a fill lies
+    values: Tensor  # It may be a Dask array. It holds 0 wherever a fill lies.
     source_dtype: str
     fills: tuple[Fill, ...] = ()
     metadata: dict[str, Any] = field(default_factory=dict)
-    packing: Packing | None = None  # of the file that it came from, where bounds must hold too
-    avoided: float = math.nan  # the fill value, which no valid entry may decode to
+    packing: Packing | None = None  # Bounds must also hold once its file's packing is applied.
+    avoided: float = math.nan  # This is the fill value, which no valid entry may decode to.
 
     @classmethod
     def of(cls, array: Any, nodata: float | None = None, known_fills: Sequence[Fill] = ()) -> Input:
@@ -87,7 +87,7 @@ def checked_array(array: Any) -> Any:
 
 
 def _constant_alpha(values: Tensor) -> list[Fill]:
-    """It would add to the norm, and so loosen a relative bound on the colours."""
+    """Set a constant alpha channel aside. It would loosen a relative bound on the colours."""
     if values.ndim < 3 or values.shape[2] < 2:
         return []
     alpha = values[:, :, -1]
@@ -101,7 +101,7 @@ def _constant_alpha(values: Tensor) -> list[Fill]:
 def _packing_of(
     metadata: dict[str, Any], values: Tensor, valid: np.ndarray | None, nodata: float | None
 ) -> Packing | None:
-    """That of the array's file, unless the array has since been given values that it lacks."""
+    """The packing of the array's file, unless the array now has values that it cannot hold."""
     if "dtype" not in metadata or _backend.is_complex(values):
         return None
     packing, host = Packing.of({"nodata": nodata, **metadata}, None), _backend.to_host(values)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Literal, TypeAlias
 
@@ -18,17 +18,27 @@ from .._types import TransformName
 
 Place: TypeAlias = Literal["tube", "coarse", "fine"]
 
-_COARSEST_DIGIT = 7  # an axis is split until no more than this remains
-_LARGEST_PRIME = 13
-_LARGEST_MODE = 128  # of digits merged into one mode, since a two-core update squares it
+_COARSEST_DIGIT = 7  # An axis is split until this much remains, since smaller digits only pad it.
+_LARGEST_PRIME = 13  # A larger prime factor would be a large mode, so the axis is padded instead.
+# Digits of one scale share a mode up to this size, which an update of two cores squares.
+_LARGEST_MODE = 128
+_LARGEST_RUN = 4  # Digits of one axis share a mode up to this size: one of 2 is too small to pay.
 
 
 @dataclass(frozen=True)
 class Layout:
+    """A recipe for a folding.
+
+    `place` puts the channels in the tube, or at the coarse or the fine end of the train. `order`
+    arranges the digits of the other axes: scale by scale, axis after axis, or in a "valley", where
+    the first axis runs from fine to coarse and the others from coarse to fine. `radices` are the
+    sizes of an axis's digits, finest first and the last repeating; None takes its prime factors.
+    """
+
     channels: tuple[int, ...] = ()
-    place: Place = "fine"  # of the channels: the tube, or one end of the train
-    order: Literal["interleaved", "valley", "sequential"] = "interleaved"  # valley: coarse inside
-    radices: tuple[int, ...] | None = (2,)  # finest first, the last repeating; None: prime factors
+    place: Place = "fine"
+    order: Literal["interleaved", "valley", "sequential"] = "interleaved"
+    radices: tuple[int, ...] | None = (2,)
     transform: TransformName = "fft"
     split_channels: bool = False
 
@@ -38,13 +48,13 @@ class Layout:
         The leading modes then lie within the chunks of a Dask array, and nothing is shuffled.
         """
         spatial = [axis for axis in range(len(shape)) if axis not in self.channels]
-        depth = 64
-        while True:
+        # No axis has more digits than bits, so the first depth splits them all fully.
+        for depth in range(int(max(shape)).bit_length(), -1, -1):
             sizes = [self._digits(axis, size, depth) for axis, size in enumerate(shape)]
+            # A tile has the channels, and all but the coarsest digit of the other axes.
             tile = math.prod(math.prod(each[axis in spatial :]) for axis, each in enumerate(sizes))
-            if max_tile is None or tile <= max_tile or depth == 0:
+            if max_tile is None or tile <= max_tile:
                 break
-            depth -= 1
         split = [size for each in sizes for size in each]
         ends = list(accumulate(map(len, sizes)))
         digits = [list(range(end - len(each), end)) for end, each in zip(ends, sizes, strict=True)]
@@ -61,10 +71,9 @@ class Layout:
         tube = channels if self.place == "tube" else []
         is_bare = math.prod(split[digit] for digit in tube) == 1
         if self.place == "tube" and is_bare and len(modes) > max(len(chunked), 1):
-            tube = tube + modes.pop()
-        return Folding(
-            shape, split, [*modes[:: -1 if max_tile else 1], tube], list(map(math.prod, sizes))
-        )
+            tube = tube + modes.pop()  # Without channels, the finest mode is the tube.
+        padded = list(map(math.prod, sizes))
+        return Folding(shape, split, [*modes[:: -1 if max_tile else 1], tube], padded)
 
     def _digits(self, axis: int, size: int, depth: int) -> list[int]:
         """The sizes of an axis's digits, coarsest first. Their product may exceed `size`."""
@@ -89,10 +98,11 @@ class Layout:
             return [mode for group in groups for mode in _packed(group, split, _LARGEST_MODE)]
         if self.order == "valley":
             axes = [axes[0][::-1], *axes[1:]]
-        return [mode for axis in axes for mode in _packed(axis, split, 4)]
+        return [mode for axis in axes for mode in _packed(axis, split, _LARGEST_RUN)]
 
 
 def _packed(digits: Sequence[int], split: Sequence[int], limit: int) -> list[list[int]]:
+    """Join neighbouring digits into modes of at most `limit` entries."""
     modes: list[list[int]] = []
     for digit in digits:
         if modes and math.prod(split[n] for n in modes[-1]) * split[digit] <= limit:
@@ -123,6 +133,4 @@ def merged(folding: Folding, kept_bonds: Sequence[int]) -> Folding:
     starts = [0, *(bond + 1 for bond in kept_bonds)]
     stops = [*starts[1:], len(folding.modes) - 1]
     modes = [sum(folding.modes[a:b], ()) for a, b in zip(starts, stops, strict=True)]
-    return Folding(
-        folding.shape, folding.split, [*modes, folding.modes[-1]], folding.padded, folding.order
-    )
+    return replace(folding, modes=(*modes, folding.modes[-1]))

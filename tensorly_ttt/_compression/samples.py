@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate
-from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,46 +13,41 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._numerics import chunked, linalg, scaling
+from .._numerics.reduced import Components, central_window
 from .._numerics.threads import own_threads
 from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .layouts import Layout
 
-WINDOW_ENTRIES = 2**23  # the most that are read from the array
-_SMALL_ENTRIES = 2**19  # below this, even a search through full ranks is quick
-_NOISY_SHARE = 0.4  # of full rank
+WINDOW_ENTRIES = 2**23  # A search reads at most this many entries, which bounds time and memory.
+_SMALL_ENTRIES = 2**19  # Below this, even a search through full ranks is quick.
+_NOISY_SHARE = 0.4  # A target that needs this share of the full rank is mostly keeping noise.
+# To shorten an axis, find the rank that loses 40% of the allowed squared error. A budget of numbers
+# does not tell that error, so there the rank may lose this share of the energy: a 1% error.
+_LOST_OF_ALLOWED, _LOST_OF_ENERGY = 0.4, 1e-4
+# Then keep a quarter more components, and two more, so that the sample never limits a layout.
+_HEADROOM, _SPARE_COMPONENTS = 1.25, 2
 
 
 class Sample(NamedTuple):
     array: Tensor
     target: TradeOff
-    share: float = 1.0  # of the whole array, that it stands for
+    share: float = 1.0  # It stands for this share of the whole array.
 
     def cropped(self, entries: int, keep: Sequence[int] = ()) -> Sample:
-        """A central window of at most about this many entries, cut from the longest axes."""
-        shape = list(self.array.shape)
-        free = [axis for axis in range(len(shape)) if axis not in keep]
-        while math.prod(shape) > entries and any(shape[axis] > 1 for axis in free):
-            longest = max(free, key=shape.__getitem__)
-            shape[longest] = 2 ** ((shape[longest] - 1).bit_length() - 1)
-        # Starting at a multiple of its size keeps the window in step with the digits of the whole.
-        pairs = zip(self.array.shape, shape, strict=True)
-        starts = [(full // size - 1) // 2 * size for full, size in pairs]
-        window = tuple(slice(n, n + size) for n, size in zip(starts, shape, strict=True))
-        share, target = math.prod(shape) / math.prod(self.array.shape), self.target
+        """A central window, whole along the axes in `keep`, with its share of any budget."""
+        window = self.array[central_window(self.array.shape, entries, keep, aligned=True)]
+        share, target = linalg.size(window) / linalg.size(self.array), self.target
         if isinstance(target, SizeTarget):
             target = SizeTarget(math.ceil(target.n_params * share))
-        return Sample(self.array[window], target, self.share * share)
+        return Sample(window, target, self.share * share)
 
-    def principal(self, axis: int) -> tuple[Tensor, float]:
-        """A generous principal subspace of an axis, and the share of the energy outside it."""
-        size = self.array.shape[axis]
-        gram = linalg.gram(tl.reshape(tl.moveaxis(self.array, axis, 0), (1, size, -1)))
-        spectrum = linalg.spectrum_of_gram(gram, size)
-        tails = linalg.tail_energies(spectrum)
-        tails = tails / (tails[0] or 1.0)
-        negligible = 0.4 * self.target.share if isinstance(self.target, ErrorTarget) else 1e-4
-        rank = min(size, math.ceil(1.25 * np.count_nonzero(tails > negligible)) + 2)
-        return spectrum.vectors[0, :, :rank], float(tails[rank])
+    def principal(self, axis: int) -> tuple[Components, int]:
+        """The principal components of an axis, and a generous number of them to keep."""
+        components, negligible = Components(self.array, axis), _LOST_OF_ENERGY
+        if isinstance(self.target, ErrorTarget):
+            negligible = _LOST_OF_ALLOWED * self.target.share
+        rank = math.ceil(_HEADROOM * components.rank_for(negligible)) + _SPARE_COMPONENTS
+        return components, min(rank, self.array.shape[axis])
 
     def is_noisy(self) -> bool:
         """Whether the target needs so much of the noise that a square unfolding has no low rank."""
@@ -63,24 +56,20 @@ class Sample(NamedTuple):
             return False
         if isinstance(self.target, SizeTarget):
             return self.target.n_params > _NOISY_SHARE * entries
-        # Coarse against fine digits, on every other row and column to save time.
+        # Unfold coarse against fine digits, and take every other row and column to save time.
         digits = Layout().folding(self.array.shape)
-        flat = tl.reshape(digits.fold(self.array), (-1,))
-        rows = min(
-            accumulate(digits.folded_shape, mul), key=lambda n: abs(math.log(n * n / entries))
-        )
-        matrix = tl.reshape(flat, (1, rows, -1))[:, ::2, ::2]
-        side = min(matrix.shape[1:])
-        tails = linalg.tail_energies(linalg.gram_spectrum(matrix, side))
-        return bool(np.count_nonzero(tails > self.target.share * tails[0]) > _NOISY_SHARE * side)
+        rows = min(np.cumprod(digits.folded_shape), key=lambda n: abs(math.log(n * n / entries)))
+        matrix = tl.reshape(digits.fold(self.array), (int(rows), -1))[::2, ::2]
+        rank = Components(matrix, int(np.argmin(matrix.shape))).rank_for(self.target.share)
+        return bool(rank > _NOISY_SHARE * min(matrix.shape))
 
     def shortened(self, axis: int) -> Sample:
         """With one axis in its principal basis, which changes no layout that keeps it whole."""
-        (basis, lost), target = self.principal(axis), self.target
+        (components, rank), target = self.principal(axis), self.target
         if isinstance(target, ErrorTarget):
+            lost = float(components.lost[rank])
             target = target.with_share((target.share - lost) / (1 - lost))
-        array = tl.tenalg.mode_dot(self.array, linalg.adjoint(basis), axis)
-        return Sample(_backend.contiguous(array), target, self.share)
+        return Sample(components.shortened(rank), target, self.share)
 
 
 @contextmanager

@@ -7,30 +7,39 @@ always gives one choice.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from .. import _backend
 from .._folding import Folding
 from .._numerics import chunked, linalg
 from .._numerics.threads import parallel_map
+from .._progress import Tick
 from .._targets import ErrorTarget, TradeOff
 from .._types import AnyTransform, TransformName, is_named
 from .estimate import Estimate, estimate
 from .layouts import Layout, merged, narrow_bonds
 from .samples import WINDOW_ENTRIES, Sample, sampled
 
-_SAMPLE_ENTRIES = 2**21  # left after shortening the channel axis, for each candidate to sweep
-_FINALIST_ENTRIES = 2**23  # swept by all finalists together, on the whole array
-# In noisy data only the bonds near the ends of a train pay, and the others take all the time.
+_SAMPLE_ENTRIES = 2**21  # Each candidate is swept on this many entries, which bounds the time.
+# The best few candidates are tried again on the whole array, as far as these entries in all allow.
+_FINALISTS, _FINALIST_ENTRIES = 4, 2**23
+# In noisy data only the narrow bonds near the ends of a train pay, and the others take all the
+# time. So a bond is dropped there if it has more than this many entries on its shorter side.
 _WIDEST_IN_NOISE = 700
-_RADICES_IN_NOISE = 3  # those with the least padding, since padded noise costs as much as data
-_SHORT_AXIS = 4  # colours and the like: always channels
-_LONGEST_CHANNEL = 2048
+# Padded noise costs as much as data, so there only the radices with the least padding are tried.
+_RADICES_IN_NOISE = 3
+_SHORT_AXIS = 4  # An axis this short holds colours or the like, and is a channel.
+_MOST_SHORT_CHANNELS = 16  # Short axes with more entries than this are a tensor's modes instead.
+_LONGEST_CHANNEL = 2048  # The principal components of a longer axis take too long to find.
+# The matrix of "pca" is stored with the train, so on a tube this short "fft" may be smaller.
+_SHORT_TUBE = 8
+# An array as given is tried with "fft" and "dct" up to this tube length, since each slice of a
+# longer one adds to the time of the search.
+_LONGEST_GIVEN_TUBE = 64
 _TRANSFORMS: tuple[TransformName, ...] = ("fft", "dct", "pca")
+# The ways to split an axis into digits; see `Layout.radices`.
 _RADICES = [None, (2,), (2, 3), (2, 2, 5), (2, 3, 5), (2, 5), (3,), (3, 2), (4,), (2, 2, 3)]
 
 
@@ -46,7 +55,7 @@ def choose(
     transform: Any,
     *,
     needs_tube: bool = False,
-    tick: Callable[[str], None] = lambda _: None,
+    tick: Tick = lambda _: None,
 ) -> Choice:
     """Fill in whichever of `folding` (None) and `transform` ("auto") is left open."""
     is_open = is_named(transform, "auto")
@@ -68,42 +77,40 @@ def choose(
 
 
 def _estimates(sample: Sample, choices: Sequence[Choice]) -> list[Estimate]:
-    entries = len(choices) * linalg.size(sample.array)
-    return parallel_map(
-        lambda choice: estimate(sample.array, *choice, sample.target), choices, entries
-    )
+    array, target, _ = sample
+    entries = len(choices) * linalg.size(array)
+    return parallel_map(lambda choice: estimate(array, *choice, target), choices, entries)
 
 
-def _best_transform(array: Any, folding: Folding, target: TradeOff) -> TransformName:
+def _best(sample: Sample, choices: Sequence[Choice]) -> Choice:
+    """The cheapest choice, without the bonds that do not pay."""
+    results = zip(_estimates(sample, choices), choices, strict=True)
+    result, choice = min(results, key=lambda pair: pair[0].cost)
+    return choice._replace(folding=result.folding)
+
+
+def _best_transform(array: Any, folding: Folding, target: TradeOff) -> AnyTransform:
     names = _TRANSFORMS[: 3 if folding.folded_shape[-1] <= _LONGEST_CHANNEL else 2]
     if is_chunked := _backend.is_chunked(array):
         array = folding.fold(array)
     with sampled(array, target, keep=[array.ndim - 1]) as sample:
         used = Folding(sample.array.shape) if is_chunked else folding
-        results = _estimates(sample, [Choice(used, name) for name in names])
-    return names[int(np.argmin([result.cost for result in results]))]
-
-
-def _stretched(folding: Folding, shape: Sequence[int], layout: Layout) -> Folding:
-    """The modes of `folding`, which is `layout` on a shortened channel axis, for the true shape."""
-    full = layout.folding(shape)
-    return Folding(shape, full.split, folding.modes, full.padded)
+        return _best(sample, [Choice(used, name) for name in names]).transform
 
 
 class _Search:
+    """The search for a layout. A `transform` of None is searched for as well."""
+
     def __init__(
-        self,
-        whole: Sample,
-        transform: TransformName | None,
-        tick: Callable[[str], None],
-        *,
-        needs_tube: bool,
+        self, whole: Sample, transform: TransformName | None, tick: Tick, *, needs_tube: bool
     ) -> None:
         self._whole, self._transform, self._needs_tube = whole, transform, needs_tube
         self._window, self._tick = whole.cropped(WINDOW_ENTRIES), tick
         self._shape = tuple(self._window.array.shape)
         self._samples: dict[tuple[int, ...], Sample] = {}
         self._is_noisy = whole.cropped(_SAMPLE_ENTRIES).is_noisy()
+        # Under a fixed transform, a shortened tube would have other slices than the real one.
+        self._can_shorten = transform in (None, "pca")
 
     def _choice(self, layout: Layout, sample: Sample) -> Choice:
         folding = layout.folding(sample.array.shape)
@@ -118,51 +125,45 @@ class _Search:
         size, axis = linalg.size(self._whole.array), self._long_channel(leader.channels)
         if axis is not None and self._can_shorten and (self._is_noisy or size > WINDOW_ENTRIES):
             sample = self._whole.shortened(axis)
-            (result,) = _estimates(sample, [self._choice(leader, sample)])
-            return Choice(
-                _stretched(result.folding, self._whole.array.shape, leader), leader.transform
-            )
+            best = _best(sample, [self._choice(leader, sample)])
+            # The whole has the same digits as the sample, but for the size of the shortened one.
+            folding = replace(leader.folding(self._whole.array.shape), modes=best.folding.modes)
+            return best._replace(folding=folding)
         if leader.place != "tube" and axis is not None:
             others.insert(0, replace(leader, split_channels=True))
-        finalists = [leader, *others][: max(1, min(4, _FINALIST_ENTRIES // size))]
+        finalists = [leader, *others][: max(1, min(_FINALISTS, _FINALIST_ENTRIES // size))]
+        # An array of up to three axes is rarely best as it is, so only a small one is tried so.
         if size <= (WINDOW_ENTRIES if len(self._shape) > 3 else _SAMPLE_ENTRIES // 4):
             finalists += self._as_given()
-        results = _estimates(self._whole, [self._choice(each, self._whole) for each in finalists])
-        best = int(np.argmin([result.cost for result in results]))
-        return Choice(results[best].folding, finalists[best].transform)
-
-    @property
-    def _can_shorten(self) -> bool:
-        return self._transform in (None, "pca")
+        return _best(self._whole, [self._choice(each, self._whole) for each in finalists])
 
     def ranking(self) -> list[Layout]:
         """Layouts from best to worst: the channels first, then the radices, then the placement."""
-        if self._is_noisy:
-            return self._ranking_in_noise(self._channel_sets()[0])
-        rankings = [
-            self._costs(self._placements(Layout(each)), {}) for each in self._channel_sets()
-        ]
-        costs = min(rankings, key=lambda each: min(each.values()))
-        first, *others = sorted(costs, key=costs.__getitem__)
-        self._costs([replace(first, radices=radices) for radices in _RADICES], costs)
-        radices = sorted((each for each in costs if each not in others), key=costs.__getitem__)[:2]
-        self._costs(
-            [replace(other, radices=each.radices) for other in others[:2] for each in radices],
-            costs,
-        )
+        costs = self._costs_in_noise() if self._is_noisy else self._costs_in_stages()
         return sorted(costs, key=costs.__getitem__)
 
-    def _ranking_in_noise(self, channels: tuple[int, ...]) -> list[Layout]:
+    def _costs_in_stages(self) -> dict[Layout, float]:
+        trials = [self._costs(self._placements(Layout(each)), {}) for each in self._channel_sets()]
+        costs = min(trials, key=lambda each: min(each.values()))
+        first, *others = sorted(costs, key=costs.__getitem__)
+        self._costs([replace(first, radices=radices) for radices in _RADICES], costs)
+        # The two best radices may suit the two next best placements even more.
+        best = sorted((each for each in costs if each not in others), key=costs.__getitem__)[:2]
+        mixed = [replace(other, radices=each.radices) for other in others[:2] for each in best]
+        return self._costs(mixed, costs)
+
+    def _costs_in_noise(self) -> dict[Layout, float]:
+        channels = self._channel_sets()[0]
         shape = self._sample(channels).array.shape
         variants = [Layout(channels, radices=radices) for radices in _RADICES]
         variants.sort(key=lambda layout: math.prod(layout.folding(shape).padded))
         layouts = self._placements(variants[0])
         for variant in variants[1:_RADICES_IN_NOISE]:
             layouts += [each for each in self._placements(variant) if each.place != "tube"]
-        costs = self._costs(layouts, {})
-        return sorted(costs, key=costs.__getitem__)
+        return self._costs(layouts, {})
 
     def _allowed(self, layouts: Iterable[Layout]) -> list[Layout]:
+        """With the user's transform, and without plain trains if a tube is needed."""
         chosen = []
         for layout in layouts:
             if layout.place == "tube":
@@ -174,7 +175,7 @@ class _Search:
     def _placements(self, layout: Layout) -> list[Layout]:
         shape = self._shape
         length = math.prod(shape[axis] for axis in layout.channels)
-        is_short = 1 < length <= 2 * _SHORT_AXIS
+        is_short = 1 < length <= _SHORT_TUBE
         transforms: list[TransformName] = ["fft", "pca"] if is_short else ["pca"]
         # Without channels, the tube is the finest mode.
         options = [replace(layout, place="tube", transform=name) for name in transforms]
@@ -186,21 +187,23 @@ class _Search:
     def _as_given(self) -> list[Layout]:
         """For arrays that already are the tensor that their user has in mind."""
         given = Layout((len(self._shape) - 1,), order="sequential", radices=())
-        names = _TRANSFORMS[:2] if 1 < self._shape[-1] <= 64 and len(self._shape) > 1 else ()
+        has_tube = len(self._shape) > 1 and 1 < self._shape[-1] <= _LONGEST_GIVEN_TUBE
+        names = _TRANSFORMS[:2] if has_tube else ()
         return self._allowed([given, *(replace(given, place="tube", transform=n) for n in names)])
 
     def _channel_sets(self) -> list[tuple[int, ...]]:
         """The short axes, with and without the long axis that has the lowest rank."""
         shape = self._shape
         short = tuple(axis for axis, size in enumerate(shape) if size <= _SHORT_AXIS)
-        if len(short) == len(shape) or math.prod(shape[axis] for axis in short) > 4 * _SHORT_AXIS:
+        n_channels = math.prod(shape[axis] for axis in short)
+        if len(short) == len(shape) or n_channels > _MOST_SHORT_CHANNELS:
             return [(len(shape) - 1,) if shape[-1] <= _SHORT_AXIS and len(shape) > 1 else ()]
         long = [axis for axis in range(len(shape)) if axis not in short]
         candidates = [axis for axis in long if shape[axis] <= _LONGEST_CHANNEL]
         if not candidates or len(long) <= 1 + bool(short):
             return [short]
-        ranks = {axis: self._window.principal(axis)[0].shape[1] for axis in reversed(candidates)}
-        if self._is_noisy:  # then the only real gain is the share of an axis that can go
+        ranks = {axis: self._window.principal(axis)[1] for axis in reversed(candidates)}
+        if self._is_noisy:  # Then the only real gain is the share of an axis that can go.
             return [(*short, min(ranks, key=lambda axis: ranks[axis] / shape[axis]))]
         return [(*short, min(ranks, key=ranks.__getitem__)), short]
 
@@ -224,8 +227,8 @@ class _Search:
         fresh = {self._choice(layout, sample): layout for layout in reversed(layouts)}
         for layout in known:
             fresh.pop(self._choice(layout, sample), None)
+        # Samples for other channels have other sizes, so a size is scaled to the whole array.
+        share = sample.share if isinstance(sample.target, ErrorTarget) else 1
         for layout, result in zip(fresh.values(), _estimates(sample, list(fresh)), strict=True):
-            known[layout] = result.cost / (
-                sample.share if isinstance(sample.target, ErrorTarget) else 1
-            )
+            known[layout] = result.cost / share
         return known

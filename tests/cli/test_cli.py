@@ -12,7 +12,7 @@ from reference import error, smooth_image
 
 import tensorly_ttt as ttt
 from tensorly_ttt._cli import main
-from tensorly_ttt._compare.methods import Lineup
+from tensorly_ttt._compare.methods import METHODS
 
 IMAGE = np.clip(400 * smooth_image(24, 20) - 800, 0, 255).astype(np.uint8)
 
@@ -224,8 +224,8 @@ def test_compare_prints_rows_as_they_come_and_ends_with_a_verdict(capsys, monkey
         so_far.append(capsys.readouterr().out)
         return fit_tt(lineup)
 
-    so_far, fit_tt = [], Lineup.tt
-    monkeypatch.setattr(Lineup, "tt", tt)
+    so_far, fit_tt = [], METHODS["tt"].run
+    monkeypatch.setitem(METHODS, "tt", METHODS["tt"]._replace(run=tt))
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert run("compare image.npy --methods tatcu tt") == 0
     assert so_far[0].splitlines()[-1].startswith("TATCU")

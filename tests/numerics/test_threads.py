@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 import tensorly_ttt as ttt
 from tensorly_ttt import _backend
-from tensorly_ttt._compare.methods import Lineup
+from tensorly_ttt._compare.methods import METHODS
 from tensorly_ttt._numerics import threads
 
 PLENTY = 10**9  # entries, so that threads are worth starting
@@ -130,12 +130,13 @@ def test_compare_runs_methods_side_by_side_and_keeps_their_order(monkeypatch):
 
     def after_tucker(lineup):
         assert tucker_is_done.wait(30)
-        return tatcu(lineup)
+        return tatcu.run(lineup)
 
     x, tucker_is_done = decaying((16, 16, 16, 4)), threading.Event()
     with threadpool_limits(1, "blas"):
         in_turn = figures()
-    tatcu, tucker = Lineup.tatcu, Lineup.tucker
-    monkeypatch.setattr(Lineup, "tatcu", after_tucker)
-    monkeypatch.setattr(Lineup, "tucker", lambda c: (tucker(c), tucker_is_done.set())[0])
+    tatcu, tucker = METHODS["tatcu"], METHODS["tucker"]
+    signalling = tucker._replace(run=lambda c: (tucker.run(c), tucker_is_done.set())[0])
+    monkeypatch.setitem(METHODS, "tatcu", tatcu._replace(run=after_tucker))
+    monkeypatch.setitem(METHODS, "tucker", signalling)
     assert figures() == in_turn
