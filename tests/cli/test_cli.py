@@ -233,3 +233,14 @@ def test_compare_prints_rows_as_they_come_and_ends_with_a_verdict(capsys, monkey
     assert row.startswith("TensorLy")
     assert " wins with " in verdict
     assert f"the source takes {Path('image.npy').stat().st_size:,}" in sizes
+
+
+def test_metrics_leave_out_the_gaps_of_the_estimate(capsys):
+    x = IMAGE[..., 0] + 1.0
+    np.save("x.npy", x)
+    ttt.io.write("y.mat", np.ma.MaskedArray(x + 2, np.indices(x.shape)[0] < 5), {"nodata": -9999})
+    assert run("metrics x.npy y.mat --json") == 0
+    out, err = capsys.readouterr()
+    assert "no data in 100 valid entries" in err
+    assert json.loads(out)["rmse"] == pytest.approx(2)
+    assert json.loads(out)["psnr"] == pytest.approx(20 * np.log10(x[5:].max() / 2))
