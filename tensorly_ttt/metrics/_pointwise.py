@@ -152,7 +152,7 @@ def _lengths(spectra: Tensor) -> Tensor:
 
 
 @_backend.guarded
-def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = DEFAULT_AXIS) -> Tensor:
+def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
     r"""The angle between the two spectra of each pixel, in degrees.
 
     .. math::
@@ -162,7 +162,7 @@ def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = DEFAULT_AXI
     A pixel that is zero in both has angle 0, and one that is zero in only one has 90. The angle
     is computed from ``|u - v|`` and ``|u + v|`` of the unit vectors, so small ones are accurate.
 
-    A 2-D input is an image of one band. For a matrix of spectra, pass `band_axis`.
+    A single band has no angle to speak of, so a 2-D input is a matrix of spectra.
     """
     pair = checked_pair(reference, estimate, real_for="sam")
     u, v = map(_directions, pair.bands_last(band_axis))
@@ -170,10 +170,9 @@ def sam_map(reference: Tensor, estimate: Tensor, *, band_axis: int = DEFAULT_AXI
 
 
 @_backend.guarded
-def sam(reference: Tensor, estimate: Tensor, *, band_axis: int = DEFAULT_AXIS) -> Tensor:
+def sam(reference: Tensor, estimate: Tensor, *, band_axis: int = -1) -> Tensor:
     """Spectral angle mapper in degrees: the mean of `sam_map` over all pixels.
 
     Pixels that are zero in both count, with angle 0; those zero in only one count with 90.
-    A 2-D input is an image of one band. For a matrix of spectra, pass `band_axis`.
     """
     return tl.mean(sam_map(reference, estimate, band_axis=band_axis))

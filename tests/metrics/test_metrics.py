@@ -160,7 +160,12 @@ def test_a_masked_report_equals_that_of_the_valid_part(backend):
     assert found == pytest.approx(metrics.hsi_report(x[3:, :12, :3], y[3:, :12, :3]), rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ALL)
+def test_a_2d_input_to_sam_is_a_matrix_of_spectra():
+    assert_close(metrics.sam_map([[1.0, 0], [1, 1]], [[0.0, 1], [1, 0]]), [90, 45])
+    assert_close(metrics.sam(X.reshape(-1, 4), Y.reshape(-1, 4)), metrics.sam(X, Y))
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if not name.startswith("sam")])
 def test_a_2d_image_is_one_band(backend, name):
     options = {"per_band": True} if name in ("psnr", "ssim", "uiqi") else {}
     indices = np.s_[..., 0], np.s_[..., :1]
