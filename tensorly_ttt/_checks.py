@@ -18,6 +18,9 @@ from . import _backend
 from ._backend import Tensor
 from ._types import Generator, RandomState
 
+_NEAR_PRECISION = 1000  # times eps: what the rounding errors of a long computation can add up to
+_UNKNOWN_MEMORY = 2**40  # bytes; where the system does not tell, only the absurd is refused
+
 
 def is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
@@ -45,6 +48,15 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
     return number
 
 
+def check_differentiable_number(name: str, value: Any, like: Tensor) -> float | Tensor:
+    """As `check_number`, but a scalar tensor stays one, so that a gradient can reach it."""
+    if not _backend.is_native(value) or value.ndim:
+        return check_number(name, value)
+    if not _backend.is_abstract(value):
+        check_number(name, value)
+    return _backend.moved_to(value, like)
+
+
 def check_nodata(value: Any) -> float:
     number = _as_float(value)
     if math.isnan(number) and not isinstance(value, (float, np.floating)):
@@ -66,12 +78,12 @@ def check_axis(name: str, axis: Any, ndim: int) -> int:
 
 
 def check_rel_error(value: Any) -> float:
-    if not 0 <= _as_float(value) < 1:
+    if not 0 <= (number := _as_float(value)) < 1:
         raise ValueError(
             f"rel_error must be a plain number from 0 to below 1 (5% is rel_error=0.05), "
             f"got {value!r}."
         )
-    return float(value)
+    return number
 
 
 def check_one_target(example: str, **targets: Any) -> None:
@@ -162,7 +174,7 @@ def check_fits_in_memory(shape: Sequence[int], like: Tensor, remedy: str) -> Non
     try:
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        installed = 2**40
+        installed = _UNKNOWN_MEMORY
     if needed > installed and not getattr(like, "is_meta", False):
         raise MemoryError(
             f"A dense array of shape {tuple(shape)} has {entries:,} entries and needs "
@@ -197,7 +209,7 @@ def warn(message: str) -> None:
 
 def is_near_precision(rel_error: float, like: Tensor) -> bool:
     """Whether rounding errors could break the bound, so that the error must be measured."""
-    return rel_error < 1000 * _backend.eps(like)
+    return rel_error < _NEAR_PRECISION * _backend.eps(like)
 
 
 def warn_if_missed(reached: float, bound: float, max_rank: Any) -> None:

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 Tick: TypeAlias = Callable[[str], None]  # A long job calls it now and then, with its stage.
 
-QUIET_SECONDS = 3
+QUIET_SECONDS = 3  # a shorter call ends before anybody wonders whether it hangs
 
 
 def patient_bar(description: str, *, shown: bool = True) -> Any:

@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import tensorly as tl
@@ -26,6 +26,7 @@ Ids: TypeAlias = tuple[int, ...]
 
 SHORT_TUBE = 64  # up to here, a matrix product beats the FFT and the transposition after it
 LONG_TUBE = 1024  # from here on, no T x T matrix is built
+_ROUNDING = 100  # times eps: how far entries of an orthogonal matrix may be off through rounding
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Transform(ABC):
 
     @property
     def groups(self) -> tuple[Ids, ...]:
+        """The numbers of the slices that travel together in one stack."""
         return (tuple(range(self.length)),)
 
     def multiplicity(self, index: int) -> int:
@@ -54,6 +56,7 @@ class Transform(ABC):
         return 1.0
 
     def numbers_per_entry(self, index: int) -> int:
+        """The real numbers that one entry of this slice takes to store."""
         return 2 if self.is_complex else self.multiplicity(index)
 
     @property
@@ -79,6 +82,7 @@ class Transform(ABC):
         return self
 
     def with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Transform:
+        """With `convert` applied to the backend tensors that it holds, if any."""
         return self
 
     def for_complex(self) -> Transform:
@@ -94,11 +98,12 @@ class Transform(ABC):
 
     def forward(self, tensor: Tensor) -> list[Tensor]:
         """Turn ``(..., T)`` into one stack ``(k, ...)`` for each group."""
-        (ids,) = self.groups
+        (ids,) = self.groups  # a transform with several groups has a `forward` of its own
         analysis, tensor = _backend.promote(tl.conj(self.basis(ids, tensor)), tensor)
         return [_mix_tubes(analysis, tensor)]
 
     def inverse(self, stacks: Sequence[Tensor]) -> Tensor:
+        """Undo `forward`."""
         return self.synthesise(list(zip(self.groups, stacks, strict=True)))
 
     def _parts(self, ids: Ids, stack: Tensor) -> list[Tensor]:
@@ -142,6 +147,7 @@ def _join(stacks: Sequence[Tensor], axis: int = 0) -> Tensor:
 
 
 def _mix_tubes(matrix: Tensor, tensor: Tensor) -> Tensor:
+    """Multiply each tube of ``(..., T)`` by a ``(k, T)`` matrix, which gives ``(k, ...)``."""
     tubes = linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1])))
     return tl.reshape(linalg.product(matrix[None], tubes), (-1, *tensor.shape[:-1]))
 
@@ -175,6 +181,7 @@ class Fourier(Transform):
         return self.multiplicity(index) / self.length
 
     def _waves(self, ids: Sequence[int]) -> np.ndarray:
+        # Reducing the integers first keeps the angles small, and so accurate on long tubes.
         turns = np.outer(ids, np.arange(self.length)) % self.length / self.length
         waves = np.exp(2j * np.pi * turns)
         return waves if self.numbers_per_entry(ids[0]) == 2 else waves.real
@@ -247,9 +254,11 @@ class Cosine(Transform):
         waves = np.cos(np.pi * steps / (2 * self.length))
         return _backend.constant(self._scales(ids)[:, None] * waves, like)
 
-    def _twiddles(self) -> np.ndarray:
+    def _twiddles(self, like: Tensor) -> Tensor:
+        """The factors that turn the FFT of a tube followed by its mirror image into its DCT."""
         ids = np.arange(self.length)
-        return self._scales(ids) * np.exp(-0.5j * np.pi * ids / self.length)
+        half_sample_delay = np.exp(-0.5j * np.pi * ids / self.length)
+        return _backend.constant(self._scales(ids) * half_sample_delay / 2, like)
 
     @_backend.compiled("self")
     def forward(self, tensor: Tensor) -> list[Tensor]:
@@ -257,16 +266,14 @@ class Cosine(Transform):
             return super().forward(tensor)
         mirrored = tl.concatenate([tensor, tl.flip(tensor, axis=-1)], axis=-1)
         spectrum = _backend.fourier("fft", mirrored, 2 * self.length)[..., : self.length]
-        spectrum = spectrum * _backend.constant(self._twiddles() / 2, tensor)
+        spectrum = spectrum * self._twiddles(tensor)
         return [_slices_first(spectrum if self.is_complex else spectrum.real)]
 
     @_backend.compiled("self")
     def inverse(self, stacks: Sequence[Tensor]) -> Tensor:
         if self.length <= LONG_TUBE:
             return super().inverse(stacks)
-        spectrum = tl.moveaxis(stacks[0], 0, -1) * _backend.constant(
-            self._twiddles() / 2, stacks[0]
-        )
+        spectrum = tl.moveaxis(stacks[0], 0, -1) * self._twiddles(stacks[0])
         mirrored = _backend.fourier("fft", spectrum, 2 * self.length)
         tubes = mirrored[..., : self.length] + tl.flip(mirrored[..., self.length :], axis=-1)
         return tubes if self.is_complex else tubes.real
@@ -301,7 +308,8 @@ class Unitary(Transform):
         if self.rows is other.rows:
             return self, None
         ours, theirs = _backend.to_host(self.rows), _backend.to_host(other.rows)
-        tolerance = 100 * max(np.finfo(ours.dtype).eps, np.finfo(theirs.dtype).eps)
+        tolerance = _ROUNDING * max(np.finfo(ours.dtype).eps, np.finfo(theirs.dtype).eps)
+        # Each of their rows must equal one of ours, or be orthogonal to all and so be appended.
         overlaps = np.abs(theirs @ ours.conj().T)
         numbers = overlaps.argmax(axis=1)
         is_new = np.abs(ours[numbers] - theirs).max(axis=1) > tolerance
@@ -359,6 +367,7 @@ class Learned(Unitary):
 
 
 def tube_gram(tensor: Tensor) -> Tensor:
+    """The sum of ``tube @ tube^H`` over all tubes."""
     return linalg.gram(linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1]))))[0]
 
 
@@ -384,18 +393,30 @@ def resolve_transform(
     )
 
 
+def differentiable_transform(transform: AnyTransform, length: int, like: Tensor) -> Transform:
+    """As `resolve_transform`, but a matrix that autograd or jit follows stays a tensor."""
+    is_complex, matrix = _backend.is_complex(like), cast(Tensor, transform)
+    if not (_backend.is_native(matrix) and _backend.is_recorded(matrix)):
+        return resolve_transform(transform, length, is_complex=is_complex)
+    if not _backend.is_abstract(matrix):
+        _checked_matrix(_backend.detach(matrix), length)
+    elif matrix.shape != (length, length):  # under jit, only the shape is known
+        _checked_matrix(np.zeros(matrix.shape), length)
+    rows = _backend.moved_to(matrix, like)
+    return Learned(length, is_complex or _backend.is_complex(rows), rows)
+
+
 def fit_transform(transform: AnyTransform | Transform, tensor: Tensor) -> tuple[Transform, Tensor]:
     """Resolve ``transform=`` for this data. A complex matrix makes the data complex."""
     if is_named(transform, "pca"):
         return Learned.from_gram(tube_gram(tensor)), tensor
-    resolved = resolve_transform(
-        transform, tensor.shape[-1], is_complex=_backend.is_complex(tensor)
-    )
+    length, is_complex = tensor.shape[-1], _backend.is_complex(tensor)
+    resolved = resolve_transform(transform, length, is_complex=is_complex)
     return resolved, resolved.typed(tensor)
 
 
 def _checked_matrix(matrix: Any, length: int) -> np.ndarray:
-    rows = np.array(_backend.to_host(matrix))
+    rows = np.array(_backend.to_host(_backend.unwrapped(matrix)))
     if rows.shape != (length, length) or rows.dtype.kind not in "biufc":
         raise ValueError(
             f'transform must be "fft", "dct", "pca" or a {length} x {length} matrix of numbers, '
@@ -404,10 +425,10 @@ def _checked_matrix(matrix: Any, length: int) -> np.ndarray:
     precision = float(np.finfo(rows.dtype if rows.dtype.kind in "fc" else float).eps)
     rows = rows.astype(np.result_type(rows, float))
     excess = rows @ rows.conj().T - np.eye(length)
-    if not np.abs(excess).max() <= 100 * math.sqrt(length) * precision:
+    if not np.abs(excess).max() <= _ROUNDING * math.sqrt(length) * precision:
         raise ValueError(
             f"The transform is not orthogonal (or unitary): M @ M^H is {np.abs(excess).max():.2g} "
             "away from the identity. Orthogonalise it, for example with numpy.linalg.qr."
         )
     # One Newton step makes a single-precision matrix orthogonal to double precision.
-    return rows - excess @ rows / 2 if precision > 1e-10 else rows
+    return rows - excess @ rows / 2 if precision > np.finfo(float).eps else rows

@@ -11,7 +11,7 @@ Rules for this package:
 
 # ruff: noqa: F401
 
-from .arrays import add_at, floor, roll, transposed
+from .arrays import add_at, roll, transposed
 from .calls import guarded, lending, mapped
 from .convert import (
     as_tensor,
@@ -36,32 +36,27 @@ from .dtypes import (
     is_double,
     promote,
 )
-from .kernels import (
-    inverse,
-    leading_eigenpairs,
-    matmul_into,
-    real_dot,
-    squared_norms,
-    sum_of_squares,
-    times_adjoint,
-    wants_threads,
-)
+from .kernels import leading_eigenpairs, real_dot, sum_of_squares, wants_threads
 from .scheduling import compute
 from .table import Backend, Tensor, dispatched, is_native
-from .tracing import branch, compiled, has_changed, snapshot
+from .tracing import compiled, has_changed, snapshot
 from .wrappers import check_dense, in_memory, is_chunked, unwrapped, without_mask
 
+branch = dispatched(Backend.branch)
 cache_entries = dispatched(Backend.cache_entries)
 contiguous = dispatched(Backend.contiguous)
 detach = dispatched(Backend.detach)
 empty = dispatched(Backend.empty)
 fourier = dispatched(Backend.fourier)
 identity = dispatched(Backend.identity)
+inverse = dispatched(Backend.inverse)
 is_abstract = dispatched(Backend.is_abstract)
 is_recorded = dispatched(Backend.is_recorded)
 is_traced = dispatched(Backend.is_traced)
 make_complex = dispatched(Backend.make_complex)
 singular_values = dispatched(Backend.singular_values)
+squared_norms = dispatched(Backend.squared_norms)
+times_adjoint = dispatched(Backend.times_adjoint)
 triangular_factor = dispatched(Backend.triangular_factor)
 unsharded = dispatched(Backend.unsharded)
 zeros = dispatched(Backend.zeros)

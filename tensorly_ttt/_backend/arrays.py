@@ -29,10 +29,6 @@ def roll(tensor: Tensor, shifts: Sequence[int], axes: Sequence[int]) -> Tensor:
     return active().library.roll(tensor, tuple(shifts), tuple(axes)) if axes else tensor
 
 
-def floor(tensor: Tensor) -> Tensor:
-    return active().library.floor(tensor)
-
-
 def transposed(tensor: Tensor, sizes: Sequence[int], order: Sequence[int]) -> Tensor:
     """The entries of ``tensor.reshape(sizes).transpose(order)``, for the caller to reshape.
 

@@ -5,30 +5,14 @@ from __future__ import annotations
 import numpy as np
 import tensorly as tl
 
-from .dtypes import is_complex
 from .table import Tensor, active
 from .tracing import compiled
-
-
-def matmul_into(left: Tensor, right: Tensor, out: Tensor) -> None:
-    active().library.matmul(left, right, out=out)
-
-
-def inverse(stack: Tensor) -> Tensor:
-    return active().library.linalg.inv(stack)
 
 
 def leading_eigenpairs(stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `count` largest eigenvalues of Hermitian matrices, largest first, and their vectors."""
     values, vectors = active().eigenpairs(stack, count)
     return tl.flip(values[..., -count:], axis=-1), tl.flip(vectors[..., -count:], axis=-1)
-
-
-def times_adjoint(stack: Tensor) -> Tensor:
-    """``A @ A^H``. For a real `A`, NumPy itself sees the symmetry and does half the work."""
-    if is_complex(stack):
-        return active().complex_gram(stack)
-    return tl.matmul(stack, stack.swapaxes(1, 2))
 
 
 def real_dot(first: Tensor, second: Tensor) -> float:
@@ -50,11 +34,6 @@ def _real_dot(first: Tensor, second: Tensor) -> Tensor:
 
 def sum_of_squares(tensor: Tensor) -> float:
     return real_dot(tensor, tensor)
-
-
-def squared_norms(stack: Tensor) -> Tensor:
-    """The sum of squares of each matrix."""
-    return active().squared_row_norms(tl.reshape(stack, (stack.shape[0], -1)))
 
 
 def wants_threads() -> bool:

@@ -2,20 +2,29 @@
 
 NumPy has neither a complex rank-k update nor a partial eigensolver, and SciPy's Python wrappers
 hold the GIL. SciPy's public Cython interface exports the same routines as C functions.
+
+What that gains, for TTT-SVD of the speed benchmark's inputs on two cores (best of several runs):
+
+- With NumPy's ``eigh``, Indian Pines takes 1.5 times as long, and with SciPy's partial one 1.3 to
+  1.6 times. Over all real inputs, the eigenproblems alone take NumPy 1.3 to 2.9 times as long.
+- With ``matmul`` for the complex Gram matrix, the video and the photo take 1.06 to 1.17 times as
+  long. SciPy's ``herk`` is level on those, and takes 1.06 to 1.35 times as long on Indian Pines.
+
+A solver for many eigenvectors gained nothing over NumPy's, so there is none here.
 """
 
 from __future__ import annotations
 
 import ctypes
 import functools
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-Pairs: TypeAlias = tuple[np.ndarray, np.ndarray]  # eigenvalues, and their vectors as rows
+Pairs = tuple[np.ndarray, np.ndarray]  # eigenvalues and their vectors
 
-LEAST_GRAM_ENTRIES = 2**13  # for a smaller matrix, the call costs more than it saves
+_LEAST_GRAM_ENTRIES = 2**13  # for a smaller matrix, the call costs more than it saves
 _LEAST_SIDE = 48  # of an eigenproblem, for the same reason
 _FEW_VECTORS = 1 / 4  # up to this share of them, finding each by itself beats finding them all
 # LAPACK works on as many columns at once as its workspace holds. On matrices of our sizes, this
@@ -54,9 +63,11 @@ def _reference(argument: bytes | int | np.ndarray) -> Any:
 
 
 def complex_gram(stack: np.ndarray) -> np.ndarray | None:
-    """``A @ A^H`` in half the multiplications; None if BLAS cannot read this layout."""
-    herk = _routine(cython_blas, _PREFIXES[stack.dtype.char] + "herk")
+    """``A @ A^H`` in half the multiplications; None if it is small, or BLAS cannot read it."""
     count, rows, columns = stack.shape
+    if stack.dtype.kind != "c" or rows * columns < _LEAST_GRAM_ENTRIES:
+        return None
+    herk = _routine(cython_blas, _PREFIXES[stack.dtype.char] + "herk")
     lead, remainder = divmod(stack.strides[1], stack.itemsize)
     is_row_major = stack.strides[2] == stack.itemsize and columns <= lead < 2**31 and not remainder
     if herk is None or not is_row_major or not stack.flags.aligned:
@@ -66,53 +77,45 @@ def complex_gram(stack: np.ndarray) -> np.ndarray | None:
     for matrix, half in zip(stack, halves, strict=True):
         # Fortran sees the transposes of both, and (A^T)^H A^T is the transpose of A A^H.
         _call(herk, b"U", b"C", rows, columns, one, matrix, lead, zero, half, rows)
+    # BLAS filled one triangle. Adding its mirror image counts the diagonal twice.
     grams = halves + halves.conj().swapaxes(1, 2)
     grams.reshape(count, -1)[:, :: rows + 1] /= 2
-    return np.asarray(grams)
+    return grams
 
 
-def pays(stack: np.ndarray, count: int) -> bool:
-    """Whether `leading_eigenpairs` beats NumPy, which is at its best on most vectors of float64."""
-    size = stack.shape[1]
-    return size >= _LEAST_SIDE and (stack.dtype != np.float64 or count <= _FEW_VECTORS * size)
-
-
-def leading_eigenpairs(stack: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The `count` largest eigenpairs, ascending; None where NumPy's solver must take over.
+def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
+    """The `count` largest eigenpairs, ascending; None where NumPy's solver should take over.
 
     It reduces to a real tridiagonal matrix, solves that, and maps only the wanted vectors back.
     LAPACK's own driver for this bisects, which takes as long again. NumPy's finds all vectors,
     and works on singles as doubles.
     """
+    size, info = stack.shape[1], np.zeros(1, np.intc)
     prefix, real = _PREFIXES[stack.dtype.char], stack.real.dtype
     names = ("hetrd", "unmtr") if stack.dtype.kind == "c" else ("sytrd", "ormtr")
     reduce, map_back = (_routine(cython_lapack, prefix + name) for name in names)
-    if reduce is None:
+    if reduce is None or size < _LEAST_SIDE or count > _FEW_VECTORS * size:
         return None
-    size, info = stack.shape[1], np.zeros(1, np.intc)
-    is_few = count <= _FEW_VECTORS * size
     values = np.empty((len(stack), count), real)
     vectors = np.empty((len(stack), count, size), stack.dtype)
     (diagonal, beside), reflectors = np.empty((2, size), real), np.empty(size, stack.dtype)
     # The most that the blocked map back can use: 32 columns, and a 65 x 64 triangular factor.
     work = np.empty(32 * size + 65 * 64, stack.dtype)
-    # With a workspace of only `count`, it is not blocked, which is faster for a few vectors.
-    work_to_map_back = len(work) if count > 2 * _BLOCK_SIZE else count
     for n, matrix in enumerate(stack):
         reduced = np.array(matrix.T, order="C")  # a copy in Fortran's order, to be overwritten
         outputs = diagonal, beside, reflectors
         _call(reduce, b"L", size, reduced, size, *outputs, work, _BLOCK_SIZE * size, info)
-        pairs = _by_inverse_iteration(diagonal, beside, count) if is_few else None
-        if (pairs := pairs or _by_dividing(diagonal, beside, count)) is None:
+        if (pairs := _tridiagonal_pairs(diagonal, beside, count)) is None:
             return None
         values[n], vectors[n] = pairs
         found = (b"L", b"L", b"N", size, count, reduced, size, reflectors, vectors[n], size)
-        _call(map_back, *found, work, work_to_map_back, info)
+        # With a workspace of only `count` it is not blocked, which is faster for a few vectors.
+        _call(map_back, *found, work, len(work) if count > 2 * _BLOCK_SIZE else count, info)
     return values, vectors.swapaxes(1, 2)
 
 
-def _by_inverse_iteration(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:
-    """Quickest for a few vectors, but it can fail where eigenvalues coincide, so it is checked."""
+def _tridiagonal_pairs(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:
+    """By inverse iteration, with vectors as rows. It may fail where eigenvalues coincide."""
     size, dtype, info = len(diagonal), diagonal.dtype, np.zeros(1, np.intc)
     sterf, stein = (_routine(cython_lapack, _PREFIXES[dtype.char] + n) for n in ("sterf", "stein"))
     values, vectors = diagonal.copy(), np.empty((count, size), dtype)
@@ -130,13 +133,3 @@ def _by_inverse_iteration(diagonal: np.ndarray, beside: np.ndarray, count: int) 
         is_orthonormal = np.abs(vectors @ vectors.T - np.eye(count)).max() <= tolerance
         is_solved = np.abs(residual).max() <= tolerance * abs(values[-1])
     return (values, vectors) if is_orthonormal and is_solved and not info[0] else None
-
-
-def _by_dividing(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:
-    """Divide and conquer, which finds all vectors. It overwrites its arguments."""
-    size, dtype, info = len(diagonal), diagonal.dtype, np.zeros(1, np.intc)
-    vectors, work = np.empty((size, size), dtype), np.empty(size * size + 4 * size + 1, dtype)
-    spaces = work, len(work), np.empty(5 * size + 3, np.intc), 5 * size + 3
-    stedc = _routine(cython_lapack, _PREFIXES[dtype.char] + "stedc")
-    _call(stedc, b"I", size, diagonal, beside, vectors, size, *spaces, info)
-    return None if info[0] else (diagonal[-count:], vectors[-count:])

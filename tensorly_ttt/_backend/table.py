@@ -117,10 +117,11 @@ class Backend:
 
     def is_abstract(self, tensor: Tensor) -> bool:
         """Whether the values cannot be read, as under ``jax.jit`` or on PyTorch's meta device."""
-        return self.is_traced(self.detach(tensor))
+        return self.is_traced(tensor) and self.is_traced(self.detach(tensor))
 
-    def abstract_branch(self, condition: Tensor, fast: Any, safe: Callable[[], Result]) -> Result:
-        return safe()
+    def branch(self, condition: Tensor, fast: Callable[[], Result], safe: Any) -> Result:
+        """``fast() if condition else safe()``, also where `condition` is abstract."""
+        return fast() if not self.is_abstract(condition) and condition else safe()
 
     def compile(self, kernel: Any, static: Sequence[str]) -> Any:
         return kernel
@@ -142,11 +143,17 @@ class Backend:
         """At least the `count` largest eigenpairs of Hermitian matrices, in ascending order."""
         return tl.eigh(stack)
 
-    def complex_gram(self, stack: Tensor) -> Tensor:
-        return tl.matmul(stack, tl.conj(stack).swapaxes(1, 2))
+    def times_adjoint(self, stack: Tensor) -> Tensor:
+        """``A @ A^H``. A real array is its own ``conj()``, so NumPy sees the symmetry."""
+        return tl.matmul(stack, stack.conj().swapaxes(1, 2))
 
-    def squared_row_norms(self, matrix: Tensor) -> Tensor:
-        return tl.sum((tl.conj(matrix) * matrix).real, axis=1)
+    def inverse(self, stack: Tensor) -> Tensor:
+        return self.library.linalg.inv(stack)
+
+    def squared_norms(self, stack: Tensor) -> Tensor:
+        """The sum of squares of each matrix."""
+        flat = tl.reshape(stack, (stack.shape[0], -1))
+        return tl.sum((tl.conj(flat) * flat).real, axis=1)
 
     def cache_entries(self, tensor: Tensor) -> int:
         """Entries that a blocked pass should take at once; all of them where blocks do not pay."""
@@ -167,16 +174,15 @@ class NumPy(Backend):
         return getattr(scipy.fft, kind)(tensor, length)
 
     def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        pairs = lapack.leading_eigenpairs(stack, count) if lapack.pays(stack, count) else None
-        return pairs or np.linalg.eigh(stack)
+        return lapack.leading_eigenpairs(stack, count) or np.linalg.eigh(stack)
 
-    def complex_gram(self, stack: Tensor) -> Tensor:
-        is_large = stack.shape[1] * stack.shape[2] >= lapack.LEAST_GRAM_ENTRIES
-        grams = lapack.complex_gram(stack) if is_large else None
-        return super().complex_gram(stack) if grams is None else grams
+    def times_adjoint(self, stack: Tensor) -> Tensor:
+        grams = lapack.complex_gram(stack)
+        return super().times_adjoint(stack) if grams is None else grams
 
-    def squared_row_norms(self, matrix: Tensor) -> Tensor:
-        return np.vecdot(matrix, matrix).real
+    def squared_norms(self, stack: Tensor) -> Tensor:
+        flat = stack.reshape(len(stack), -1)
+        return np.vecdot(flat, flat).real
 
     def cache_entries(self, tensor: Tensor) -> int:
         return _CACHE_ENTRIES
@@ -321,8 +327,9 @@ class Jax(Backend):
     def is_traced(self, tensor: Tensor) -> bool:
         return isinstance(tensor, self.jax.core.Tracer)
 
-    def abstract_branch(self, condition: Tensor, fast: Any, safe: Callable[[], Result]) -> Result:
-        return self.jax.lax.cond(condition, fast, safe)
+    def branch(self, condition: Tensor, fast: Callable[[], Result], safe: Any) -> Result:
+        choose = self.jax.lax.cond if self.is_traced(condition) else super().branch
+        return choose(condition, fast, safe)
 
     def compile(self, kernel: Any, static: Sequence[str]) -> Any:
         return self.jax.jit(kernel, static_argnames=static)

@@ -6,10 +6,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numpy as np
 import tensorly as tl
 
-from .table import Result, Tensor, active
+from .table import Tensor, active
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,13 +25,6 @@ def has_changed(tensor: Tensor, snapshot: Tensor) -> bool:
         or tensor.shape != snapshot.shape
         or bool((tensor != snapshot).any())
     )
-
-
-def branch(condition: Tensor, fast: Callable[[], Result], safe: Callable[[], Result]) -> Result:
-    """``fast() if condition else safe()``, also where `condition` is abstract."""
-    if isinstance(condition, (bool, np.bool_)) or not active().is_abstract(condition):
-        return fast() if condition else safe()
-    return active().abstract_branch(condition, fast, safe)
 
 
 def compiled(*static: str) -> Callable[[Function], Function]:

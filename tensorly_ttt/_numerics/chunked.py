@@ -10,6 +10,10 @@ from .. import _backend
 from .._backend import Tensor, is_chunked
 from .._checks import check_shape, check_tensor, import_extra
 
+_CHUNKS_ON_CLIENT = 4  # Dask advises room for several chunks, so this many are safe to hold
+_COPIES_IN_A_TASK = 4  # a task holds its block, and a few results of that size
+_LEAST_TASKS = 8  # so that even a small array is spread over the workers
+
 
 def check_input(array: Any, min_ndim: int = 2) -> Any:
     """As `check_tensor`, but a Dask array stays lazy."""
@@ -36,12 +40,12 @@ def chunk_bytes() -> int:
 
 def memory_limit() -> int:
     """The most bytes that are gathered on the client."""
-    return 4 * chunk_bytes()
+    return _CHUNKS_ON_CLIENT * chunk_bytes()
 
 
 def block_bytes(total_bytes: int) -> int:
-    """The most that one task works on. It needs a few times as much for its results."""
-    return max(min(chunk_bytes() // 4, total_bytes // 8), 1)
+    """The most that one task works on."""
+    return max(min(chunk_bytes() // _COPIES_IN_A_TASK, total_bytes // _LEAST_TASKS), 1)
 
 
 def on_host(array: Any) -> Any:

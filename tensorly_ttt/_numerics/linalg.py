@@ -17,8 +17,14 @@ from .. import _backend
 from .._backend import Tensor
 from .threads import parallel_map, spans
 
+# A sketch takes at least this many columns beyond the rank, and is refined this many times. That
+# brings its error within about 1% of the best, also where singular values fall slowly.
 _OVERSAMPLING = 6
 _POWER_ITERATIONS = 3
+# A block of columns is at least this many times as wide as tall, so that the work on it outweighs
+# that of merging its square result. Merging triangles takes another QR, and so costs more.
+_GRAM_ASPECT, _QR_ASPECT = 4, 16
+_PRODUCT_PARTS = 8  # a large product is cut into this many: enough to keep a few threads busy
 _EIGENSOLVER_COST = 2  # times the cube of the side, at the speed of a matrix product
 
 
@@ -49,13 +55,15 @@ def size(tensor: Tensor) -> int:
 
 
 def _wide(stack: Tensor) -> Tensor:
+    """The stack or its adjoint, whichever has no more rows than columns."""
     return stack if stack.shape[1] <= stack.shape[2] else adjoint(stack)
 
 
 def gram_resolution(side: int, like: Tensor) -> float:
     """The least share of the energy that the Gram route may be trusted to discard.
 
-    Its eigenvalues are off by about ``eps * largest``. That must be a small part of the tail.
+    Its eigenvalues are off by about ``eps * largest``. That must be a small part of the tail: with
+    the power 2/3 it is ``eps ** (1/3)`` of it, which is 0.5% in float32.
     """
     return float(math.sqrt(side) * _backend.eps(like) ** (2 / 3))
 
@@ -64,6 +72,7 @@ def _per_batch(kernel: Callable[[Tensor], Spectrum], stack: Tensor) -> Spectrum:
     """Apply `kernel` to a few matrices at a time, so that threads can share the stack."""
     if not _backend.wants_threads() or stack.shape[0] == 1:
         return kernel(stack)
+    # A batch takes half the cache, and leaves the rest to what the kernel makes of it.
     batches = spans(stack.shape[0], _backend.cache_entries(stack) // (2 * size(stack[0])))
     parts = parallel_map(lambda batch: kernel(stack[batch]), batches, size(stack))
     if len(parts) == 1:
@@ -79,13 +88,13 @@ def _column_blocks(wide: Tensor, least_aspect: int) -> list[Tensor]:
 
 def gram(wide: Tensor) -> Tensor:
     """``A @ A^H``, summed over blocks of columns: BLAS cannot share a long inner axis."""
-    grams = parallel_map(_backend.times_adjoint, _column_blocks(wide, 4), size(wide))
+    grams = parallel_map(_backend.times_adjoint, _column_blocks(wide, _GRAM_ASPECT), size(wide))
     return sum(grams[1:], grams[0])
 
 
 def triangle(wide: Tensor) -> Tensor:
     """A small `L` with ``L @ L^H = A @ A^H`` to full precision, by tall-skinny QR."""
-    blocks = _column_blocks(wide, 16)
+    blocks = _column_blocks(wide, _QR_ASPECT)
     if len(blocks) > 1:
         return triangle(tl.concatenate(parallel_map(triangle, blocks, size(wide)), axis=2))
     return transpose(_backend.triangular_factor(transpose(wide)))
@@ -94,7 +103,7 @@ def triangle(wide: Tensor) -> Tensor:
 @_backend.compiled("count")
 def spectrum_of_gram(grams: Tensor, count: int) -> Spectrum:
     values, vectors = _backend.leading_eigenpairs(grams, count)
-    squares = values * (values > 0)
+    squares = values * (values > 0)  # rounding can make a zero eigenvalue negative
     if count == grams.shape[1]:
         return Spectrum(squares, vectors, 0 * squares[:, 0])
     return Spectrum(squares, vectors, tl.einsum("kii->k", grams).real - tl.sum(squares, axis=1))
@@ -108,7 +117,7 @@ def gram_spectrum(stack: Tensor, count: int) -> Spectrum:
 
 @_backend.compiled("count", "qr_first")
 def svd_spectrum(stack: Tensor, count: int, *, qr_first: bool = True) -> Spectrum:
-    """Exact to working precision."""
+    """Exact to working precision. With `qr_first`, a wide matrix is first made square by a QR."""
 
     def kernel(part: Tensor) -> Spectrum:
         wide = _wide(part)
@@ -128,7 +137,7 @@ def _sketch_width(count: int) -> int:
 
 
 def sketch_pays(shape: Sequence[int], count: int) -> bool:
-    """Whether `randomized_spectrum` needs fewer multiplications than `gram_spectrum`."""
+    """Whether `randomized_spectrum` needs under half the multiplications of `gram_spectrum`."""
     side, length = sorted(shape[1:])
     exact = side * side * (length / 2 + _EIGENSOLVER_COST * side)
     return (2 * _POWER_ITERATIONS + 1) * _sketch_width(count) * side * length < exact / 2
@@ -145,6 +154,7 @@ def randomized_spectrum(stack: Tensor, count: int, seed: int, *, in_single: bool
 
     def kernel(part: Tensor) -> Spectrum:
         energy = _backend.squared_norms(part)
+        # At norm 1, no matrix can overflow in single precision.
         unit = part * ((energy + (energy == 0)) ** -0.5)[:, None, None]
         wide = _wide(_backend.as_single(unit) if in_single else unit)
         wide, basis = _backend.promote(wide, _backend.constant(gaussian, wide))
@@ -176,16 +186,17 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for large stacks, shared among threads by slices, rows or columns."""
     shape = (left.shape[0], left.shape[1], right.shape[2])
     entries = size(left) + size(right) + math.prod(shape)
+    # What fits in a few caches is done before threads could start.
     if not _backend.wants_threads() or entries < 4 * _backend.cache_entries(left):
         return tl.matmul(left, right)
-    result = _backend.empty(shape, _backend.promote(left[:0], right[:0])[0])
-    axis = 0 if shape[0] >= 8 else 1 if shape[1] > shape[2] else 2
+    result = np.empty(shape, np.result_type(left, right))  # only NumPy wants threads
+    axis = 0 if shape[0] >= _PRODUCT_PARTS else 1 if shape[1] > shape[2] else 2
 
     def fill(span: slice) -> None:
         where = [slice(None)] * 3
         where[axis] = span
         slices, rows, columns = where
-        _backend.matmul_into(left[slices, rows], right[slices, :, columns], result[tuple(where)])
+        np.matmul(left[slices, rows], right[slices, :, columns], out=result[tuple(where)])
 
-    parallel_map(fill, spans(shape[axis], -(-shape[axis] // 8)), entries)
+    parallel_map(fill, spans(shape[axis], -(-shape[axis] // _PRODUCT_PARTS)), entries)
     return result

@@ -14,23 +14,28 @@ from .threads import parallel_map, spans
 
 Exponent: TypeAlias = Any  # a Python int, or a scalar tensor where values are abstract
 
+# The energy of safe data is within the dtype's largest number to this power, and its reciprocal.
+# Below 1/2, the square of a Gram matrix still fits, with room to spare.
+_SAFE_POWER = 0.4
+_CACHES_PER_TASK = 4  # a sum of squares reads its data once, so small tasks would be all overhead
+
 
 def is_safe(energy: float, like: Tensor) -> bool:
     """Whether data with this sum of squares can be squared, down to its rounding errors."""
-    limit = float(_backend.finfo(like).max) ** 0.4
+    limit = float(_backend.finfo(like).max) ** _SAFE_POWER
     return bool(1 / limit < energy < limit)
 
 
 def exponent_of(largest_magnitude: float, like: Tensor) -> int:
     """The power of two that brings data to a size of about 1. Refuses NaN and inf."""
     check_finite(largest_magnitude)
-    limit = _backend.finfo(like).maxexp - 2
+    limit = -_backend.finfo(like).minexp  # so that 2**e and 2**-e are both normal numbers
     return max(-limit, min(limit, math.frexp(largest_magnitude)[1]))
 
 
 def _energy(tensor: Tensor) -> float:
     flat = tl.reshape(tensor, (-1,))
-    parts = spans(flat.shape[0], 4 * _backend.cache_entries(flat))
+    parts = spans(flat.shape[0], _CACHES_PER_TASK * _backend.cache_entries(flat))
     return sum(parallel_map(lambda part: _backend.sum_of_squares(flat[part]), parts, flat.shape[0]))
 
 
@@ -38,9 +43,8 @@ def normalise(tensor: Tensor) -> tuple[Tensor, Exponent]:
     """Return ``tensor / 2**e`` and `e`. Ordinary data gets ``e = 0`` and is not copied."""
     values = _backend.detach(tensor)
     if _backend.is_abstract(tensor):
-        largest = tl.max(tl.abs(values))
-        limit = _backend.finfo(tensor).maxexp - 2
-        exponent = tl.clip(_backend.floor(tl.log2(largest + (largest == 0))), -limit, limit)
+        largest, limit = tl.max(tl.abs(values)), -_backend.finfo(tensor).minexp
+        exponent = tl.clip(tl.log2(largest + (largest == 0)) // 1, -limit, limit)
         return tensor * 2.0**-exponent, exponent
     if is_safe(_energy(values), tensor):
         return tensor, 0

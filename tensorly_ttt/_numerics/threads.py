@@ -10,7 +10,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
@@ -26,8 +26,8 @@ Result = TypeVar("Result")
 _BLAS_SCALES = 768  # side of a matrix from which BLAS threads pay in a factorisation
 _WORTH_THREADS = 2**14  # entries; below this, starting threads costs more than it saves
 _MAX_GUESSED_THREADS = 8  # a BLAS that we cannot limit may add threads of its own to each
-_this_thread = threading.local()
-_leadership = threading.Lock()
+_this_thread = threading.local()  # on the leading thread, it holds `team_size` and `pool`
+_leadership = threading.Lock()  # held by the thread that has limited BLAS; see `_team`
 
 
 @functools.cache
@@ -78,15 +78,6 @@ def _team() -> Iterator[int]:
             _leadership.release()
 
 
-def _recruit(pool: ThreadPoolExecutor, work: Callable[[], None], count: int) -> list[Future[None]]:
-    """Up to `count` helpers. Once the main thread has ended, Python grants none."""
-    helpers = []
-    with suppress(RuntimeError):
-        for _ in range(count):
-            helpers.append(pool.submit(work))
-    return helpers
-
-
 def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """The leader works too, and all take their next item from one queue."""
     results: dict[int, Result] = {}
@@ -103,7 +94,10 @@ def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item])
         finally:
             queue.clear()  # after an error, the others stop too
 
-    helpers = _recruit(_this_thread.pool, work, min(size, len(items)) - 1)
+    helpers = []
+    with suppress(RuntimeError):  # once the main thread has ended, Python starts no others
+        for _ in range(min(size, len(items)) - 1):
+            helpers.append(_this_thread.pool.submit(work))
     _this_thread.team_size = 1  # work within the items is not shared again
     try:
         work()
@@ -146,7 +140,10 @@ def spans(length: int, step: int) -> list[slice]:
 def map_columns(
     kernel: Callable[[slice], list[Tensor]], columns: int, entries_per_column: int, like: Tensor
 ) -> list[Tensor]:
-    """Join ``kernel(span)``, a list of tensors, along the last axis, a cached block at a time."""
+    """Call `kernel` on spans of ``range(columns)`` that fit the cache, and join its results.
+
+    It returns a list of tensors, whose last axis runs over the columns of its span.
+    """
     blocks = spans(columns, _backend.cache_entries(like) // entries_per_column)
     first = kernel(blocks[0])
     if len(blocks) == 1:

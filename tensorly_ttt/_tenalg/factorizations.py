@@ -155,11 +155,8 @@ def tubal_rank(
     """
     tensor, resolved = _prepare_matrix(tensor, transform, "tubal_rank")
     _checks.check_concrete(tensor, "tubal_rank")
-    tol = (
-        max(tensor.shape) * _backend.eps(tensor)
-        if tol is None
-        else _checks.check_number("tol", tol)
-    )
+    default = max(tensor.shape) * _backend.eps(tensor)
+    tol = _checks.check_number("tol", default if tol is None else tol)
     values = np.concatenate([_backend.to_host(v) for v in _singular_values(tensor, resolved)[0]])
     return int((values > tol * values.max()).sum(axis=1).max())
 
@@ -182,14 +179,16 @@ def t_nuclear_norm(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tens
 
 
 @_backend.guarded
-def t_svt(tensor: Tensor, threshold: float, *, transform: FixedTransform = "fft") -> Tensor:
+def t_svt(
+    tensor: Tensor, threshold: float | Tensor, *, transform: FixedTransform = "fft"
+) -> Tensor:
     """Shrink the singular values of each transformed slice of ``(I, J, T)`` by `threshold`.
 
     The result minimises ``threshold * t_nuclear_norm(y) + ||y - tensor||^2 / 2``.
+    A `threshold` that is a scalar tensor gets a gradient.
     """
     tensor, resolved = _prepare_matrix(tensor, transform, "t_svt")
-    if getattr(threshold, "shape", None) != () or not _backend.is_abstract(threshold):
-        threshold = _checks.check_number("threshold", threshold)
+    threshold = _checks.check_differentiable_number("threshold", threshold, tensor)
     tensor, exponent = scaling.normalise(tensor)
     shrunk = []
     for left, values, right in map(_thin_svd, resolved.forward(tensor)):

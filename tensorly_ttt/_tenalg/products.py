@@ -15,7 +15,7 @@ from .._backend import Tensor
 from .._checks import check_count, check_tensor
 from .._numerics import linalg
 from .._numerics.threads import own_threads
-from .._transforms import Transform, resolve_transform
+from .._transforms import Transform, differentiable_transform
 from .._types import FixedTransform
 
 
@@ -31,9 +31,7 @@ def prepare(
         np.broadcast_shapes(*(shape[:-3] for shape in shapes))
     except ValueError:
         raise ValueError(f"The leading axes do not broadcast; got shapes {shapes}.") from None
-    resolved = resolve_transform(
-        transform, shapes[0][-1], is_complex=_backend.is_complex(tensors[0])
-    )
+    resolved = differentiable_transform(transform, shapes[0][-1], tensors[0])
     ndim = max(map(len, shapes))
     return [resolved.typed(tensor)[(None,) * (ndim - tensor.ndim)] for tensor in tensors], resolved
 
@@ -112,7 +110,7 @@ def t_identity(
     """
     size, length = check_count("size", size), check_count("tube_length", tube_length)
     like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
-    unit = resolve_transform(transform, length, is_complex=_backend.is_complex(like)).unit(like)
+    unit = differentiable_transform(transform, length, like).unit(like)
     return _backend.identity(size, unit)[..., None] * unit
 
 
