@@ -1,7 +1,9 @@
 """Runs each test that asks for `backend` on every installed backend; sets up the doctests.
 
 ``--backends numpy,pytorch`` makes the run fail if one of those is missing. On a CPU, PyTorch and
-JAX would lend their tensors to NumPy, so `backend` turns that off unless a test is marked `lends`.
+JAX lend their tensors to NumPy, which would leave their own path untested. So `backend` turns
+lending off, unless a test is marked `lends`. A property test, which is one that takes a `seed`,
+runs both ways: lending is what users get.
 ``--pretend-gpu`` runs PyTorch's tests under the rules of a GPU.
 """
 
@@ -50,6 +52,8 @@ def pytest_generate_tests(metafunc):
     if "backend" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("backends")
         names = [name for name in metafunc.config.backends if not marker or name in marker.args]
+        if "seed" in metafunc.fixturenames and not metafunc.definition.get_closest_marker("lends"):
+            names += [f"{name}-lent" for name in names if name in ("pytorch", "jax")]
         metafunc.parametrize("backend", names, indirect=True)
 
 
@@ -62,15 +66,16 @@ def _start_on_numpy(doctest_namespace, tmp_path, monkeypatch):
 
 @pytest.fixture
 def backend(request, _start_on_numpy):
-    tl.set_backend(request.param)
+    name, _, lent = request.param.partition("-")
+    tl.set_backend(name)
     marker = request.node.get_closest_marker("lends")
-    lends = marker is not None and request.param in marker.args
-    is_pretending = request.param == "pytorch" and request.config.getoption("pretend_gpu")
+    lends = bool(lent) or (marker is not None and name in marker.args)
+    is_pretending = name == "pytorch" and request.config.getoption("pretend_gpu")
     if lends and is_pretending:
         pytest.skip("a tensor on a GPU is never lent")
     token = may_lend.set(lends)
     with contextlib.ExitStack() as stack:
         if is_pretending:
             stack.enter_context(importlib.import_module("pretend_gpu").PretendGPU(is_default=True))
-        yield request.param
+        yield name
     may_lend.reset(token)

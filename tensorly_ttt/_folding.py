@@ -163,6 +163,7 @@ class Folding:
         return [self.split[n] for n in stored], [stored.index(digit) for digit in wanted]
 
     def _checked(self, array: Any, expected: tuple[int, ...]) -> Any:
+        _backend.check_dense(array)
         if not (tl.is_tensor(array) or _backend.is_chunked(array)):
             array = _backend.as_tensor(array)
         if tuple(array.shape) != expected:
