@@ -33,7 +33,10 @@ class ErrorTarget:
         return replace(self, rel_error=max(share, 0.0) ** 0.5)
 
     def with_margin(self, like: Tensor) -> ErrorTarget:
-        """A little tighter, to leave room for rounding errors in the precision of `like`."""
+        """A little tighter, to leave room for rounding errors in the precision of `like`.
+
+        The result itself is rounded by a few eps, and the sums that judge it by a small fraction.
+        """
         eps = _backend.eps(like)
         return self.with_share(max(self.rel_error - 8 * eps, 0.0) ** 2 * (1 - eps ** (1 / 3)))
 

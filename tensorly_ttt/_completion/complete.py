@@ -25,7 +25,7 @@ from .._types import AutoTransform, RandomState, Rank, is_named
 from .contest import Options
 from .curvature import ordered_axes
 from .models.projection import Model
-from .problem import Problem, Progress
+from .problem import LONGEST_TUBE, Problem, Progress
 from .rounds import best_fit
 
 
@@ -161,7 +161,7 @@ def complete(
     _checks.check_callback(callback)
     weight, axes = _checked_smoothness(smoothness), ordered_axes(values, known)
     models = _models(tuple(values.shape), axes, rank, model, folding, transform)
-    if weight and not axes:  # the user insists
+    if weight and not axes:  # smoothing was asked for, so take the axes to have an order
         axes = dict.fromkeys(range(max(values.ndim - 1, 2)), 1.0)
     is_free = rank is None and model == "ttt" and not weight
     allows_pca = is_named(transform, "auto", "pca")
@@ -218,6 +218,7 @@ def _models(
     folding: Any,
     transform: Any,
 ) -> list[Model]:
+    """Each folding that the arguments allow, with each transform that they allow."""
     last = len(shape) - 1
     given = check_folding(folding, shape)
     base = given or Folding.with_tube(shape, last if last > 1 else None)
@@ -225,12 +226,13 @@ def _models(
     if _checks.check_choice("model", kind, ("ttt", "tsvd")) == "tsvd":
         modes = [base.modes[0], sum(base.modes[1:-1], ()), base.modes[-1]]
         options = [(Folding(shape, base.split, modes, base.padded, base.order), ())]
-    elif given is None and rank is None:
+    elif given is None and rank is None:  # also try tiles of the axes that have an order
         spatial = tuple(axis for axis in ordered if axis < max(last, 2))
         if len(spatial) > 1:
             options.append((Layout((last,) * (last > 1), "tube").folding(shape), spatial))
     elif given is None and len(as_ranks(rank, 0) or []) > len(base.modes):
         quadtree = Folding.quadtree(shape)
+        # The ranks may be given with or without the 1 at each end.
         if len(quadtree.modes) - len(rank) in (0, 2):
             options = [(quadtree, ())]
     length = options[0][0].folded_shape[-1]
@@ -239,7 +241,7 @@ def _models(
     ]
     transforms = [transform]
     if is_named(transform, "auto"):
-        transforms = ["fft", "pca"] if 1 < length <= 2048 else ["fft"]
+        transforms = ["fft", "pca"] if 1 < length <= LONGEST_TUBE else ["fft"]
     if rank is not None:
         rank = validate_ttt_rank(options[0][0].folded_shape, rank)
     return [Model(each, name, rank, 0.0, axes) for each, axes in options for name in transforms]

@@ -15,13 +15,19 @@ from .models import common_rank, projection, smoothing, surroundings, tubes
 from .models.projection import Model
 from .problem import Fit, Problem
 
-_SMALL = 2**16  # entries, up to which every model is tried in full
-_WITH_PROJECTION, _AFTER_A_FIT = (0.005, 0.05), (0.002, 0.02, 0.2)  # the smoothnesses to try
-# Single precision does for an error of this share of the energy, in data of ordinary magnitude.
+_SMALL = 2**16  # up to this many entries, there is time to try every model in full
+# The smoothnesses to try within the projection, and after another model, in rising order.
+_WITH_PROJECTION, _AFTER_A_FIT = (0.005, 0.05), (0.002, 0.02, 0.2)
+# Single precision is enough if the squared error is above this share of the mean square, and if
+# the mean square is in this range, where sums of squares neither overflow nor underflow.
 _ROUGH, _ORDINARY = 2e-4, (1e-10, 1e10)
-_BASES_SMOOTHED = 2  # the best ones
-_CLEAR_WIN = 0.8  # of the squared error
-_CONTENDER = 1.3  # smoothing joins the projection if alone it is within this factor of its error
+_BASES_SMOOTHED = 2  # only this many of the best quick fits are smoothed, to save time
+# A race keeps its best iterate, which flatters it where only a few holes or slices are held back.
+# There it counts only if its squared error is below this share of the best one so far.
+_CLEAR_WIN = 0.8
+# Smoothing is tried within the projection only if, alone, it comes within this factor of the
+# projection's squared error. Further behind, it has nothing to add.
+_CONTENDER = 1.3
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Options:
     models: Sequence[Model]
     smoothness: float | None  # None is "auto"
     learns_basis: bool  # a "pca" tube on the last axis, with free ranks, is allowed
-    may_drop_tube: bool  # so is a plain TT
+    may_drop_tube: bool  # a plain TT, or another transform, is allowed
 
     @property
     def is_free(self) -> bool:
@@ -46,7 +52,7 @@ class Contest:
         self, problem: Problem, kinds: Sequence[Kind], in_holes: np.ndarray, options: Options
     ) -> None:
         self._problem, self._kinds, self._options = problem, kinds, options
-        self._in_holes = in_holes  # for each tube
+        self._in_holes = in_holes  # for each tube, whether it meets a wide hole
         self._has_holes = any(kind.is_wide for kind in kinds)
         self._is_scattered = not any(kind.is_wide or kind.is_slices for kind in kinds)
         self._only_slices = all(kind.is_slices for kind in kinds)
@@ -60,16 +66,14 @@ class Contest:
         for fit in self._fits():
             if self._best is None or fit.error < self._best.error:
                 self._best = fit
-            is_exact = self._best.train is not None and problem.is_exact(
-                problem.relative(self._best.error)
-            )
+            is_exact = self._best.train is not None and problem.is_exact(self._best.error)
             if is_exact or problem.progress.stopped:
                 break
         assert self._best is not None
         return self._best
 
     def _fits(self) -> Iterator[Fit]:
-        """Each stage looks at the best fit so far."""
+        """The fits, made on demand: each stage looks at the best of those before it."""
         problem = self._problem
         is_unordered = not problem.ordered_axes
         tries_all = self._is_small or is_unordered
@@ -84,12 +88,8 @@ class Contest:
             yield from self._smoothed(bases)
         if tries_all or not bases or (self._is_scattered and self._best is self._smooth):
             for fit in self._projections():
-                # A race keeps its best iterate, which flatters it if few places are held back.
-                if (
-                    self._is_scattered
-                    or not self._best
-                    or fit.error < _CLEAR_WIN * self._best.error
-                ):
+                is_clear = self._best is None or fit.error < _CLEAR_WIN * self._best.error
+                if self._is_scattered or is_clear:
                     yield fit
 
     def _smoothed(self, bases: Sequence[Fit]) -> Iterator[Fit]:
@@ -108,20 +108,17 @@ class Contest:
                 yield smoothing.mean_of(self._problem, [leader, self._smooth])
 
     def _trains(self, *, is_likely: bool) -> Iterator[Fit]:
+        """Trains of a common rank. One `is_likely` to be exact in data that has no order."""
         problem, first = self._problem, self._options.models[0]
-        is_learned = is_named(first.transform, "pca")
-        fixed = [] if is_learned else [first.transform]
+        transforms = [] if is_named(first.transform, "pca") else [first.transform]
         if first.rank is not None:
-            yield from (
-                common_rank.at_rank(problem, first.folding, each, first.rank) for each in fixed
-            )
+            for transform in transforms:
+                yield common_rank.at_rank(problem, first.folding, transform, first.rank)
             return
-        families = [(first.folding, each) for each in fixed]
+        families = [(first.folding, each) for each in transforms]
         if self._options.may_drop_tube and is_likely and first.folding.folded_shape[-1] > 1:
-            families += [
-                (first.folding, "dct"),
-                (Folding.with_tube(first.folding.shape, None), "fft"),
-            ]
+            plain = Folding.with_tube(first.folding.shape, None)
+            families += [(first.folding, "dct"), (plain, "fft")]
         for folding, transform in families:
             yield from common_rank.by_growing_rank(problem, folding, transform, is_likely=is_likely)
 
@@ -132,6 +129,7 @@ class Contest:
         if options.learns_basis and not self._only_slices and tubes.suits(problem):
             yield tubes.fit(problem, self._in_holes)
         across = {kind.axes[0] for kind in self._kinds} if self._only_slices else {last}
+        # These gaps have known slices on both sides, so they can be interpolated.
         is_bounded = self._only_slices or any(k.is_wide and last in k.axes for k in self._kinds)
         if options.is_free and is_bounded and across <= set(problem.ordered_axes):
             yield smoothing.straight_across(problem, across)

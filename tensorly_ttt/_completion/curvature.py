@@ -15,15 +15,18 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._numerics import linalg, scaling
+from .._numerics.conjugate_gradients import conjugate_gradients
 from .._numerics.threads import parallel_map, spans
 from .._transforms import tube_gram
 
-_ORDERED = 0.6  # neighbours must differ by less than this share of what random pairs do
-_SHORTEST_ORDERED_AXIS = 5
-_LONGEST_WHITENED_AXIS = 512
-_WHITENING_FLOOR = 0.01
-_REACH = 2  # entries, over which the penalty couples
-STEPS_PER_ROUND = 20
+# An axis has an order if neighbours differ by less than this share of what distant entries do.
+_ORDERED = 0.6
+_SHORTEST_ORDERED_AXIS = 5  # shorter ones, such as colours, have no distant entries to compare with
+_FARTHEST_NEIGHBOUR = 8  # where no adjacent entries are both known, look up to this far
+_LONGEST_WHITENED_AXIS = 512  # whitening costs this many multiplications for each entry
+_WHITENING_FLOOR = 0.01  # no direction is weighted more than about 100 times the strongest one
+_REACH = 2  # the penalty couples entries that are up to this far apart
+STEPS_PER_ROUND = 20  # steps of conjugate gradients between two looks at the progress
 
 
 def _along(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
@@ -35,10 +38,8 @@ def _roughness(values: Tensor, known: Tensor, axis: int, lags: range) -> float |
     for lag in lags:
         ahead, behind = _along(axis, lag, None), _along(axis, None, -lag)
         both = known[ahead] & known[behind]
-        if tl.any(both):
-            return _backend.sum_of_squares((values[ahead] - values[behind]) * both) / int(
-                tl.sum(both)
-            )
+        if count := int(tl.sum(both)):
+            return _backend.sum_of_squares((values[ahead] - values[behind]) * both) / count
     return None
 
 
@@ -47,15 +48,19 @@ def ordered_axes(values: Tensor, known: Tensor) -> dict[int, float]:
     roughness = {}
     for axis, size in enumerate(values.shape):
         if size >= _SHORTEST_ORDERED_AXIS:
-            near = _roughness(values, known, axis, range(1, min(size // 2, 9)))
+            near = _roughness(
+                values, known, axis, range(1, min(size // 2, _FARTHEST_NEIGHBOUR + 1))
+            )
             far = _roughness(values, known, axis, range(size // 2, size))
             if near is not None and far is not None and near < _ORDERED * far:
-                roughness[axis] = near + 1e-6 * far
+                roughness[axis] = near + 1e-6 * far  # never 0, since it divides below
     return {axis: math.sqrt(min(roughness.values()) / each) for axis, each in roughness.items()}
 
 
 @dataclass(frozen=True)
 class Smoother:
+    """The penalty along `axes`, each with its weight, and the ways to lower it."""
+
     axes: dict[int, float]
     whitening: Tensor | None = None
 
@@ -72,6 +77,7 @@ class Smoother:
 
     def _bending(self, tensor: Tensor) -> Tensor:
         """Half the gradient of the penalty. A large tensor is taken in strips."""
+        # A strip is a few blocks of the cache, and long enough that its overlap costs little.
         rows = max(8 * _backend.cache_entries(tensor) // linalg.size(tensor[0]), 8 * _REACH)
 
         def strip(span: slice) -> Tensor:
@@ -91,6 +97,7 @@ class Smoother:
         return self._laplacian(curvature)
 
     def adapted_to(self, tensor: Tensor) -> Smoother:
+        """With the whitening that the curvature of `tensor` calls for."""
         length = tensor.shape[-1]
         if tensor.ndim < 3 or length > _LONGEST_WHITENED_AXIS:
             return self
@@ -128,26 +135,18 @@ def descent(
     gaps: Tensor,
     steps: int = STEPS_PER_ROUND,
 ) -> Iterator[Tensor]:
-    """Conjugate gradients on the entries in `gaps`, without end. It yields every so many `steps`.
+    """Yield `start` plus ever better solutions of ``operator(change) = slope`` within `gaps`.
 
-    They find only a correction, for which single precision is enough, and twice as fast.
+    The change is only a correction, so single precision is enough for it, and twice as fast.
     """
     slope = slope * gaps
-    scale = scaling.length(slope)
-    residual = direction = _backend.as_single(slope / (scale or 1.0))
-    gaps, change, size = _backend.astype(gaps, "float32"), tl.zeros_like(residual), 1.0
-    del slope
-    while True:
-        for _ in range(steps):
-            image = operator(direction)
-            image *= gaps
-            curvature = _backend.real_dot(direction, image)
-            if size <= _backend.eps(residual) ** 2 or curvature <= 0:
-                break
-            change += size / curvature * direction
-            image *= -size / curvature
-            image += residual
-            residual, size, previous = image, _backend.sum_of_squares(image), size
-            direction = size / previous * direction
-            direction += residual
-        yield start + scale * _backend.in_precision_of(change, start)
+    scale, gaps = scaling.length(slope), _backend.astype(gaps, "float32")
+
+    def within_gaps(direction: Tensor) -> Tensor:
+        image = operator(direction)
+        image *= gaps
+        return image
+
+    slope = _backend.as_single(slope / (scale or 1.0))
+    changes = conjugate_gradients(within_gaps, slope, steps, _backend.eps(slope))
+    return (start + scale * _backend.in_precision_of(change, start) for change in changes)

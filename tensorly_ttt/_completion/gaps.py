@@ -6,7 +6,6 @@ held-back entries would promise too much. All of this works on the host.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -15,10 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-_SHARE, _LARGEST_SHARE = 0.08, 0.2  # of the observed entries, to hold back
-_FEWEST, _ENOUGH = 20, 20_000  # places to hold back; entries from which more add nothing
-_BY_CHANCE = 0.01  # a pattern that scattered gaps would form this often is taken to be no accident
-_SHIFTS_TRIED = 12
+# Hold back this share of the observed entries, and never more than the second, or else the
+# contest would be about a harder problem than the real one.
+_SHARE, _LARGEST_SHARE = 0.08, 0.2
+# With fewer places held back, luck picks the winner. More entries than the second add nothing.
+_FEWEST, _ENOUGH = 20, 20_000
+_BY_CHANCE = 0.01  # a pattern that scattered gaps would form this rarely is taken to be no accident
+_DEVIATIONS = 4  # so is a count that lies this many standard deviations above what they would give
+_NARROWEST_HOLE = 3  # in a narrower one, every entry still has a known neighbour
+_SHIFTS_TRIED = 12  # random places at which to look for room for a copy of the holes
 _FEW = 5  # with fewer holes or slices, the error of others says little about theirs
 
 
@@ -26,7 +30,7 @@ class Kind(NamedTuple):
     """Gaps of one pattern. They span the axes along which `where` has length 1."""
 
     where: np.ndarray
-    entries: int  # those that are in no coarser kind
+    entries: int  # how many of its gaps belong to no coarser kind
     is_wide: bool  # holes, as opposed to places that are scattered or thin
 
     @property
@@ -48,14 +52,12 @@ class Kind(NamedTuple):
             lost = np.flatnonzero(self.where).tolist()
             listing = ", ".join(map(str, lost[:_FEW])) + ", ..." * (len(lost) > _FEW)
             return f"the whole slices {listing} of axis {self.axes[0]}"
-        spans = [np.flatnonzero(self.where.any(_others(self.where, axis))) for axis in self.axes]
-        box = dict(zip(self.axes, (f"{span[0]}:{span[-1] + 1}" for span in spans), strict=True))
-        within = ", ".join(box.get(axis, ":") for axis in range(self.where.ndim))
+        (box,) = scipy.ndimage.find_objects(self.where.astype(np.uint8))
+        within = ", ".join(
+            f"{span.start}:{span.stop}" if axis in self.axes else ":"
+            for axis, span in enumerate(box)
+        )
         return f"the {'wide holes' if self.is_wide else 'gaps'} within [{within}]"
-
-
-def _others(array: np.ndarray, axis: int) -> tuple[int, ...]:
-    return tuple(other for other in range(array.ndim) if other != axis)
 
 
 def _spannable(shape: Sequence[int]) -> list[tuple[int, ...]]:
@@ -67,30 +69,17 @@ def _spannable(shape: Sequence[int]) -> list[tuple[int, ...]]:
 
 def _holes(where: np.ndarray, density: float) -> np.ndarray:
     """The places in squares of gaps so large that chance would not have formed them."""
-    needed = math.log(_BY_CHANCE / where.size) / math.log(min(density, 0.999))
-    side, holes = max(math.ceil(math.sqrt(needed)), 3), np.zeros_like(where)
+    area = math.log(_BY_CHANCE / where.size) / math.log(min(density, 0.999))  # never log(1)
+    side, holes = max(math.ceil(math.sqrt(area)), _NARROWEST_HOLE), np.zeros_like(where)
     long_axes = [axis for axis, size in enumerate(where.shape) if size >= side]
-    for first, second in itertools.combinations(long_axes, 2):
-        centres = _along(np.logical_and, _along(np.logical_and, where, first, side), second, side)
-        if centres.any():
-            ends = [(side - 1,) * 2 if a in (first, second) else (0, 0) for a in range(where.ndim)]
-            grown = _along(np.logical_or, np.pad(centres, ends), first, side)
-            holes |= _along(np.logical_or, grown, second, side)
+    for plane in itertools.combinations(long_axes, 2):
+        square = [side if axis in plane else 1 for axis in range(where.ndim)]
+        holes |= scipy.ndimage.grey_opening(where, square, mode="constant")
     return holes
 
 
-def _along(join: Any, mask: np.ndarray, axis: int, length: int) -> np.ndarray:
-    """Join each run of `length` entries, by doubling."""
-    done, before = 1, (slice(None),) * axis
-    while done < length:
-        step = min(done, length - done)
-        mask = join(mask[(*before, slice(step, None))], mask[(*before, slice(-step))])
-        done += step
-    return mask
-
-
 def kinds_of(gaps: np.ndarray) -> list[Kind]:
-    """From the coarsest to the finest. Together they cover `gaps`."""
+    """The kinds, from the coarsest to the finest. Together they cover `gaps`."""
     kinds, left = [], gaps
     for spanned in _spannable(gaps.shape):
         count = np.count_nonzero(left)
@@ -101,7 +90,8 @@ def kinds_of(gaps: np.ndarray) -> list[Kind]:
         if spanned:  # count only places that stand out from what scattered gaps would cover
             lengths = (left | ~gaps).sum(spanned)
             expected = float(np.sum(density ** lengths[lengths > 0]))
-            if where.sum() <= (expected + 4 * math.sqrt(expected) + 1) * (expected > _BY_CHANCE):
+            by_chance = expected + _DEVIATIONS * math.sqrt(expected) + 1
+            if where.sum() <= (by_chance if expected > _BY_CHANCE else 0):
                 continue
         holes = _holes(where, float(where.mean()) if spanned else density)
         for part, is_wide in ((holes, True), (where & ~holes, False)):
@@ -112,15 +102,14 @@ def kinds_of(gaps: np.ndarray) -> list[Kind]:
 
 
 def _at_random(kind: Kind, known: np.ndarray, generator: Any) -> np.ndarray:
-    spanned = tuple(
-        axis for axis in range(known.ndim) if kind.where.shape[axis] < known.shape[axis]
-    )
+    """Places of the same form as the gaps of `kind`: single entries, lines or slices."""
+    spanned = tuple(axis for axis, size in enumerate(known.shape) if kind.where.shape[axis] < size)
     places = np.flatnonzero(known.any(spanned))
     enough = max(_ENOUGH * kind.where.size / known.size, _FEWEST)
     # A handful of stripes would decide by luck, so small problems give up a larger share.
     few = min(_LARGEST_SHARE * len(places), _FEWEST)
     count = math.ceil(max(min(_SHARE * len(places), enough), few))
-    if spanned:  # more than there are would run together, and be harder
+    if spanned:  # more lines than are really lost would run together, and be harder to fill
         count = min(count, max(int(kind.where.sum()), _FEW + 1))
     held = np.zeros(kind.where.shape, bool)
     held.flat[generator.permutation(places)[:count]] = True
@@ -138,21 +127,18 @@ def _shifted(kind: Kind, generator: Any) -> Iterator[np.ndarray]:
 
 def _moved(kind: Kind, known: np.ndarray, generator: Any) -> np.ndarray:
     """The first copy that keeps clear of the original, or else the one that overlaps it least."""
-    around = functools.reduce(
-        np.logical_or, (np.roll(kind.where, way, axis) for axis in kind.axes for way in (-1, 1))
-    )
+    around = np.any([np.roll(kind.where, way, axis) for axis in kind.axes for way in (-1, 1)], 0)
     best, least = kind.where, math.inf
     for copy in _shifted(kind, generator):
         if (overlap := int(np.count_nonzero(copy & around))) < least:
             best, least = copy, overlap
         if overlap == 0:
             break
-    if np.count_nonzero(best & known) > _LARGEST_SHARE * np.count_nonzero(known):
-        axis = max(kind.axes, key=lambda each: known.shape[each])  # keep a part of the copy
-        running = np.cumsum((best & known).sum(_others(known, axis)))
-        is_kept = running <= _LARGEST_SHARE * np.count_nonzero(known)
-        best = best & np.expand_dims(is_kept, _others(known, axis))
-    return best
+    # Cut the copy off along its longest axis, where it would hide too much of what is known.
+    longest = max(kind.axes, key=lambda axis: known.shape[axis])
+    others = tuple(axis for axis in range(known.ndim) if axis != longest)
+    hidden = np.cumsum((best & known).sum(others, keepdims=True), axis=longest)
+    return np.asarray(best & (hidden <= _LARGEST_SHARE * np.count_nonzero(known)))
 
 
 def held_back(kinds: Sequence[Kind], known: np.ndarray, generator: Any) -> list[np.ndarray]:

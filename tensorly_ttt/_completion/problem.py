@@ -17,7 +17,9 @@ from .._folding import Folding
 from .._numerics import scaling
 from .._tensors import TTTensor
 
-_EXACT = 1e-10  # relative error, in double precision
+# A fit within this relative error, or within this many eps, is exact: no other model is tried.
+_EXACT, _EXACT_IN_EPS = 1e-10, 100
+LONGEST_TUBE = 2048  # to learn a basis or a covariance takes a time that grows with its cube
 
 
 class Progress:
@@ -32,31 +34,26 @@ class Progress:
         return self.stopped
 
 
-@dataclass(frozen=True)
-class Holdout:
-    """Observed entries that a model does not see. Each kind counts as much as its gaps do."""
+def error_at(
+    values: Tensor, positions: Sequence[np.ndarray], counts: Sequence[int]
+) -> Callable[[Tensor], float]:
+    """The function from an estimate to the mean squared error to expect in its gaps.
 
-    positions: Tensor  # in the flattened tensor
-    values: Tensor
-    weights: Tensor  # their squares add up to 1
-
-    @classmethod
-    def of(cls, values: Tensor, positions: Sequence[np.ndarray], counts: Sequence[int]) -> Holdout:
-        shares = [
-            count / sum(counts) / len(each) for count, each in zip(counts, positions, strict=True)
-        ]
-        weights = np.repeat(np.sqrt(shares), list(map(len, positions)))
-        flat = _backend.indices(np.concatenate(positions), values)
-        return cls(flat, tl.reshape(values, (-1,))[flat], _backend.constant(weights, values))
-
-    def error(self, estimate: Tensor) -> float:
-        """The mean squared error to expect in the gaps."""
-        estimated = tl.reshape(estimate, (-1,))[self.positions]
-        return _backend.sum_of_squares((estimated - self.values) * self.weights)
+    For each kind of gap, `positions` has the flat positions of the entries held back for it, and
+    `counts` the number of its gaps, which is how much that kind counts.
+    """
+    sizes = list(map(len, positions))
+    shares = np.divide(counts, sum(counts)) / sizes
+    weights = _backend.constant(np.repeat(np.sqrt(shares), sizes), values)
+    flat = _backend.indices(np.concatenate(positions), values)
+    truth = tl.reshape(values, (-1,))[flat]
+    return lambda guess: _backend.sum_of_squares((tl.reshape(guess, (-1,))[flat] - truth) * weights)
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The data as a model may see it. Entries that are held back count as gaps."""
+
     values: Tensor  # 0 in the gaps
     known: Tensor
     ordered_axes: dict[int, float]  # along which neighbours are alike, with weights up to 1
@@ -64,11 +61,12 @@ class Problem:
     tol: float
     generator: Any
     progress: Progress
-    holdout: Holdout | None = None
+    held_back_error: Callable[[Tensor], float] | None = None  # see `error_at`
 
-    def without(self, entries: Tensor, holdout: Holdout | None = None) -> Problem:
-        known = self.known & ~entries
-        return replace(self, values=self.values * known, known=known, holdout=holdout)
+    def without(self, hidden: np.ndarray, error: Callable[[Tensor], float]) -> Problem:
+        """With the entries `hidden` held back, so that only `error` can see them."""
+        known = self.known & ~_backend.host_mask(hidden, self.values)
+        return replace(self, values=self.values * known, known=known, held_back_error=error)
 
     @functools.cached_property
     def gaps(self) -> Tensor:
@@ -95,26 +93,30 @@ class Problem:
 
     def error(self, estimate: Tensor) -> float:
         """The mean squared error on the held-back entries; NaN if there are none."""
-        return math.nan if self.holdout is None else self.holdout.error(estimate)
+        return self.held_back_error(estimate) if self.held_back_error else math.nan
 
     def misfit(self, estimate: Tensor) -> float:
         """The mean squared error on the known entries."""
         return _backend.sum_of_squares(estimate * self.known - self.values) / self.n_known
 
     def relative(self, mean_square: float) -> float:
+        """A mean squared error as a relative error."""
         return scaling.root_ratio(mean_square, self.mean_square)
 
-    def is_exact(self, rel_error: float) -> bool:
-        return rel_error <= max(_EXACT, 100 * _backend.eps(self.values))
+    def is_exact(self, mean_square: float) -> bool:
+        """Whether a mean squared error is too small to improve on."""
+        return self.relative(mean_square) <= max(_EXACT, _EXACT_IN_EPS * _backend.eps(self.values))
 
     def report(self, estimate: Tensor, error: float) -> bool:
-        """Whether to stop. Without held-back entries, the user sees the misfit of `estimate`."""
-        error = self.misfit(estimate) if self.holdout is None else error
+        """Show a mean squared error, or the misfit if that is NaN. True means: stop."""
+        error = self.misfit(estimate) if math.isnan(error) else error
         return self.progress.report(estimate, self.relative(error))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
+    """A model's estimate, and what `Completion` reports about the model."""
+
     estimate: Tensor  # only its entries in the gaps matter
     error: float  # see `Problem.error`
     converged: bool
@@ -124,8 +126,8 @@ class Fit:
     transform: Any = None
     train: Callable[[], TTTensor] | None = None  # built only for the winner
 
-    def again_and(self, stage: Callable[[Problem, Fit], Fit]) -> Callable[[Problem], Fit]:
-        """The `again` of a model that is this one followed by `stage`."""
+    def revised(self, problem: Problem, estimate: Tensor, stage: Callable[..., Fit]) -> Fit:
+        """This fit with the `estimate` of ``stage(problem, self)``. A refit runs both again."""
         refit = self.again  # holding `self` instead would keep its estimate in memory
 
         def again(whole: Problem) -> Fit:
@@ -133,4 +135,5 @@ class Fit:
             fit = refit(whole)
             return fit if whole.progress.stopped else stage(whole, fit)
 
-        return again
+        problem.report(estimate, error := problem.error(estimate))
+        return replace(self, estimate=estimate, error=error, again=again)

@@ -14,10 +14,10 @@ from .contest import Contest, Options
 from .curvature import Smoother
 from .gaps import Kind, held_back, kinds_of
 from .models import projection, smoothing
-from .problem import Fit, Holdout, Problem
+from .problem import Fit, Problem, error_at
 
-_OWN_ROUND = 0.02  # share of the gaps, from which a kind gets a round to itself
-_NEGLIGIBLE = 1e-3  # and below which it is not worth a warning
+_OWN_ROUND = 0.02  # a kind with a smaller share of the gaps does not pay for a round of its own
+_NEGLIGIBLE = 1e-3  # one with less than this share of them is not worth a warning
 
 
 def best_fit(problem: Problem, options: Options) -> Fit:
@@ -27,8 +27,8 @@ def best_fit(problem: Problem, options: Options) -> Fit:
     if options.smoothness == math.inf:
         return smoothing.alone(problem)
     if len(options.models) == 1 and model.rank is not None and options.smoothness == 0:
-        zeros = projection.Iterate(problem.values, problem.values, 0.0)
-        return projection.iterate(problem, model, zeros, Smoother({}))
+        # Nothing is left to choose: this is the paper's iteration, from zeros in the gaps.
+        return projection.iterate(problem, model, problem.values, Smoother({}))
 
     kinds = kinds_of(~observed)
     rounds = _rounds(kinds, problem, options)
@@ -48,7 +48,10 @@ def best_fit(problem: Problem, options: Options) -> Fit:
 
 
 def _rounds(kinds: Sequence[Kind], problem: Problem, options: Options) -> list[list[Kind]]:
-    """Lost slices are in none if they cannot be interpolated: they would only blur the contest."""
+    """The kinds of gap that each round fills.
+
+    Lost slices that cannot be interpolated are in no round, since they would only blur a contest.
+    """
     may_smooth = options.is_free and bool(problem.ordered_axes)
     slices = [kind for kind in kinds if kind.is_slices]
     others = [kind for kind in reversed(kinds) if not kind.is_slices]
@@ -66,7 +69,10 @@ def _rounds(kinds: Sequence[Kind], problem: Problem, options: Options) -> list[l
 def _in_rounds(
     problem: Problem, rounds: Sequence[Sequence[Kind]], options: Options, observed: np.ndarray
 ) -> Fit:
-    """The result is described by the model of the round with the most gaps."""
+    """Each round takes the estimates of the earlier ones as known.
+
+    The result is described by the model of the round with the most gaps.
+    """
     fits, counts = [], [sum(kind.entries for kind in kinds) for kinds in rounds]
     for n, kinds in enumerate(rounds):
         later = [kind for each in rounds[n + 1 :] for kind in each]
@@ -108,10 +114,8 @@ def _solved(
     pairs = [(each, kind.entries) for each, kind in zip(judging, kinds, strict=True) if len(each)]
     if not pairs:  # too few entries to spare any
         return Fit(estimate=problem.with_means(), error=math.nan, converged=True)
-    holdout = Holdout.of(problem.values, *zip(*pairs, strict=True))
-    reduced = problem.without(_backend.host_mask(hidden, problem.values), holdout)
-    best = Contest(reduced, kinds, in_holes, options).winner()
-    del reduced
+    judge = error_at(problem.values, *zip(*pairs, strict=True))
+    best = Contest(problem.without(hidden, judge), kinds, in_holes, options).winner()
     if problem.progress.stopped or best.again is None:
         return best
     final = best.again(problem)

@@ -6,14 +6,12 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .. import _backend
 from .._backend import Tensor
 from .._decomposition.dask import chunked_error, chunked_norm
 from .._decomposition.filling import LOOSEST, refilled, smoothly_filled
 from .._decomposition.inputs import data_of
-from .._decomposition.tatcu.run import Run, Settings
+from .._decomposition.tatcu.run import ROUGH_SWEEPS, Run, Settings
 from .._folding import Folding
 from .._numerics import chunked, scaling
 from .._progress import Tick
@@ -39,8 +37,15 @@ def compress_to_numbers(
     target, valid = _target(source, limit), source.valid
     filled = source.values if valid is None else smoothly_filled(source.values, valid)
     choice = choose(filled, target, folding, transform, tick=tick)
+
+    def approximate(tensor: Tensor, coarser: Target) -> Tensor:
+        tick("gaps")
+        data = data_of(choice.folding.fold(tensor), choice.transform)
+        train = Run(data, coarser, Settings(n_iter_max=ROUGH_SWEEPS)).solve()[0]
+        return choice.folding.unfold(train.to_tensor())
+
     if valid is not None:
-        filled = _refilled(filled, valid, choice, target, tick)
+        filled = refilled(filled, _backend.host_mask(valid, filled), target, approximate)
     tick("sweeping")
     return compress_as(source, choice, target, filled)
 
@@ -53,18 +58,6 @@ def _target(source: Input, limit: Limit) -> TradeOff:
     values = source.values
     norm = chunked_norm(values) if _backend.is_chunked(values) else scaling.length(values)
     return ErrorTarget(min(limit.value * math.sqrt(source.n_valid) / (norm or 1.0), LOOSEST))
-
-
-def _refilled(
-    filled: Tensor, valid: np.ndarray, choice: Choice, target: TradeOff, tick: Tick
-) -> Tensor:
-    def approximate(tensor: Tensor, coarser: Target) -> Tensor:
-        tick("gaps")
-        data = data_of(choice.folding.fold(tensor), choice.transform)
-        train = Run(data, coarser, Settings(n_iter_max=2)).solve()[0]
-        return choice.folding.unfold(train.to_tensor())
-
-    return refilled(filled, _backend.host_mask(valid, filled), target, approximate)
 
 
 def compress_as(

@@ -34,8 +34,8 @@ from .._transforms import Learned, Transform, resolve_transform, tube_gram
 from .._types import AnyTransform, is_named
 
 _MAX_ROWS = 512  # merging more modes shrinks the remainder further, but the Gram pass grows
-_FAN_IN = 4
-_ZERO_EXPONENT = -10_000  # of an all-zero chunk, which must not set the scale of the others
+_FAN_IN = 4  # a task adds up this many summaries, so that few are in memory at a time
+_ZERO_EXPONENT = -10_000  # marks an all-zero chunk, which must not set the scale of the others
 
 
 class _Summary(NamedTuple):
@@ -72,7 +72,7 @@ class _Streamed:
         return [self._spectrum(n, route, count, self.width) for n in range(len(self.shapes))]
 
     def cut(self, spectra: Sequence[Spectrum], ranks: Sequence[int]) -> tuple[list[Tensor], Stacks]:
-        """Of the remainder only the rank and energy are used, so singular values stand for it."""
+        """Callers use only the remainder's rank and energy, so singular values stand in for it."""
         bases, rests = [], []
         for group, (spectrum, rank) in enumerate(zip(spectra, ranks, strict=True)):
             if rank > self.width:
@@ -100,39 +100,42 @@ class ChunkedData:
             self.transform = resolve_transform(transform, self.shape[-1], is_complex=is_complex)
 
     def reduce(self, truncations: Sequence[Truncation]) -> tuple[list[Cores], Source, Truncation]:
-        """Leading cores and the remainder, by the first rule that makes it fit, else the last."""
+        """The leading cores, the remainder in memory, and the truncation that was used.
+
+        That is the first of `truncations` to make the remainder fit, or else the last.
+        """
+        self._truncations, self._bond = (
+            truncations,
+            0,
+        )  # the rounds narrow one and advance the other
         leading: list[Cores] = [[] for _ in self.transform.groups]
-        array, modes = self._array[None], self.shape[:-1]  # the new axis is the rank so far
-        done, truncation = 0, truncations[0]
-        while done < len(modes) - 1 and (
-            done == 0 or self._bytes(array.shape) > chunked.memory_limit()
-        ):
+        array, source = self._array[None], None  # the new axis is the rank so far
+        while source is None and self._needs_a_round(array):
             rows, columns = math.prod(array.shape[:2]), math.prod(array.shape[2:-1])
             self._check_side(min(rows, columns))
             if rows > max(columns, _MAX_ROWS):
-                cores, source, truncation = self._tall_round(array, done, truncations)
-                return [a + b for a, b in zip(leading, cores, strict=True)], source, truncation
-            cores, array, truncation = self._round(array, done, truncations)
+                cores, source = self._tall_round(array)
+            else:
+                cores, array = self._round(array)
             leading = [a + b for a, b in zip(leading, cores, strict=True)]
-            done, truncations = len(leading[0]), [truncation]
-        remainder = _backend.as_tensor(chunked.gather(array))
-        if done == 0:
-            remainder, self.exponent = scaling.normalise(remainder)
-        return (
-            leading,
-            source_of(self.transform.typed(remainder), self.transform, array.shape[0]),
-            truncation,
-        )
+            self._bond = len(leading[0])
+        if source is None:
+            remainder = _backend.as_tensor(chunked.gather(array))
+            if self._bond == 0:
+                remainder, self.exponent = scaling.normalise(remainder)
+            source = source_of(self.transform.typed(remainder), self.transform, array.shape[0])
+        return leading, source, self._truncations[0]
+
+    def _needs_a_round(self, array: Any) -> bool:
+        """The input always gets one, if it has a bond. A remainder does if it is too large."""
+        is_too_large = self._bytes(array.shape) > chunked.memory_limit()
+        return self._bond < len(self.shape) - 2 and (self._bond == 0 or is_too_large)
 
     def _bytes(self, shape: Sequence[int]) -> int:
         return math.prod(shape) * self._itemsize
 
     def _gram_bytes(self, rows: int) -> int:
         return self._bytes((rows, rows, self.shape[-1]))
-
-    def _most_rows(self) -> int:
-        """The most rows to merge, so that their Gram matrices fit in a chunk."""
-        return min(_MAX_ROWS, math.isqrt(chunked.chunk_bytes() // self._gram_bytes(1)))
 
     def _check_side(self, side: int) -> None:
         if side > _MAX_ROWS and self._gram_bytes(side) > chunked.memory_limit():
@@ -152,88 +155,82 @@ class ChunkedData:
         chunks = [-1] * whole_axes + ["auto"] * (array.ndim - whole_axes - 1) + [-1]
         return array.rechunk(tuple(chunks), block_size_limit=limit)
 
-    def _round(
-        self, array: Any, bond: int, truncations: Sequence[Truncation]
-    ) -> tuple[list[Cores], Any, Truncation]:
-        sizes = array.shape[:-1]
-        merged = 2
-        while merged < len(sizes) - 1 and math.prod(sizes[: merged + 1]) <= min(
-            self._most_rows(), math.prod(sizes[merged + 1 :])
-        ):
-            merged += 1
+    def _round(self, array: Any) -> tuple[list[Cores], Any]:
+        """The cores of as many leading modes as one pass can serve, and the lazy remainder."""
+        # Merge axes into the rows while the unfolding stays wide and its Gram matrices fit a chunk.
+        most_rows = min(_MAX_ROWS, math.isqrt(chunked.chunk_bytes() // self._gram_bytes(1)))
+        sizes, merged = array.shape[:-1], 2
+        for count in range(3, len(sizes)):
+            if math.prod(sizes[:count]) <= min(most_rows, math.prod(sizes[count:])):
+                merged = count
         array = self._in_columns(array, merged)
-        cores, truncation = self._leading_cores(
-            array, sizes[:merged], sizes[1:merged], bond, truncations
-        )
-        return cores, self._projected(array, merged, cores, bond), truncation
+        cores = self._leading_cores(array, math.prod(sizes[:merged]), sizes[1:merged])
+        return cores, self._projected(array, merged, cores)
 
-    def _tall_round(
-        self, array: Any, bond: int, truncations: Sequence[Truncation]
-    ) -> tuple[list[Cores], Source, Truncation]:
+    def _tall_round(self, array: Any) -> tuple[list[Cores], Source]:
         """Reduce the transpose. With ``X^T ~ B C`` and ``C^T = Q R``, ``X ~ Q (R B^T)``."""
-        trailing = array.shape[2:-1]
-        flipped = array.transpose(*range(2, array.ndim - 1), 0, 1, -1)
-        flipped = self._in_columns(flipped, len(trailing))
-        bases, truncation = self._leading_cores(
-            flipped, trailing, [math.prod(trailing)], bond, truncations
-        )
-        projected = _backend.as_tensor(
-            chunked.gather(self._projected(flipped, len(trailing), bases, bond))
-        )
+        axes, columns = array.ndim - 3, math.prod(array.shape[2:-1])
+        flipped = self._in_columns(array.transpose(*range(2, array.ndim - 1), 0, 1, -1), axes)
+        bases = self._leading_cores(flipped, columns, [columns])
+        projected = _backend.as_tensor(chunked.gather(self._projected(flipped, axes, bases)))
         cores, remainders = [], []
         for (basis,), stack in zip(bases, self.transform.forward(projected), strict=True):
             core, carry = tl.qr(linalg.transpose(trains.wide(stack)))
             cores.append([tl.reshape(core, (core.shape[0], *array.shape[:2], -1))])
             remainders.append(tl.matmul(carry, linalg.transpose(trains.tall(basis))))
-        return cores, Stacks.holding(remainders), truncation
+        return cores, Stacks.holding(remainders)
 
-    def _leading_cores(
-        self,
-        array: Any,
-        row_axes: Sequence[int],
-        modes: Sequence[int],
-        bond: int,
-        truncations: Sequence[Truncation],
-    ) -> tuple[list[Cores], Truncation]:
-        rows = math.prod(row_axes)
+    def _leading_cores(self, array: Any, rows: int, modes: Sequence[int]) -> list[Cores]:
+        """TT-SVD of `modes`, by Gram matrices, and again by QR if those prove too coarse."""
         resolution = linalg.gram_resolution(rows, self.like)
-        precise = truncations[0].is_finer_than(resolution, discarded=1.0)
+        precise = self._truncations[0].is_finer_than(resolution, discarded=1.0)
         while True:
-            source = self._source(array, rows, modes, precise=precise, is_first=bond == 0)
-            for truncation in map(copy.copy, truncations):
-                cores, rest = peel(source, modes, truncation, bond)
+            source = self._source(array, rows, modes, precise=precise)
+            for truncation in map(copy.copy, self._truncations):  # a budget counts what it spends
+                cores, rest = peel(source, modes, truncation, self._bond)
                 if self._bytes(array.shape) * rest.shapes[0][1] // rows <= chunked.memory_limit():
                     break
             kept = (
                 _energy_of(self.transform, rest.stacks) if isinstance(rest, Stacks) else self.energy
             )
             if precise or not truncation.is_finer_than(resolution, 1 - kept / (self.energy or 1)):
-                return cores, truncation
+                self._truncations = [truncation]
+                return cores
             precise = True
 
-    def _source(
-        self, array: Any, rows: int, modes: Sequence[int], *, precise: bool, is_first: bool
-    ) -> Source:
+    def _source(self, array: Any, rows: int, modes: Sequence[int], *, precise: bool) -> Source:
+        """The factors `F`, which stand for `array`. The first round also measures the data."""
         if self._gram_bytes(rows) > chunked.chunk_bytes():  # then `modes` is a single one
-            return cast(Source, self._streamed(array, rows, precise=precise, is_first=is_first))
-        factors = self._factors(array, rows, precise=precise, is_first=is_first)
-        return Stacks.holding(
-            [tl.reshape(f, (f.shape[0], rows // math.prod(modes), -1)) for f in factors]
-        )
+            return cast(Source, self._streamed(array, rows, precise=precise))
+        kernel = functools.partial(_triangles if precise else _grams, self.transform, rows)
+        exponent, matrices = _summarise(array, kernel, precise=precise)
+        factors = [_factor_of(each, precise=precise) for each in matrices]
+        if self._bond == 0:
+            self.exponent, self.energy = exponent, _energy_of(self.transform, factors)
+        factors = [scaling.rescale(each, exponent - self._pending_exponent) for each in factors]
+        rank = rows // math.prod(modes)
+        return Stacks.holding([tl.reshape(each, (len(each), rank, -1)) for each in factors])
 
-    def _streamed(self, array: Any, rows: int, *, precise: bool, is_first: bool) -> _Streamed:
-        if is_first:
+    @property
+    def _pending_exponent(self) -> int:
+        """The input is still to be scaled, whereas a remainder has been."""
+        return self.exponent if self._bond == 0 else 0
+
+    def _streamed(self, array: Any, rows: int, *, precise: bool) -> _Streamed:
+        if self._bond == 0:
             measure = functools.partial(_energies, self.transform)
             self.exponent, (energy,) = _summarise(array, measure, precise=False)
             self.energy = float(energy)
-        summary = linalg.triangle if precise else linalg.gram
+        transform, summary = self.transform, linalg.triangle if precise else linalg.gram
 
         def factor(group: int, span: slice) -> Tensor:
-            kernel = functools.partial(_of_slices, summary, self.transform, rows, group, span)
+            def kernel(chunk: Tensor) -> list[Tensor]:  # it is sent to workers, so holds no `self`
+                return [summary(_slices_of(transform, rows, chunk).in_memory().stacks[group][span])]
+
             exponent, (matrices,) = _summarise(array, kernel, precise=precise)
             # The spectrum of a tall triangle would hold the vectors of its other side.
             square = np.pad(matrices, [(0, 0), (0, 0), (0, rows - matrices.shape[2])])
-            exponent -= self.exponent if is_first else 0
+            exponent -= self._pending_exponent
             return scaling.rescale(_factor_of(square, precise=precise), exponent)
 
         length, room = self.shape[-1], chunked.chunk_bytes()
@@ -244,23 +241,14 @@ class ChunkedData:
         batch = room // self._bytes((2, rows, rows))  # real data has complex slices
         return _Streamed(factor, shapes, likes, batch, max(room // self._bytes((rows, length)), 1))
 
-    def _factors(self, array: Any, rows: int, *, precise: bool, is_first: bool) -> list[Tensor]:
-        kernel = functools.partial(_triangles if precise else _grams, self.transform, rows)
-        exponent, matrices = _summarise(array, kernel, precise=precise)
-        factors = [_factor_of(each, precise=precise) for each in matrices]
-        if is_first:
-            self.exponent, self.energy = exponent, _energy_of(self.transform, factors)
-            return factors
-        return [scaling.rescale(factor, exponent) for factor in factors]
-
-    def _projected(self, array: Any, whole_axes: int, cores: list[Cores], bond: int) -> Any:
+    def _projected(self, array: Any, whole_axes: int, cores: list[Cores]) -> Any:
         """The lazy remainder ``(r, ..., T)``."""
         bases = [_backend.to_host(trains.tall(trains.merge(c))) for c in cores]
         dtype = np.dtype(_backend.dtype_name(self.transform.typed(self.like)))
         return array.map_blocks(
             functools.partial(_task, tl.get_backend(), _project, self.transform, whole_axes),
             chunked.shared(bases),
-            self.exponent if bond == 0 else 0,
+            self._pending_exponent,
             drop_axis=range(1, whole_axes),
             chunks=((bases[0].shape[2],), *array.chunks[whole_axes:]),
             meta=np.empty((0,) * (array.ndim - whole_axes + 1), dtype),
@@ -316,34 +304,25 @@ def _tube_grams(chunk: Tensor) -> list[Tensor]:
     return [tube_gram(chunk)]
 
 
+def _slices_of(transform: Transform, rows: int, chunk: Tensor) -> Source:
+    return source_of(transform.typed(chunk), transform, rows)
+
+
 def _grams(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
-    source = source_of(transform.typed(chunk), transform, rows)
+    source = _slices_of(transform, rows, chunk)
     return source.grams() if isinstance(source, Tubes) else list(map(linalg.gram, source.stacks))
 
 
 def _triangles(transform: Transform, rows: int, chunk: Tensor) -> list[Tensor]:
-    source = source_of(transform.typed(chunk), transform, rows)
-    return list(map(linalg.triangle, source.in_memory().stacks))
+    return list(map(linalg.triangle, _slices_of(transform, rows, chunk).in_memory().stacks))
 
 
 def _energies(transform: Transform, chunk: Tensor) -> list[Tensor]:
-    stacks = source_of(transform.typed(chunk), transform).in_memory().stacks
-    return [np.array(_energy_of(transform, stacks))]
-
-
-def _of_slices(
-    summary: Callable[[Tensor], Tensor],
-    transform: Transform,
-    rows: int,
-    group: int,
-    span: slice,
-    chunk: Tensor,
-) -> list[Tensor]:
-    stacks = source_of(transform.typed(chunk), transform, rows).in_memory().stacks
-    return [summary(stacks[group][span])]
+    return [np.array(_energy_of(transform, _slices_of(transform, 1, chunk).in_memory().stacks))]
 
 
 def _summarise(array: Any, kernel: Callable[[Tensor], list[Tensor]], *, precise: bool) -> _Summary:
+    """Apply `kernel` to each chunk and combine: stack triangles if `precise`, and else add."""
     delayed = import_extra("dask", "dask").delayed
     summarise = delayed(functools.partial(_task, tl.get_backend(), _summary_of, kernel))
     level = [summarise(chunk) for chunk in array.to_delayed().ravel()]
@@ -383,14 +362,10 @@ def _combined(*summaries: _Summary, precise: bool) -> _Summary:
 
 
 def _project(
-    transform: Transform,
-    whole_axes: int,
-    chunk: Any,
-    bases: list[np.ndarray],
-    exponent: int,
+    transform: Transform, whole_axes: int, chunk: Any, bases: list[np.ndarray], exponent: int
 ) -> np.ndarray:
-    tensor = transform.typed(scaling.rescale(_backend.as_tensor(chunk), -exponent))
-    source = source_of(tensor, transform, math.prod(chunk.shape[:whole_axes]))
+    tensor = scaling.rescale(_backend.as_tensor(chunk), -exponent)
+    source = _slices_of(transform, math.prod(chunk.shape[:whole_axes]), tensor)
     stacks = source.project([_backend.as_tensor(basis) for basis in bases]).stacks
     remainder = _backend.to_host(transform.inverse(stacks))
     return remainder.reshape(-1, *chunk.shape[whole_axes:])

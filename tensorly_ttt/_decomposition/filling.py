@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from .._backend import Tensor
 from .._errors import UnreachableTargetError
 from .._targets import ErrorTarget, SizeTarget, Target
 
-LOOSEST = 0.99  # relative error; a train cannot be less than rank 1 anyway
-# Gaps take the values of ever finer trains, which have this many times the error or the size.
+LOOSEST = 0.99  # the largest relative error to ask for; at 1, no train would be needed at all
+# Gaps take the values of ever finer trains, which have this many times the error of the target,
+# or its size divided by this. A fine train at the start would only reproduce the first guess.
 _REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
+_FINEST_REFILL = 1e4  # in units of eps; a smaller error would spend ranks on rounding errors
 
 
 def observed_entries(tensor: Any, mask: Any) -> tuple[Tensor, Tensor]:
@@ -38,36 +41,40 @@ def observed_entries(tensor: Any, mask: Any) -> tuple[Tensor, Tensor]:
     return _backend.contiguous(values), _backend.contiguous(known)
 
 
+def real_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """Without its imaginary part if `like` is real, which a complex transform may have added."""
+    return tensor if _backend.is_complex(like) else tensor.real
+
+
 def restored(filled: Tensor, known: Tensor, guess: Tensor) -> Tensor:
-    return tl.where(known, filled, guess if _backend.is_complex(filled) else guess.real)
+    """The known entries of `filled`, and `guess` in the gaps."""
+    return tl.where(known, filled, real_like(guess, filled))
 
 
-def smoothly_filled(values: Tensor, valid: np.ndarray) -> Tensor:
+def smoothly_filled(values: Tensor, weights: np.ndarray) -> Tensor:
     """Fill each gap from a copy of half the size, which is filled likewise. Gaps must hold 0.
 
-    Only the axes along which `valid` varies are halved, so a missing pixel never mixes bands.
+    `weights` is the mask of the known entries; in the copies, it is the share of each that is
+    known. Only the axes along which it varies are halved, so a missing pixel never mixes bands.
     """
-    return _filled(values, valid.astype(float)) if valid.any() else values
-
-
-def _filled(values: Tensor, weights: np.ndarray) -> Tensor:
-    if weights.all():
+    if weights.all() or not weights.any():
         return values
     axes = [axis for axis, size in enumerate(weights.shape) if size > 1]
     sums, totals = values * _backend.constant(weights, values), weights
-    for axis in axes:
+    for axis in axes:  # average each pair; at an odd length, the last entry pairs with itself
         pairs = np.minimum(np.arange(-(-weights.shape[axis] // 2) * 2), weights.shape[axis] - 1)
-        sums = _taken(sums, pairs[::2], axis) / 2 + _taken(sums, pairs[1::2], axis) / 2
+        sums = taken(sums, pairs[::2], axis) / 2 + taken(sums, pairs[1::2], axis) / 2
         totals = totals.take(pairs[::2], axis) / 2 + totals.take(pairs[1::2], axis) / 2
-    guess = _filled(sums / _backend.constant(totals + (totals == 0), values), totals)
+    guess = smoothly_filled(sums / _backend.constant(totals + (totals == 0), values), totals)
     for axis in axes:  # linear interpolation between the two nearest coarse entries
         fine = np.arange(weights.shape[axis])
         farther = np.clip(fine // 2 + 2 * (fine % 2) - 1, 0, totals.shape[axis] - 1)
-        guess = 0.75 * _taken(guess, fine // 2, axis) + 0.25 * _taken(guess, farther, axis)
+        guess = 0.75 * taken(guess, fine // 2, axis) + 0.25 * taken(guess, farther, axis)
     return tl.where(_backend.host_mask(weights > 0, values), values, guess)
 
 
-def _taken(tensor: Tensor, positions: np.ndarray, axis: int) -> Tensor:
+def taken(tensor: Tensor, positions: np.ndarray, axis: int) -> Tensor:
+    """`np.take`, for a tensor of any backend."""
     return tensor[(slice(None),) * axis + (_backend.indices(positions, tensor),)]
 
 
@@ -78,13 +85,10 @@ def refilled(
     for factor in _REFILL_FACTORS:
         coarser = target
         if isinstance(target, ErrorTarget):
-            bound = max(factor * target.rel_error, 1e4 * _backend.eps(filled))
+            bound = max(factor * target.rel_error, _FINEST_REFILL * _backend.eps(filled))
             coarser = ErrorTarget(min(bound, LOOSEST))
         elif isinstance(target, SizeTarget):
             coarser = SizeTarget(int(target.n_params / factor))
-        try:
-            guess = approximate(filled, coarser)
-        except UnreachableTargetError:
-            continue
-        filled = restored(filled, known, guess)
+        with suppress(UnreachableTargetError):  # the first sizes may be below the least possible
+            filled = restored(filled, known, approximate(filled, coarser))
     return filled

@@ -6,7 +6,7 @@ import math
 
 from .. import _backend, _checks
 from .._backend import Tensor
-from .._numerics import chunked, scaling
+from .._numerics import chunked
 from .._numerics.threads import own_threads
 from .._slices.trains import Block
 from .._slices.truncation import UNLIMITED, ErrorBudget, Solver, truncation_for
@@ -101,16 +101,15 @@ def tubal_tensor_train(
     side = math.inf if _backend.is_chunked(tensor) else _longest_short_side(shape, target)
     with own_threads(math.prod(shape), side):
         data = data_of(tensor, transform)
-        leading, source, truncation = data.reduce(
-            [truncation_for(target, data.transform, caps, solver)]
-        )
+        truncation = truncation_for(target, data.transform, caps, solver)
+        # On Dask, the first cores are found chunk by chunk, until the rest fits in memory.
+        leading, source, truncation = data.reduce([truncation])
         done = len(leading[0])
         trailing = tt_svd(source, shape[done:-1], truncation, done)
-        blocks = [
-            Block(ids, scaling.spread(first + rest, data.exponent))
-            for ids, first, rest in zip(data.transform.groups, leading, trailing, strict=True)
-        ]
-        train = train_of(Sliced(blocks, data.transform, common_rank=True))
+        cores = [first + rest for first, rest in zip(leading, trailing, strict=True)]
+        blocks = list(map(Block, data.transform.groups, cores))
+        train = train_of(Sliced(blocks, data.transform, common_rank=True).rescaled(data.exponent))
+    # The bound holds by construction, unless a cap or rounding got in the way. Then measure it.
     overspent = isinstance(truncation, ErrorBudget) and truncation.overspent
     if rel_error is not None and (overspent or _checks.is_near_precision(rel_error, like)):
         _checks.warn_if_missed(data.error_of(train), rel_error, max_rank)
@@ -120,10 +119,9 @@ def tubal_tensor_train(
 
 
 def _longest_short_side(shape: tuple[int, ...], target: Target) -> int:
-    """Of any unfolding that TT-SVD may meet."""
-    ranks = validate_ttt_rank(
-        shape, target.inner_ranks if isinstance(target, RankTarget) else UNLIMITED
-    )
+    """The size of the largest Gram matrix that TT-SVD may meet."""
+    asked = target.inner_ranks if isinstance(target, RankTarget) else UNLIMITED
+    ranks = validate_ttt_rank(shape, asked)
     bonds = range(len(shape) - 2)
     return max((min(ranks[n] * shape[n], math.prod(shape[n + 1 : -1])) for n in bonds), default=0)
 

@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 # to the next key. Dense slices are one such piece, and a full train has one for each mode.
 Pieces: TypeAlias = dict[int, Tensor]
 
+# `Tubes` saves passes over memory, which are the main cost only while an unfolding has few rows.
 _FUSED_ROWS = 128
 
 
@@ -48,6 +49,7 @@ class Stacks:
 
     @classmethod
     def holding(cls, stacks: Sequence[Tensor]) -> Stacks:
+        """Dense slices, with nothing more to absorb."""
         return cls(stacks, [{} for _ in stacks])
 
     @classmethod
@@ -77,7 +79,7 @@ class Stacks:
         jobs = list(zip(self.stacks, *arguments, strict=True))
         entries = sum(map(linalg.size, self.stacks))
         if len(jobs) <= 2 and entries > 3 * _backend.cache_entries(self.stacks[0]):
-            entries = 0  # large stacks share the threads among their own slices and columns
+            entries = 0  # one at a time: each shares the threads among its own slices and columns
         return parallel_map(lambda job: kernel(*job), jobs, entries)
 
     def spectra(self, route: Callable[[Tensor, int], Spectrum], count: int) -> list[Spectrum]:
@@ -88,9 +90,7 @@ class Stacks:
         return [basis for basis, _ in parts], replace(self, stacks=[rest for _, rest in parts])
 
     def project(self, bases: Sequence[Tensor]) -> Stacks:
-        stacks = self._each(
-            lambda stack, basis: linalg.product(linalg.adjoint(basis), stack), bases
-        )
+        stacks = self._each(lambda stack, left: linalg.product(linalg.adjoint(left), stack), bases)
         return replace(self, stacks=stacks)
 
     def in_memory(self) -> Stacks:
@@ -125,6 +125,7 @@ class Tubes:
         return Tubes(unfolded, self.transform)
 
     def _planes(self, columns: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """For these columns: the real slices, and the real and imaginary parts of the others."""
         matrix = _backend.constant(self.transform.planar_matrix, self.tensor)
         planes = tl.matmul(matrix, linalg.transpose(self.tensor[:, columns]))
         return self.transform.split_planar(planes.swapaxes(0, 1))
@@ -155,7 +156,7 @@ class Tubes:
         return bases, self.project(bases)
 
     def project(self, bases: Sequence[Tensor]) -> Stacks:
-        # Rows Re U^H over rows Im U^H, for the paired slices.
+        # For the complex slices, the rows of Re U^H stand above those of Im U^H.
         weights = [
             _backend.contiguous(self.transform.planar(ids, linalg.adjoint(basis), axis=1))
             for ids, basis in zip(self.transform.groups, bases, strict=True)
@@ -167,11 +168,8 @@ class Tubes:
             if len(weights) == 2:
                 first, second = tl.matmul(weights[1], cosines), tl.matmul(weights[1], sines)
                 rank = bases[1].shape[2]
-                parts.append(
-                    _backend.make_complex(
-                        first[:, :rank] - second[:, rank:], first[:, rank:] + second[:, :rank]
-                    )
-                )
+                imaginary = first[:, rank:] + second[:, :rank]
+                parts.append(_backend.make_complex(first[:, :rank] - second[:, rank:], imaginary))
             return parts
 
         rows, columns, length = self.tensor.shape

@@ -42,11 +42,18 @@ def n_entries(mode_sizes: Sequence[int], rank: Sequence[int]) -> int:
     return sum(rank[n] * size * rank[n + 1] for n, size in enumerate(mode_sizes))
 
 
+def as_core(stack: Tensor, size: int) -> Tensor:
+    """The inverse of `tall`, for a mode of this size."""
+    return tl.reshape(stack, (stack.shape[0], -1, size, stack.shape[2]))
+
+
 def tall(core: Tensor) -> Tensor:
+    """As matrices ``(k, r * I, r')``."""
     return tl.reshape(core, (core.shape[0], -1, core.shape[-1]))
 
 
 def wide(core: Tensor) -> Tensor:
+    """As matrices ``(k, r, I * r')``."""
     return tl.reshape(core, (*core.shape[:2], -1))
 
 
@@ -104,6 +111,7 @@ def add(terms: Sequence[Cores]) -> Cores:
 
 
 def carry_into(carry: Tensor, core: Tensor) -> Tensor:
+    """Multiply the left bond of `core` by the matrices `carry`."""
     return tl.reshape(tl.matmul(carry, wide(core)), (*carry.shape[:2], *core.shape[2:]))
 
 

@@ -27,8 +27,10 @@ Route: TypeAlias = Callable[[Tensor, int], Spectrum]
 Split: TypeAlias = tuple[list[Tensor], Source]
 
 UNLIMITED = sys.maxsize
-_WELL_CONDITIONED = 1e-3  # least kept eigenvalue over the largest; costs about 30 eps of error
-_FIRST_SKETCH = 16
+# If every kept eigenvalue of a Gram matrix is at least this share of the largest, its eigenvectors
+# are as good as an SVD's, to within about 30 eps.
+_WELL_CONDITIONED = 1e-3
+_FIRST_SKETCH = 16  # for a bound, a sketch starts at this rank, and doubles until it sees enough
 
 
 @dataclass(frozen=True)
@@ -97,19 +99,17 @@ class FixedRanks(Truncation):
         return _keep_all(source) if rank == rows else self.singular_vectors(source, rank)
 
     def singular_vectors(self, source: Source, rank: int) -> Split:
-        if self.solver.sketches(source, rank):
-            source = source.in_memory()
-            sketched = source.spectra(self.solver.sketch(in_single=True), rank)
-            side = min(source.shapes[0][1:])
-            resolution = linalg.gram_resolution(side, _backend.as_single(source.likes[0][:0]))
-            spectra = _backend.branch(
-                _discards_more(sketched, resolution),
-                lambda: sketched,
-                lambda: self._exact_spectra(source, rank),
-            )
-        else:
-            spectra = self._exact_spectra(source, rank)
-        return source.cut(spectra, [rank] * len(spectra))
+        ranks = [rank] * len(source.shapes)
+        if not self.solver.sketches(source, rank):
+            return source.cut(self._exact_spectra(source, rank), ranks)
+        # A sketch in single precision is quickest. It serves if far more than its noise is lost.
+        source = source.in_memory()
+        sketched = source.spectra(self.solver.sketch(in_single=True), rank)
+        side = min(source.shapes[0][1:])
+        resolution = linalg.gram_resolution(side, _backend.as_single(source.likes[0][:0]))
+        exact = functools.partial(self._exact_spectra, source, rank)
+        spectra = _backend.branch(_discards_more(sketched, resolution), lambda: sketched, exact)
+        return source.cut(spectra, ranks)
 
     def _exact_spectra(self, source: Source, rank: int) -> list[Spectrum]:
         fast = source.spectra(self.solver.route(precise=False), rank)
@@ -129,11 +129,10 @@ def _discards_more(spectra: Sequence[Spectrum], share: float) -> Tensor:
 
 @_backend.compiled()
 def _gram_suffices(spectra: Sequence[Spectrum], resolution: float) -> Tensor:
-    """Its noise is harmless if much is discarded anyway, or if all that is kept is large."""
+    """Gram noise is harmless if much is discarded anyway, or all that is kept is large."""
     squares = tl.concatenate([spectrum.squares for spectrum in spectra])
-    return _discards_more(spectra, resolution) | tl.all(
-        squares[:, -1] >= _WELL_CONDITIONED * squares[:, 0]
-    )
+    is_well_conditioned = tl.all(squares[:, -1] >= _WELL_CONDITIONED * squares[:, 0])
+    return _discards_more(spectra, resolution) | is_well_conditioned
 
 
 @dataclass
@@ -174,6 +173,7 @@ class _Budget(Truncation):
         return owner[order], gain[order], price[order]
 
     def _cut(self, source: Source, spectra: Sequence[Spectrum], owners: np.ndarray) -> Split:
+        """Cut at rank 1, plus one for each time that `owners` lists a block."""
         ranks = [1 + int(count) for count in np.bincount(owners, minlength=len(self.ids))]
         if self.common_rank:
             ranks = ranks[:1] * len(self.ids)
@@ -191,7 +191,7 @@ class ErrorBudget(_Budget):
 
     share: float
     _: KW_ONLY
-    bond_weights: Sequence[float] = ()  # their parts of the share; by default, equal ones
+    bond_weights: Sequence[float] = ()  # how the bonds divide the share; by default, equally
     solver: Solver = Solver()
     energy: float = math.nan  # of the data; the first step measures it if it is not given
     spent: float = 0.0
@@ -222,6 +222,7 @@ class ErrorBudget(_Budget):
             if unseen <= share * self.energy or count >= self.max_ranks[bond]:
                 break
             count *= 2
+        # The cap on the rank forces some loss. Then drop the worst offers while the share lasts.
         forced = unseen + sum(float(gain[self.max_ranks[bond] :].sum()) for gain in gains)
         owner, gain, _ = self._offers(gains, source, bond)
         losses = forced + np.concatenate([[0.0], np.cumsum(gain[::-1])])
@@ -230,6 +231,7 @@ class ErrorBudget(_Budget):
         return self._cut(source, spectra, owner[: len(owner) - dropped])
 
     def _unseen(self, spectra: Sequence[Spectrum]) -> float:
+        """The energy beyond the singular values that a sketch has found."""
         return sum(
             self.transform.energy_weight(ids[0])
             * max(float(_backend.to_host(each.rest).sum()), 0.0)
@@ -259,7 +261,8 @@ class NoiseFloor(_Budget):
         spectra = source.spectra(linalg.gram_spectrum, UNLIMITED)
         counts = []
         for ids, gain, shape in zip(self.ids, self._gains(spectra), source.shapes, strict=True):
-            edge = (math.sqrt(shape[1]) + math.sqrt(shape[2])) ** 2  # of Marchenko and Pastur
+            # The largest squared singular value of a matrix of unit noise (Marchenko and Pastur).
+            edge = (math.sqrt(shape[1]) + math.sqrt(shape[2])) ** 2
             floor = self.variance * edge * self.transform.multiplicity(ids[0])
             counts.append(np.count_nonzero(gain[1:] > floor))
         return self._cut(source, spectra, np.repeat(np.arange(len(counts)), counts))
@@ -273,20 +276,11 @@ def truncation_for(
     *,
     ids: Sequence[Ids] | None = None,
     common_rank: bool = True,
-    bond_weights: Sequence[float] = (),
 ) -> Truncation:
     """The truncation that meets `target` on the blocks `ids`; by default, on the whole tensor."""
     if isinstance(target, RankTarget):
         return FixedRanks(list(map(min, target.inner_ranks, max_ranks)), solver)
-    ids = ids or transform.groups
+    blocks = transform, ids or transform.groups, max_ranks
     if isinstance(target, ErrorTarget):
-        return ErrorBudget(
-            transform,
-            ids,
-            max_ranks,
-            target.share,
-            common_rank=common_rank,
-            bond_weights=bond_weights,
-            solver=solver,
-        )
-    return SizeBudget(transform, ids, max_ranks, target.n_params, common_rank=common_rank)
+        return ErrorBudget(*blocks, target.share, common_rank=common_rank, solver=solver)
+    return SizeBudget(*blocks, target.n_params, common_rank=common_rank)

@@ -8,12 +8,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import tensorly as tl
-
-from .._backend import Tensor
 from .._numerics.threads import own_threads
 from .sources import Source
-from .trains import Cores
+from .trains import Cores, as_core
 from .truncation import Truncation
 
 
@@ -24,7 +21,7 @@ def tt_svd(
     cores, remainder = peel(source, modes[:-1], truncation, first_bond)
     # What remains after the last bond is the last core.
     last = remainder.in_memory().unfold(modes[-1]).stacks
-    return [[*train, _as_core(stack, modes[-1])] for train, stack in zip(cores, last, strict=True)]
+    return [[*train, as_core(stack, modes[-1])] for train, stack in zip(cores, last, strict=True)]
 
 
 def peel(
@@ -41,10 +38,5 @@ def peel(
             bases, source = truncation.split(source, bond)
         # U is the core of this mode, and the next step goes on with the remainder.
         for train, basis in zip(cores, bases, strict=True):
-            train.append(_as_core(basis, size))
+            train.append(as_core(basis, size))
     return cores, source
-
-
-def _as_core(stack: Tensor, size: int) -> Tensor:
-    """Matrices ``(k, r * size, r')`` as cores ``(k, r, size, r')``."""
-    return tl.reshape(stack, (stack.shape[0], -1, size, stack.shape[2]))

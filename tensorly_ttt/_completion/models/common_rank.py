@@ -9,35 +9,37 @@ from typing import Any
 
 from ... import _backend
 from ..._decomposition import tubal_tensor_train
-from ..._decomposition.tatcu.gauss_newton import gauss_newton
+from ..._decomposition.filling import real_like
+from ..._decomposition.tatcu.gauss_newton import ENTRIES_PER_NUMBER, gauss_newton
 from ..._folding import Folding
+from ..._slices import trains
 from ..._tensors import TTTensor, sliced_of, train_of
 from ..._tensors.ranks import validate_ttt_rank
 from ..problem import Fit, Problem
 
-_RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16)
+_RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16)  # `_trimmed` finds those in between
 _SEARCH_TOL = 3e-3  # a wrong rank need not be fitted closely, and the right one keeps improving
-_ENTRIES_PER_NUMBER = 2  # with fewer observed entries, many trains fit them
-_PROGRESS, _PATIENCE = 0.96, 3
-_STEEP = 0.25  # of the squared error: a fall like this shows that the true rank is near
-_NEARLY_EXACT = 1e-3
+# A rank makes progress if it brings the squared error below this share of the best so far, and
+# the search ends after this many in a row that do not. Where an exact train is unlikely, only
+# the steep fall that comes near a true rank counts.
+_IF_LIKELY, _IF_UNLIKELY = (0.96, 3), (0.25, 2)
+_NEARLY_EXACT = 1e-3  # below this relative error, the ranks are taken to include the true ones
 
 
 def _fit(problem: Problem, folding: Folding, transform: Any, start: TTTensor, pull: float) -> Fit:
     guess = _backend.contiguous(folding.fold(problem.with_means()))
     known = _backend.contiguous(folding.fold(problem.known * (0 * problem.values.real + 1))) > 0
-    tol = problem.tol if problem.holdout is None else max(problem.tol, _SEARCH_TOL)
+    tol = max(problem.tol, _SEARCH_TOL) if problem.held_back_error else problem.tol
     steps = gauss_newton(sliced_of(start), guess, known, tol, pull)
     for step in itertools.islice(steps, problem.n_iter_max):
-        estimate = folding.unfold(step.dense)
-        estimate = estimate if _backend.is_complex(problem.values) else estimate.real
+        estimate = real_like(folding.unfold(step.dense), problem.values)
         if problem.report(estimate, error := problem.error(estimate)):
             break
     train = train_of(step.sliced)
     return Fit(
         estimate=estimate,
         error=error,
-        converged=step.has_converged or problem.is_exact(step.misfit),
+        converged=step.has_converged or problem.is_exact(step.misfit**2 * problem.mean_square),
         again=lambda whole: _fit(whole, folding, transform, train, min(step.misfit**2, tol)),
         folding=folding,
         transform=transform,
@@ -57,12 +59,12 @@ def _trimmed(problem: Problem, fit: Fit) -> Fit:
     error, train = problem.relative(fit.error), fit.train()
     if error > _NEARLY_EXACT or problem.progress.stopped:
         return fit
+    # Well above the error of the fit and of rounding, all that is cut is the spare ranks.
     rounded = train.round(rel_error=max(10 * error, 1000 * _backend.eps(problem.values)))
     if rounded.rank == train.rank:
         return fit
     smaller = _fit(problem, fit.folding, fit.transform, rounded, error**2)
-    is_as_good = smaller.error <= fit.error or problem.is_exact(problem.relative(smaller.error))
-    return smaller if is_as_good else fit
+    return smaller if smaller.error <= fit.error or problem.is_exact(smaller.error) else fit
 
 
 def by_growing_rank(
@@ -70,13 +72,13 @@ def by_growing_rank(
 ) -> Iterator[Fit]:
     """Fits of ever larger rank. Unless an exact train `is_likely`, only while the error plunges."""
     shape, best, idle = folding.folded_shape, math.inf, 0
+    progress, patience = _IF_LIKELY if is_likely else _IF_UNLIKELY
     for rank in dict.fromkeys(validate_ttt_rank(shape, each) for each in _RANKS):
-        numbers = shape[-1] * sum(map(math.prod, zip(rank, shape, rank[1:], strict=False)))
-        if _ENTRIES_PER_NUMBER * numbers > problem.n_known:
+        if ENTRIES_PER_NUMBER * shape[-1] * trains.n_entries(shape[:-1], rank) > problem.n_known:
             return
         fit = _trimmed(problem, at_rank(problem, folding, transform, rank))
         yield fit
-        idle = 0 if fit.error < (_PROGRESS if is_likely else _STEEP) * best else idle + 1
+        idle = 0 if fit.error < progress * best else idle + 1
         best = min(best, fit.error)
-        if idle == _PATIENCE - (not is_likely):
+        if idle == patience:
             return

@@ -16,6 +16,7 @@ import tensorly as tl
 from ... import _backend
 from ..._backend import Tensor
 from ..._decomposition import tubal_tensor_train
+from ..._decomposition.filling import real_like
 from ..._folding import Folding
 from ..._numerics import linalg
 from ..._numerics.threads import parallel_map
@@ -29,27 +30,36 @@ from ..._transforms import fit_transform
 from ..curvature import Smoother
 from ..problem import Fit, Problem
 
-_RELAXATION_STEPS = 4
-_MOMENTUM = 0.6
-_STILL_FALLING = 0.9  # while the squared error falls faster than this, the ranks wait
-_LOWEST_FLOOR = 0.03  # of the held-back error; below it, the ranks only fit noise
-_PROGRESS = 0.995
-_FAIR_TRIAL = 12  # iterations; earlier, a model must be further behind to be dropped
-_FINAL_STEPS = 14
+_RELAXATION_STEPS = 4  # of smoothing in each iteration; few, since the next one goes on from there
+_MOMENTUM = 0.6  # the gaps move slowly, so each step also repeats this share of the last one
+# The noise floor starts at this multiple of the squared error of a given start. It sinks by the
+# second factor whenever a step leaves the squared error above the third share of the last one.
+_FIRST_FLOOR, _FLOOR_STEP, _STILL_FALLING = 2.0, 0.75, 0.9
+# These are shares of the best squared error. A high floor can hide all structure for a while, so
+# a search goes on until the floor is below the first. Below the second, ranks only fit noise.
+_LOW_FLOOR, _LOWEST_FLOOR = 0.1, 0.03
+_PAST_ITS_BEST = 1.2  # a search also ends at this multiple of its best squared error
+_PROGRESS = (
+    0.995  # an iteration is idle if it leaves the squared error above this share of the best
+)
+_FAIR_TRIAL = 12  # before this many iterations, a model must be further behind to be dropped
+_FINAL_STEPS = 14  # with all known entries; enough for the mean over the shifts to settle
 
 
 class Pace(NamedTuple):
-    first_floor: float  # times the squared error of the start
-    floor_step: float
-    patience: int  # iterations without progress
-    outclassed: float  # times the leader's squared error
+    """How soon a race gives up on a model."""
+
+    patience: int  # after this many idle iterations in a row
+    outclassed: float  # or at this multiple of the leader's squared error
 
 
-THOROUGH, QUICK = Pace(2.0, 0.75, 6, 2.0), Pace(2.0, 0.75, 3, 1.1)
+THOROUGH, QUICK = Pace(6, 2.0), Pace(3, 1.1)
 
 
 @dataclass(frozen=True)
 class Model:
+    """One way to project a tensor to low rank."""
+
     folding: Folding
     transform: Any
     rank: Any  # None: the ranks follow from a noise floor
@@ -65,7 +75,11 @@ class Iterate:
     filled: Tensor
     previous: Tensor
     noise_floor: float
-    residual: float = math.inf  # squared misfit of the low-rank model on the known entries
+    misfit: float = math.inf  # the mean squared error of the low-rank model on the known entries
+
+    @classmethod
+    def first(cls, problem: Problem, guess: Tensor, noise_floor: float = 0.0) -> Iterate:
+        return cls(filled := problem.filled(guess), filled, noise_floor)
 
 
 def _projected(model: Model, tensor: Tensor, variance: float) -> Sliced:
@@ -77,14 +91,9 @@ def _projected(model: Model, tensor: Tensor, variance: float) -> Sliced:
     modes = tuple(tensor.shape[:-1])
     stacks = resolved.forward(tl.reshape(tensor, (1, -1, 1, resolved.length)))
     ids, pieces = single_slices(resolved.groups, [{0: stack} for stack in stacks])
-    levels = np.array(
-        [
-            _backend.sum_of_squares(piece[0])
-            * resolved.energy_weight(index)
-            / resolved.multiplicity(index)
-            for (index,), piece in zip(ids, pieces, strict=True)
-        ]
-    )
+    # Drop the slices whose energy is no more than the noise's, but always keep the strongest.
+    weights = [resolved.energy_weight(index) / resolved.multiplicity(index) for (index,) in ids]
+    levels = np.multiply(weights, [_backend.sum_of_squares(piece[0]) for piece in pieces])
     kept = np.flatnonzero(levels >= min(variance * math.prod(modes), levels.max()))
     ids, pieces = [ids[n] for n in kept], [pieces[n] for n in kept]
     truncation = NoiseFloor(resolved, ids, [UNLIMITED] * len(modes), variance, common_rank=False)
@@ -93,24 +102,23 @@ def _projected(model: Model, tensor: Tensor, variance: float) -> Sliced:
 
 
 def _advance(
-    model: Model, now: Iterate, gaps: Tensor, smoother: Smoother, generator: Any
+    problem: Problem, model: Model, now: Iterate, smoother: Smoother, generator: Any
 ) -> Iterate:
+    """One iteration: project to low rank, and move the gaps to the result."""
     start = _backend.as_single(now.filled) if model.in_single_precision else now.filled
     if model.rank is None and not model.shifted_axes and not model.smoothness:
-        start = start + _MOMENTUM * (start - now.previous) * gaps
+        start = start + _MOMENTUM * (start - now.previous) * problem.gaps
     axes = model.shifted_axes
     shifts = [int(generator.random() * start.shape[axis]) for axis in axes]
     blocks, transform, _ = _projected(model, _backend.roll(start, shifts, axes), now.noise_floor)
     low_rank = model.folding.unfold(to_dense(blocks, transform))
-    low_rank = _backend.roll(low_rank, [-shift for shift in shifts], axes)
-    if not _backend.is_complex(start):
-        low_rank = low_rank.real
+    low_rank = real_like(_backend.roll(low_rank, [-shift for shift in shifts], axes), start)
     if model.smoothness:
-        filled = smoother.relax(start, low_rank, gaps, model.smoothness, _RELAXATION_STEPS)
+        filled = smoother.relax(start, low_rank, problem.gaps, model.smoothness, _RELAXATION_STEPS)
     else:
-        filled = tl.where(gaps, low_rank, start)
-    residual = _backend.sum_of_squares((low_rank - start) * ~gaps)
-    return Iterate(filled, now.filled, now.noise_floor, residual)
+        filled = tl.where(problem.gaps, low_rank, start)
+    misfit = _backend.sum_of_squares((low_rank - start) * problem.known) / problem.n_known
+    return Iterate(filled, now.filled, now.noise_floor, misfit)
 
 
 class _Runner:
@@ -119,32 +127,28 @@ class _Runner:
     def __init__(
         self, problem: Problem, model: Model, start: Iterate, smoother: Smoother, pace: Pace
     ) -> None:
-        self._pace = pace
         self._problem, self.model, self._smoother = problem, model, smoother
-        self._generator = _offspring(problem.generator)
+        self._generator, self._patience = _offspring(problem.generator), pace.patience
         self._now = self.best = start
         self._error = self.best_error = math.inf
         self._idle = 0
 
     @property
     def is_finished(self) -> bool:
-        if self._problem.is_exact(self._problem.relative(self.best_error)):
-            return True
-        # A high floor can hide all structure for a while, so only a low one ends the search.
-        is_low = self.model.rank is not None or self._now.noise_floor < 0.1 * self.best_error
-        return self._idle >= self._pace.patience and (is_low or self._error > 1.2 * self.best_error)
+        is_low = self.model.rank is not None or self._now.noise_floor < _LOW_FLOOR * self.best_error
+        is_spent = is_low or self._error > _PAST_ITS_BEST * self.best_error
+        return (is_spent and self._idle >= self._patience) or self._problem.is_exact(
+            self.best_error
+        )
 
     def step(self) -> None:
-        gaps = self._problem.gaps
-        self._now = _advance(self.model, self._now, gaps, self._smoother, self._generator)
+        self._now = _advance(self._problem, self.model, self._now, self._smoother, self._generator)
         error = self._problem.error(self._now.filled)
         self._idle = 0 if error < _PROGRESS * self.best_error else self._idle + 1
         if error < self.best_error:
             self.best, self.best_error = self._now, error
         if error > _STILL_FALLING * self._error:
-            floor = max(
-                self._pace.floor_step * self._now.noise_floor, _LOWEST_FLOOR * self.best_error
-            )
+            floor = max(_FLOOR_STEP * self._now.noise_floor, _LOWEST_FLOOR * self.best_error)
             self._now = replace(self._now, noise_floor=floor)
         self._error = error
 
@@ -153,44 +157,42 @@ def race(
     problem: Problem, models: Sequence[Model], start: Fit | None = None, pace: Pace = THOROUGH
 ) -> Fit:
     """Step the models side by side, until each is finished or outclassed."""
-    filled = problem.with_means() if start is None else problem.filled(start.estimate)
-    first = Iterate(
-        filled, filled, problem.mean_square if start is None else pace.first_floor * start.error
-    )
     smoother = Smoother(problem.ordered_axes)
-    smoother = smoother if start is None else smoother.adapted_to(filled)
+    if start is None:
+        first = Iterate.first(problem, problem.with_means(), problem.mean_square)
+    else:
+        first = Iterate.first(problem, start.estimate, _FIRST_FLOOR * start.error)
+        smoother = smoother.adapted_to(first.filled)
     runners = running = [_Runner(problem, model, first, smoother, pace) for model in models]
     for count in range(1, problem.n_iter_max + 1):
-        parallel_map(_Runner.step, running, linalg.size(filled) // 8)
+        parallel_map(_Runner.step, running, linalg.size(first.filled) // 8)
         leader = min(runners, key=lambda runner: runner.best_error)
         limit = leader.best_error * pace.outclassed ** max(_FAIR_TRIAL / count, 1)
         running = [each for each in running if not each.is_finished and each.best_error <= limit]
         if problem.report(leader.best.filled, leader.best_error) or not running:
             break
     model, best = leader.model, leader.best
-    return replace(
-        _as_fit(model, best, best.filled, converged=leader.is_finished),
-        error=leader.best_error,
-        again=lambda whole: (iterate if model.rank else _finish)(whole, model, best, smoother),
-    )
+
+    def again(whole: Problem) -> Fit:
+        if model.rank is None:
+            return _finish(whole, model, best, smoother)
+        return iterate(whole, model, best.filled, smoother)
+
+    fit = _as_fit(model, best, best.filled, converged=leader.is_finished)
+    return replace(fit, error=leader.best_error, again=again)
 
 
-def _restarted(problem: Problem, start: Iterate) -> Iterate:
-    filled = problem.filled(start.filled)
-    return Iterate(filled, filled, start.noise_floor)
-
-
-def iterate(problem: Problem, model: Model, start: Iterate, smoother: Smoother) -> Fit:
-    """At a given rank, until the misfit settles."""
-    now, misfit = _restarted(problem, start), math.inf
+def iterate(problem: Problem, model: Model, guess: Tensor, smoother: Smoother) -> Fit:
+    """At a given rank, from this guess for the gaps, until the misfit settles."""
+    now, misfit = Iterate.first(problem, guess), math.inf
     for _ in range(problem.n_iter_max):
-        now = _advance(model, now, problem.gaps, smoother, problem.generator)
-        before, misfit = misfit, problem.relative(now.residual / problem.n_known)
+        now = _advance(problem, model, now, smoother, problem.generator)
+        before, misfit = misfit, problem.relative(now.misfit)
         has_settled = abs(before - misfit) <= problem.tol * misfit
-        has_settled |= misfit <= 30 * _backend.eps(now.filled)
-        if problem.progress.report(now.filled, misfit) or has_settled:
+        has_settled |= misfit <= 30 * _backend.eps(now.filled)  # only rounding errors are left
+        if problem.report(now.filled, now.misfit) or has_settled:
             break
-    return _as_fit(model, now, now.filled, converged=has_settled or problem.is_exact(misfit))
+    return _as_fit(model, now, now.filled, converged=has_settled or problem.is_exact(now.misfit))
 
 
 def _finish(problem: Problem, model: Model, start: Iterate, smoother: Smoother) -> Fit:
@@ -199,17 +201,17 @@ def _finish(problem: Problem, model: Model, start: Iterate, smoother: Smoother) 
     Each shift gives another estimate, and their mean is better than any one.
     """
     generators = [_offspring(problem.generator) for _ in range(2 if model.shifted_axes else 1)]
-    chains = [_restarted(problem, start)] * len(generators)
+    chains = [Iterate.first(problem, start.filled, start.noise_floor)] * len(generators)
     mean = chains[0].filled
     for count in range(1, min(problem.n_iter_max, _FINAL_STEPS) + 1):
         chains = parallel_map(
-            lambda pair: _advance(model, pair[0], problem.gaps, smoother, pair[1]),
+            lambda pair: _advance(problem, model, pair[0], smoother, pair[1]),
             list(zip(chains, generators, strict=True)),
             linalg.size(mean) // 8,
         )
         latest = sum(chain.filled for chain in chains) / len(chains)
         mean = mean + (latest - mean) / count if model.shifted_axes else latest
-        if problem.progress.report(mean, problem.relative(chains[0].residual / problem.n_known)):
+        if problem.report(mean, chains[0].misfit):
             break
     return _as_fit(model, chains[0], mean, converged=True)
 

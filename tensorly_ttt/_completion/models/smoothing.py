@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
+import scipy.ndimage
 import tensorly as tl
 
 from ... import _backend
@@ -16,27 +16,33 @@ from ..._numerics import scaling
 from ..curvature import STEPS_PER_ROUND, Smoother
 from ..problem import Fit, Problem
 
-_LEARNING_ROUNDS = 4  # each begins with a new whitening
-_SETTLED = 6e-3  # a round moves the gaps by this share of the data's standard deviation, or less
+_LEARNING_ROUNDS = 4  # this many rounds begin by learning the whitening anew; then it is kept
+# The gaps have settled once a round moves them by less than this share of the data's standard
+# deviation. For nearly constant data, the deviation counts as at least this many eps of its size.
+_SETTLED, _LEAST_DEVIATION = 6e-3, 1e4
 _MARGIN = 12  # entries around the gaps: two for the penalty, the others to learn the whitening
-_HELPS = 0.998  # of the squared error
+_HELPS = 0.998  # more smoothing must bring the squared error below this share, or it is not tried
 
 
-def _box_around(gaps: Tensor) -> tuple[slice, ...]:
-    """Nothing outside it bears on the gaps. The last axis stays whole, for the whitening."""
-    host, box = _backend.to_host(gaps), []
-    for axis in range(host.ndim - 1):
-        inside = np.flatnonzero(host.any(tuple(set(range(host.ndim)) - {axis})))
-        box.append(slice(max(int(inside[0]) - _MARGIN, 0), int(inside[-1]) + 1 + _MARGIN))
-    return tuple(box)
+def _around_gaps(problem: Problem, filled: Tensor) -> tuple[tuple[slice, ...], Tensor, Tensor]:
+    """The box outside which nothing bears on the gaps, and `filled` and the gaps within it.
+
+    The last axis stays whole, for the whitening.
+    """
+    tubes = _backend.to_host(problem.gaps).any(axis=-1, keepdims=True)
+    (tight,) = scipy.ndimage.find_objects(tubes.astype("uint8"))
+    box = tuple(slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN) for span in tight[:-1])
+    return box, _backend.contiguous(filled[box]), _backend.contiguous(problem.gaps[box])
 
 
-def _until_settled(problem: Problem, start: Tensor, smoother: Smoother, *, bends: bool) -> Fit:
-    box = _box_around(problem.gaps)
-    first, gaps = _backend.contiguous(start[box]), _backend.contiguous(problem.gaps[box])
+def _until_settled(problem: Problem, smoother: Smoother, *, bends: bool) -> Fit:
+    """The least curvature if it `bends`, and otherwise the least slope."""
+    box, first, gaps = _around_gaps(problem, start := problem.with_means())
     seen = problem.values[problem.known]
     deviation = scaling.length(seen - tl.mean(seen)) / math.sqrt(problem.n_known)
-    deviation = max(deviation, 1e4 * _backend.eps(seen) * math.sqrt(problem.mean_square))
+    deviation = max(
+        deviation, _LEAST_DEVIATION * _backend.eps(seen) * math.sqrt(problem.mean_square)
+    )
     enough = _SETTLED * deviation * math.sqrt(int(tl.sum(gaps)))
 
     def plate() -> Iterator[Tensor]:
@@ -48,10 +54,8 @@ def _until_settled(problem: Problem, start: Tensor, smoother: Smoother, *, bends
 
     before, rounds = first, plate() if bends else smoother.stretched(first, gaps)
     for count, filled in enumerate(itertools.islice(rounds, problem.n_iter_max)):
-        converged, before = (
-            count > _LEARNING_ROUNDS * bends and scaling.length(filled - before) <= enough,
-            filled,
-        )
+        converged = count > _LEARNING_ROUNDS * bends and scaling.length(filled - before) <= enough
+        before = filled
         estimate = _backend.add_at(tl.copy(start), box, filled - first)
         if problem.report(estimate, error := problem.error(estimate)) or converged:
             break
@@ -60,14 +64,12 @@ def _until_settled(problem: Problem, start: Tensor, smoother: Smoother, *, bends
 
 def alone(problem: Problem) -> Fit:
     """The least curvature that agrees with the known entries."""
-    fit = _until_settled(problem, problem.with_means(), Smoother(problem.ordered_axes), bends=True)
-    return replace(fit, again=alone)
+    return replace(_until_settled(problem, Smoother(problem.ordered_axes), bends=True), again=alone)
 
 
 def straight_across(problem: Problem, axes: Collection[int]) -> Fit:
     """Lost slices by linear interpolation along their own axes."""
-    smoother = Smoother(dict.fromkeys(axes, 1.0))
-    fit = _until_settled(problem, problem.with_means(), smoother, bends=False)
+    fit = _until_settled(problem, Smoother(dict.fromkeys(axes, 1.0)), bends=False)
     return replace(fit, again=lambda whole: straight_across(whole, axes))
 
 
@@ -85,15 +87,12 @@ def mean_of(problem: Problem, fits: Sequence[Fit]) -> Fit:
 
 
 def _relaxed(problem: Problem, base: Fit, strength: float) -> Fit:
-    filled, box = problem.filled(base.estimate), _box_around(problem.gaps)
-    first, gaps = _backend.contiguous(filled[box]), _backend.contiguous(problem.gaps[box])
+    box, first, gaps = _around_gaps(problem, filled := problem.filled(base.estimate))
     smoother = Smoother(problem.ordered_axes).adapted_to(first)
     change = smoother.relax(first, first, gaps, strength, STEPS_PER_ROUND) - first
     estimate = _backend.add_at(filled, box, change)
-    problem.report(estimate, error := problem.error(estimate))
-    again = base.again_and(lambda whole, fit: _relaxed(whole, fit, strength))
-    smoothness = max(strength, base.smoothness)
-    return replace(base, estimate=estimate, error=error, again=again, smoothness=smoothness)
+    fit = base.revised(problem, estimate, lambda whole, refit: _relaxed(whole, refit, strength))
+    return replace(fit, smoothness=max(strength, base.smoothness))
 
 
 def after(problem: Problem, base: Fit, strengths: Sequence[float]) -> Iterator[Fit]:

@@ -7,8 +7,7 @@ its gaps take their most likely values under it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.ndimage
@@ -18,27 +17,18 @@ from ... import _backend
 from ..._backend import Tensor
 from ..._transforms import tube_gram
 from ..curvature import descent
-from ..problem import Fit, Problem
+from ..problem import LONGEST_TUBE, Fit, Problem
 
 _TUBES_PER_BAND = 6  # fewer give a poor covariance, and more reach into other parts of the scene
-_RIDGE = 3e-3  # of the mean variance: what is taken to be noise
-_STEPS = 60
-_MOST_HOLES, _LONGEST_TUBE = 64, 2048
+_RIDGE = 3e-3  # this share of the mean variance is taken to be noise
+_STEPS = 60  # of conjugate gradients; the ridge keeps the problem well enough conditioned
+_MOST_HOLES = 64  # each hole inverts a matrix of the tube's length
 
 
 def suits(problem: Problem, in_holes: np.ndarray) -> bool:
     length = problem.values.shape[-1]
-    has_tubes = length <= _LONGEST_TUBE and np.count_nonzero(~in_holes) >= 2 * length
+    has_tubes = length <= LONGEST_TUBE and np.count_nonzero(~in_holes) >= 2 * length
     return bool(has_tubes and 0 < scipy.ndimage.label(in_holes)[1] <= _MOST_HOLES)
-
-
-def _holes_and_rings(in_holes: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The flat positions of each hole's tubes, and of the `count` nearest ones in no hole."""
-    labels, n_holes = scipy.ndimage.label(in_holes)
-    outside = np.flatnonzero(~in_holes)
-    for label in range(1, n_holes + 1):
-        distances = scipy.ndimage.distance_transform_edt(labels != label).ravel()[outside]
-        yield np.flatnonzero(labels == label), outside[np.argsort(distances, kind="stable")[:count]]
 
 
 def _most_likely(tubes: Tensor, gaps: Tensor, ring: Tensor) -> Tensor:
@@ -63,11 +53,15 @@ def refitted(problem: Problem, base: Fit, in_holes: np.ndarray) -> Fit:
     tubes, gaps = (
         tl.reshape(x, (-1, shape[-1])) for x in (problem.filled(base.estimate), problem.gaps)
     )
-    for positions in _holes_and_rings(in_holes, _TUBES_PER_BAND * shape[-1]):
-        hole, ring = (_backend.indices(each, tubes) for each in positions)
+    labels, n_holes = scipy.ndimage.label(in_holes)
+    outside = np.flatnonzero(~in_holes)
+    for label in range(1, n_holes + 1):
+        # The ring of a hole is the nearest tubes that are in no hole.
+        distances = scipy.ndimage.distance_transform_edt(labels != label).ravel()[outside]
+        nearest = outside[np.argsort(distances, kind="stable")[: _TUBES_PER_BAND * shape[-1]]]
+        hole, ring = (
+            _backend.indices(x, tubes) for x in (np.flatnonzero(labels == label), nearest)
+        )
         change = _most_likely(tubes[hole], gaps[hole], tubes[ring]) - tubes[hole]
         tubes = _backend.add_at(tubes, (hole,), change)
-    estimate = tl.reshape(tubes, shape)
-    problem.report(estimate, error := problem.error(estimate))
-    again = base.again_and(lambda whole, fit: refitted(whole, fit, in_holes))
-    return replace(base, estimate=estimate, error=error, again=again)
+    return base.revised(problem, tl.reshape(tubes, shape), partial(refitted, in_holes=in_holes))

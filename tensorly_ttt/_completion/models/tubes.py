@@ -10,14 +10,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
-from ..._decomposition.filling import smoothly_filled
+from ..._decomposition.filling import smoothly_filled, taken
 from ..._folding import Folding
 from ..._numerics import linalg
 from ..._numerics.linalg import adjoint
@@ -29,21 +28,25 @@ from ..._slices.tt_svd import tt_svd
 from ..._targets import ErrorTarget
 from ..._tensors import Sliced, TTTensor, train_of
 from ..._transforms import Learned, tube_gram
-from ..problem import Fit, Problem
+from ..problem import LONGEST_TUBE, Fit, Problem
 
-_SHORTEST, _LONGEST = 6, 2048  # tubes for which it is tried
-_FEWEST_ROWS, _MOST_ROWS = 20, 48  # of the basis; the time grows with their square
-_ENTRIES_PER_ROW = 4  # of a tube, observed, for a basis to have more than the fewest
+_SHORTEST = 6  # a shorter tube leaves no room for a basis that is smaller than itself
+# The basis gets one row for every so many observed entries of a tube, within these limits. The
+# time grows with the square of the rows.
+_ENTRIES_PER_ROW, _FEWEST_ROWS, _MOST_ROWS = 4, 20, 48
+# EM ends after this many steps in a row that leave the squared error above this share of the best.
 _PROGRESS, _PATIENCE = 0.994, 2
-_TUBES_AT_ONCE = 1024
-_PASSES = 3  # over the grid in each step, since what a tube knows travels one place in each
-_FIRST_UNCERTAINTY = 0.3  # of each coefficient's variance
-_SHRINKAGE = 4  # entries' worth of the mean noise in each band's, for bands that are seldom seen
+_TUBES_AT_ONCE = 1024  # each has a matrix of its own, so they are handled in batches
+_PASSES = 3  # over the grid in each step, since what a tube knows travels one place in each pass
+_FIRST_UNCERTAINTY = 0.3  # the first guess is rough: this share of each variance is in doubt
+# A band that is seldom seen gives a poor estimate of its noise, so each band's estimate includes
+# the mean noise, with the weight of this many entries.
+_SHRINKAGE = 4
 
 
 def suits(problem: Problem) -> bool:
     *grid, length = problem.values.shape
-    has_tubes = _SHORTEST <= length <= _LONGEST and math.prod(grid) >= 2 * length
+    has_tubes = _SHORTEST <= length <= LONGEST_TUBE and math.prod(grid) >= 2 * length
     return has_tubes and problem.mean_square > 0
 
 
@@ -60,57 +63,34 @@ def fit(problem: Problem, in_holes: np.ndarray) -> Fit:
     if in_holes.any() and np.count_nonzero(~in_holes) >= length:
         examples = tubes[_backend.indices(np.flatnonzero(~in_holes), tubes)]
     axes = tuple(axis for axis in problem.ordered_axes if axis < len(grid))
-    model = best = TubeModel.start(guess, examples, axes, rows)
+    model = TubeModel.start(guess, examples, axes, rows)
     del guess, tubes, examples
+    return _converged(problem, model)
 
-    least, idle = math.inf, 0
+
+def _converged(problem: Problem, model: TubeModel) -> Fit:
+    """EM, while the error on the held-back entries falls. Without any, while the misfit does."""
+    judge = problem.held_back_error or problem.misfit
+    patience = _PATIENCE if problem.held_back_error else 1  # the misfit does not fall by luck
+    best, least, idle = model, math.inf, 0
     for _ in range(problem.n_iter_max):
         model = model.improved(problem.values, problem.known)
-        estimate = model.dense()
-        error = problem.error(estimate)
+        error = judge(estimate := model.dense())
         idle = 0 if error < _PROGRESS * least else idle + 1
-        if error < least:
+        if error < least or not problem.held_back_error:
             best, least = model, error
-        converged = idle >= _PATIENCE or problem.is_exact(problem.relative(least))
+        converged = idle >= patience or problem.is_exact(least)
         if problem.report(estimate, error) or converged:
             break
-    return _as_fit(best, least, converged=converged)
-
-
-def _again(problem: Problem, model: TubeModel, error: float) -> Fit:
-    """Until the entries that were held back have done their part, and the misfit stops falling."""
-    misfit = math.inf
-    for _ in range(problem.n_iter_max):
-        model = model.improved(problem.values, problem.known)
-        estimate = model.dense()
-        before, misfit = misfit, problem.misfit(estimate)
-        converged = misfit >= _PROGRESS * before or problem.is_exact(problem.relative(misfit))
-        if problem.progress.report(estimate, problem.relative(misfit)) or converged:
-            break
-    return _as_fit(model, error, converged=converged)
-
-
-def _as_fit(model: TubeModel, error: float, *, converged: bool) -> Fit:
-    estimate = model.dense()
     return Fit(
-        estimate=estimate,
-        error=error,
+        estimate=best.dense(),
+        error=least,
         converged=converged,
-        again=lambda whole: _again(whole, model, error),
+        again=lambda whole: _converged(whole, best),
         folding=Folding.with_tube(tuple(estimate.shape), estimate.ndim - 1),
         transform="pca",
-        train=model.train,
+        train=best.train,
     )
-
-
-class _Sums(NamedTuple):
-    """What some tubes add to the regressions. Moments include the uncertainty of `z`."""
-
-    moments: Tensor  # (T, k * k): of z^H z, over the tubes in which each band is observed
-    products: Tensor  # (T, k): of z^H x
-    squares: Tensor  # (T,)
-    counts: Tensor  # (T,)
-    uncertainty: Tensor  # (k, k): the covariances of z
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -128,9 +108,8 @@ def _neighbours(coefficients: Tensor, grid: tuple[int, ...], axes: tuple[int, ..
     def around(tensor: Tensor, axis: int) -> Tensor:
         """At an edge, the inner neighbour counts twice."""
         last, index = grid[axis] - 1, np.arange(grid[axis])
-        sides = abs(index - 1), last - abs(last - index - 1)
-        before, after = ((slice(None),) * axis + (_backend.indices(s, field),) for s in sides)
-        return tensor[before] + tensor[after]
+        before, after = abs(index - 1), last - abs(last - index - 1)
+        return taken(tensor, before, axis) + taken(tensor, after, axis)
 
     sums = [around(field, axis) for axis in axes]
     if len(axes) > 1:
@@ -149,6 +128,8 @@ def _regularised(gram: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class TubeModel:
+    """The state of EM. `k` is the number of rows of the basis."""
+
     grid: tuple[int, ...]  # the shape without the tube
     axes: tuple[int, ...]  # those of the grid along which tubes have neighbours
     basis: Tensor  # (k, T)
@@ -170,15 +151,14 @@ class TubeModel:
         level = max(float(rest[0]), float(squares[0, -1]), least) / filled.shape[-1]
         noise = _backend.zeros(filled.shape[-1:], sizes) + level
         basis, spread = adjoint(vectors[0] * sizes), _backend.identity(count, filled)
-        grid = tuple(filled.shape[:-1])
-        model = cls(grid, axes, basis, noise, coefficients, None, None)
+        model = cls(tuple(filled.shape[:-1]), axes, basis, noise, coefficients, None, None)
         return model.with_prior(_FIRST_UNCERTAINTY * spread)
 
     def with_prior(self, uncertainty: Tensor) -> TubeModel:
         """Regress the coefficients on their neighbours', of which each has this covariance."""
         features = _neighbours(self.coefficients, self.grid, self.axes)
         gram, products = (tl.matmul(adjoint(features), x) for x in (features, self.coefficients))
-        # Without it, the regression trusts guesses that it made itself, and drifts.
+        # Without their uncertainty, the regression would trust its own guesses, and drift.
         count = len(uncertainty)
         for start in range(1, len(gram), count):
             block = (slice(start, start + count),) * 2
@@ -217,28 +197,30 @@ class TubeModel:
         values, known = (tl.reshape(each, (-1, length)) for each in (values, known))
         z, covariances = self._inferred(values, known)
 
-        def sums_over(part: tuple[slice, Tensor]) -> _Sums:
+        def sums_over(part: tuple[slice, Tensor]) -> tuple[Tensor, ...]:
+            """For each band, sums over the tubes that observe it; and the covariances of all."""
             span, covariance = part
-            moments = covariance + tl.conj(z[span, :, None]) * z[span, None, :]
-            return _Sums(
-                tl.matmul(_as_numbers(known[span], values).T, tl.reshape(moments, (-1, count**2))),
+            outer = covariance + tl.conj(z[span, :, None]) * z[span, None, :]  # the mean of z^H z
+            return (
+                tl.matmul(_as_numbers(known[span], values).T, tl.reshape(outer, (-1, count**2))),
                 tl.matmul(values[span].T, tl.conj(z[span])),
                 tl.sum((tl.conj(values[span]) * values[span]).real, axis=0),
                 tl.sum(_as_numbers(known[span], self.noise), axis=0),
                 tl.sum(covariance, axis=0),
             )
 
+        # The M step: regress each band on the coefficients, and call what is left its noise.
         parts = list(zip(spans(len(values), _TUBES_AT_ONCE), covariances, strict=True))
-        terms = parallel_map(sums_over, parts, linalg.size(values))
-        sums = _Sums(*map(sum, zip(*terms, strict=True)))
-        moments = _regularised(tl.reshape(sums.moments, (length, count, count)))
-        basis = tl.solve(moments, sums.products[..., None])[..., 0]
-        explained = tl.sum(tl.conj(sums.products) * basis, axis=1).real
-        unexplained = tl.abs(sums.squares - explained) + _backend.eps(values) * sums.squares
-        typical = tl.sum(unexplained) / tl.sum(sums.counts)
-        noise = (unexplained + _SHRINKAGE * typical) / (sums.counts + _SHRINKAGE)
+        terms = zip(*parallel_map(sums_over, parts, linalg.size(values)), strict=True)
+        moments, products, squares, counts, uncertainty = (sum(x[1:], x[0]) for x in terms)
+        moments = _regularised(tl.reshape(moments, (length, count, count)))
+        basis = tl.solve(moments, products[..., None])[..., 0]
+        explained = tl.sum(tl.conj(products) * basis, axis=1).real
+        unexplained = tl.abs(squares - explained) + _backend.eps(values) * squares
+        typical = tl.sum(unexplained) / tl.sum(counts)
+        noise = (unexplained + _SHRINKAGE * typical) / (counts + _SHRINKAGE)
         model = replace(self, basis=basis.T, noise=noise, coefficients=z)
-        return model.with_prior(sums.uncertainty / len(values))
+        return model.with_prior(uncertainty / len(values))
 
     def train(self) -> TTTensor:
         """With an orthonormal basis, each of whose rows is a slice."""
@@ -246,13 +228,11 @@ class TubeModel:
         transform = Learned(len(columns), _backend.is_complex(columns), adjoint(columns))
         stack = tl.matmul(triangle, self.coefficients.T)[:, None]
         ids, pieces = single_slices(transform.groups, [{0: stack[..., None]}])
-        exact = ErrorTarget(100 * _backend.eps(stack))
+        exact = ErrorTarget(100 * _backend.eps(stack))  # cut nothing but rounding errors
         caps = [UNLIMITED] * (len(self.grid) - 1)
         truncation = truncation_for(exact, transform, caps, ids=ids, common_rank=False)
         cores = tt_svd(Stacks.of(pieces), self.grid, truncation)
         return train_of(Sliced(list(map(Block, ids, cores)), transform, common_rank=False))
 
     def dense(self) -> Tensor:
-        return tl.reshape(
-            linalg.product(self.coefficients[None], self.basis[None]), (*self.grid, -1)
-        )
+        return tl.reshape(_product(self.coefficients, self.basis), (*self.grid, -1))

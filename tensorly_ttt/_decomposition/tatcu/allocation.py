@@ -16,16 +16,22 @@ import numpy as np
 
 from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target
 
-_BISECTIONS = 16
-_MAX_ADJUSTMENTS = 200
+# The logarithm of the price is bisected over a range this wide, which reaches below the square of
+# any precision. This many halvings then find the price to 0.15%.
+_LOG_PRICE_RANGE, _BISECTIONS = 100, 16
+_MAX_ADJUSTMENTS = 200  # single changes of a rank after that; the limit only bounds the time
 
 
 class Plan(NamedTuple):
+    """The ranks for a sweep."""
+
     ranks: np.ndarray  # (units, bonds)
     live: np.ndarray  # (units,): False where the unit is dropped
 
 
 class Outcome(NamedTuple):
+    """The error and size of a train, and the squared error and the energy of each unit."""
+
     squared_error: float
     n_params: int
     unit_errors: np.ndarray
@@ -38,8 +44,8 @@ class Costs:
 
     modes: np.ndarray
     max_ranks: np.ndarray
-    numbers_per_entry: np.ndarray
-    overheads: np.ndarray
+    numbers_per_entry: np.ndarray  # of a core: its slices, with complex ones counted twice
+    overheads: np.ndarray  # the numbers of its rows of a learned basis
     energies: np.ndarray
 
     def sizes(self, ranks: np.ndarray) -> np.ndarray:
@@ -51,6 +57,10 @@ class Costs:
         """Rows and columns of the two-core problem at each bond."""
         ends = _with_ends(ranks)
         return ends[:, :-2] * self.modes[:-1], self.modes[1:] * ends[:, 2:]
+
+    def short_sides(self, ranks: np.ndarray) -> np.ndarray:
+        """The highest rank that each bond can have, given the ranks of its neighbours."""
+        return np.asarray(np.minimum(*self.sides(ranks)))
 
     def marginal(self, ranks: np.ndarray) -> np.ndarray:
         """The numbers that one more rank takes, at each bond."""
@@ -106,12 +116,14 @@ class Forecast:
         return np.where(plan.live, np.maximum(self._errors + change, 0), self.costs.energies)
 
     def at_price(self, price: np.ndarray) -> Plan:
+        """The plan that keeps what gains more energy than `price` for each number that it takes."""
         ranks = self.ranks.copy()
         for parity in (0, 1, 0, 1):  # a bond's cost depends on its neighbours, so they take turns
             threshold = (price[:, None] * self.costs.marginal(ranks))[:, parity::2]
             worth = (self._gains[:, parity::2] > threshold[..., None]).sum(axis=2)
             ranks[:, parity::2] = np.minimum(np.maximum(worth, 1), self.limits[:, parity::2])
-        ranks = self.reachable(ranks)
+        while (ranks > (most := self.costs.short_sides(ranks))).any():
+            ranks = np.minimum(ranks, most)  # which may lower what the neighbours can have
         everyone = Plan(ranks, np.ones(len(ranks), bool))
         profit = self.costs.energies - self.errors(everyone) - price * self.costs.sizes(ranks)
         live = profit > 0
@@ -119,20 +131,13 @@ class Forecast:
             live[profit.argmax()] = True
         return Plan(ranks, live)
 
-    def reachable(self, ranks: np.ndarray) -> np.ndarray:
-        while True:
-            clipped = np.minimum(ranks, np.minimum(*self.costs.sides(ranks)))
-            if (clipped == ranks).all():
-                return ranks
-            ranks = clipped
-
     def search(self, holds: Callable[[Plan], np.ndarray | bool], *, rising: bool) -> Plan:
         """The plan at the price where `holds` flips, on its true side.
 
         `holds` may answer for each unit apart. `rising` says that it is true at high prices.
         """
         top = np.full(len(self.ranks), np.log(2 * self.costs.energies.sum() or 1.0))
-        good, bad = (top, top - 100) if rising else (top - 100, top)
+        good, bad = (top, top - _LOG_PRICE_RANGE) if rising else (top - _LOG_PRICE_RANGE, top)
         for _ in range(_BISECTIONS):
             middle = (good + bad) / 2
             is_good = holds(self.at_price(np.exp(middle)))
@@ -205,7 +210,7 @@ def _plan_within_size(target: SizeTarget, forecast: Forecast) -> Plan:
     plan = forecast.search(lambda plan: room(plan) >= 0, rising=True)
     for _ in range(_MAX_ADJUSTMENTS):  # fill what the steps of the price left over
         gains, marginal = forecast.gain_of(plan.ranks), costs.marginal(plan.ranks)
-        limits = np.minimum(forecast.limits, np.minimum(*costs.sides(plan.ranks)))
+        limits = np.minimum(forecast.limits, costs.short_sides(plan.ranks))
         fits = (marginal <= room(plan)) & (plan.ranks < limits) & (gains > 0) & plan.live[:, None]
         if not fits.any():
             break

@@ -8,13 +8,14 @@ Unlike filling the gaps and projecting, it does not slow down as the gaps grow.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
 from ..._numerics import linalg, scaling
+from ..._numerics.conjugate_gradients import conjugate_gradients
 from ..._slices import trains
 from ..._slices.dense import to_dense
 from ..._slices.sources import Stacks
@@ -22,16 +23,20 @@ from ..._slices.trains import Block, Cores
 from ..._slices.truncation import FixedRanks
 from ..._slices.tt_svd import tt_svd
 from ..._tensors import Sliced
+from ..filling import real_like
 
-Tangent: TypeAlias = list[Cores]  # for each block, a change of each core
-
-_MOST_INNER_STEPS = 20
-_INNER_TOLERANCE = 0.1  # of the gradient's norm; the plane itself is only an approximation
-_STEP_LENGTHS = (1.0, 0.4, 0.1)
+# The tangent plane only approximates the surface, so its problem is solved roughly: for at most
+# this many steps, or until the gradient has fallen to this fraction.
+_MOST_INNER_STEPS, _INNER_TOLERANCE = 20, 0.1
+ENTRIES_PER_NUMBER = 2  # with fewer observed entries for each number stored, many trains fit them
+_STEP_LENGTHS = (1.0, 0.4, 0.1)  # a step that makes the fit worse is tried again, shorter
 # Left to itself, an early fit puts spikes in the gaps, where nothing contradicts them, and never
-# recovers. So the gaps are at first pulled towards a guess, with a weight that fades.
-_FADING = 0.7
-_LASTING = 0.1  # times the unexplained variance: this much stays, so none for an exact fit
+# recovers. So the gaps are pulled towards a guess. The pull fades by the first factor in each
+# step, down to the second times the share of the variance that the fit leaves unexplained.
+_FADING, _LASTING = 0.7, 0.1
+# In units of eps: a misfit below the first is exact. Below the second, a step that does not halve
+# it is taken to be held up by rounding errors.
+_EXACT, _NEAR_ROUNDING = 8, 8000
 
 
 class Step(NamedTuple):
@@ -45,91 +50,79 @@ class _Plane:
     """The tangent plane at one block, in coordinates that are orthonormal."""
 
     def __init__(self, cores: Cores) -> None:
-        self._left = trains.orthogonalise(cores, len(cores) - 1)
-        self._right = trains.orthogonalise(self._left, 0)
+        self.left = trains.orthogonalise(cores, len(cores) - 1)
+        self._right = trains.orthogonalise(self.left, 0)
         tails = [trains.wide(trains.merge(self._right[n:])) for n in range(1, len(cores))]
         self._tails = list(map(linalg.adjoint, tails))
 
     def coordinates(self, slices: Tensor) -> Cores:
-        """Of the nearest point of the plane to a stack of dense slices."""
+        """The coordinates of the nearest point of the plane to a stack of dense slices."""
         changes, rest = [], slices
-        for core, tail in zip(self._left, self._tails, strict=False):
+        for core, tail in zip(self.left, self._tails, strict=False):
             basis = trains.tall(core)
             rest = tl.reshape(rest, (*basis.shape[:2], -1))
             change, transposed = tl.matmul(rest, tail), linalg.adjoint(basis)
             change = change - tl.matmul(basis, tl.matmul(transposed, change))
             changes.append(tl.reshape(change, (*core.shape[:3], -1)))
             rest = tl.matmul(transposed, rest)
-        return [*changes, tl.reshape(rest, self._left[-1].shape)]
+        return [*changes, tl.reshape(rest, self.left[-1].shape)]
 
     def train(self, changes: Cores) -> Cores:
         """The sum over `n` of the trains ``left[:n], changes[n], right[n + 1:]``."""
         if len(changes) == 1:
             return changes
-        cores = [tl.concatenate([changes[0], self._left[0]], axis=3)]
-        for change, left, right in list(zip(changes, self._left, self._right, strict=True))[1:-1]:
+        cores = [tl.concatenate([changes[0], self.left[0]], axis=3)]
+        for change, left, right in list(zip(changes, self.left, self._right, strict=True))[1:-1]:
             before = trains.pad(right, 3, 0, left.shape[3])
             cores.append(tl.concatenate([before, tl.concatenate([change, left], axis=3)], axis=1))
         return [*cores, tl.concatenate([self._right[-1], changes[-1]], axis=1)]
 
     def moved(self, changes: Cores, length: float) -> Cores:
+        """The train after a step of this length on the plane, rounded back to its ranks."""
         changes = [length * change for change in changes]
-        total = trains.orthogonalise(self.train([*changes[:-1], changes[-1] + self._left[-1]]), 0)
-        ranks = FixedRanks(trains.ranks(self._left)[1:-1])
+        total = trains.orthogonalise(self.train([*changes[:-1], changes[-1] + self.left[-1]]), 0)
+        ranks = FixedRanks(trains.ranks(self.left)[1:-1])
         return tt_svd(Stacks.of([dict(enumerate(total))]), trains.modes(total), ranks)[0]
 
 
 class _Linearised:
-    """All blocks' planes, as one linear map to dense tensors."""
+    """All blocks' planes, as one linear map from a vector of coordinates to dense tensors.
+
+    Each block is scaled by the weight of its slices, so that the map preserves lengths.
+    """
 
     def __init__(self, sliced: Sliced) -> None:
-        # Twice, so that ranks which the neighbours cannot support are gone from both sides.
+        # With the plane's own pass, this removes from both sides any rank that a neighbour lacks.
         self.planes = [_Plane(trains.orthogonalise(cores, 0)) for _, cores in sliced.blocks]
         self._ids, self._transform = [ids for ids, _ in sliced.blocks], sliced.transform
+        self._scales = [self._transform.energy_weight(ids[0]) ** 0.5 for ids in self._ids]
 
-    def _dense(self, tangent: Tangent) -> Tensor:
-        cores = [plane.train(each) for plane, each in zip(self.planes, tangent, strict=True)]
+    def changes(self, vector: Tensor) -> list[Cores]:
+        """For each block, the change of each core that `vector` stands for."""
+        blocks: list[Cores] = [[] for _ in self.planes]
+        for changes, plane, scale in zip(blocks, self.planes, self._scales, strict=True):
+            for core in plane.left:
+                part, vector = vector[: linalg.size(core)], vector[linalg.size(core) :]
+                changes.append(tl.reshape(real_like(part, core) / scale, core.shape))
+        return blocks
+
+    def dense(self, vector: Tensor) -> Tensor:
+        cores = map(_Plane.train, self.planes, self.changes(vector))
         return to_dense(list(map(Block, self._ids, cores)), self._transform)
 
-    def _coordinates(self, tensor: Tensor) -> Tangent:
+    def coordinates(self, tensor: Tensor) -> Tensor:
+        """The vector of the nearest point to a dense tensor: the adjoint of `dense`."""
         groups = self._transform.groups
         stacks = dict(zip(groups, self._transform.forward(tensor), strict=True))
         for group in groups if tuple(self._ids) != groups else ():
             whole = stacks[group]
             stacks.update({(index,): whole[n : n + 1] for n, index in enumerate(group)})
-        return [p.coordinates(stacks[ids]) for p, ids in zip(self.planes, self._ids, strict=True)]
-
-    def _dot(self, first: Tangent, second: Tangent) -> float:
-        return sum(
-            self._transform.energy_weight(ids[0]) * sum(map(_backend.real_dot, ours, theirs))
-            for ids, ours, theirs in zip(self._ids, first, second, strict=True)
-        )
-
-    def solve(self, weighted_residual: Tensor, weights: Tensor) -> Tangent:
-        """The tangent that comes nearest to the residual, in the weighted sum of squares."""
-        residual = direction = self._coordinates(weighted_residual)
-        solution = _plus(residual, -1.0, residual)
-        size = self._dot(residual, residual)
-        enough = size * _INNER_TOLERANCE**2
-        for _ in range(_MOST_INNER_STEPS):
-            image = self._coordinates(weights * self._dense(direction))
-            curvature = self._dot(direction, image)
-            if curvature <= 0:
-                break
-            solution = _plus(solution, size / curvature, direction)
-            residual = _plus(residual, -size / curvature, image)
-            size, previous = self._dot(residual, residual), size
-            if size <= enough:
-                break
-            direction = _plus(residual, size / previous, direction)
-        return solution
-
-
-def _plus(first: Tangent, factor: float, second: Tangent) -> Tangent:
-    return [
-        [a + factor * b for a, b in zip(ours, theirs, strict=True)]
-        for ours, theirs in zip(first, second, strict=True)
-    ]
+        parts = [
+            scale * tl.reshape(change, (-1,))
+            for plane, ids, scale in zip(self.planes, self._ids, self._scales, strict=True)
+            for change in plane.coordinates(stacks[ids])
+        ]
+        return tl.concatenate(_backend.promote(*parts))
 
 
 def gauss_newton(
@@ -140,10 +133,9 @@ def gauss_newton(
     Where `known` is False, `filled` holds a guess, which at first has the weight `pull`.
     """
     observed = known * (tl.zeros_like(filled.real) + 1)
-    energy, exact = _backend.sum_of_squares(filled * observed), 8 * _backend.eps(filled)
-
+    energy, eps = _backend.sum_of_squares(filled * observed), _backend.eps(filled)
     seen = filled[known]
-    variation = max(_backend.sum_of_squares(seen - tl.mean(seen)), exact * energy) or 1.0
+    variation = max(_backend.sum_of_squares(seen - tl.mean(seen)), _EXACT * eps * energy) or 1.0
 
     def misfit_of(dense: Tensor) -> float:
         return scaling.root_ratio(_backend.sum_of_squares((dense - filled) * observed), energy)
@@ -155,11 +147,13 @@ def gauss_newton(
         sliced, dense = _improved(sliced, dense, filled, weights)
         before, misfit = misfit, misfit_of(dense)
         unexplained = min(misfit**2 * energy / variation, 1.0)
-        is_stuck_at_rounding = before / 2 < misfit < 1000 * exact
-        has_settled = (
-            abs(before - misfit) <= tol * misfit or misfit <= exact or is_stuck_at_rounding
+        is_stuck_at_rounding = before / 2 < misfit < _NEAR_ROUNDING * eps
+        is_exact = misfit <= _EXACT * eps or is_stuck_at_rounding
+        has_settled = is_exact or abs(before - misfit) <= tol * misfit
+        # While the pull is still fading, the problem itself is changing.
+        has_converged = has_settled and pull <= max(
+            tol**2, _EXACT * eps, 2 * _LASTING * unexplained
         )
-        has_converged = has_settled and pull <= max(tol**2, exact, 2 * _LASTING * unexplained)
         yield Step(sliced, dense, misfit, has_converged)
         if has_converged:
             return
@@ -169,13 +163,19 @@ def gauss_newton(
 def _improved(
     sliced: Sliced, dense: Tensor, filled: Tensor, weights: Tensor
 ) -> tuple[Sliced, Tensor]:
+    """One step that lowers the weighted squared distance from `filled`, if there is one."""
+
     def cost(candidate: Tensor) -> float:
         return _backend.real_dot(filled - candidate, weights * (filled - candidate))
 
-    linearised, before = _Linearised(sliced), cost(dense)
-    tangent = linearised.solve(weights * (filled - dense), weights)
+    def normal_operator(vector: Tensor) -> Tensor:
+        return linear.coordinates(weights * linear.dense(vector))
+
+    linear, before = _Linearised(sliced), cost(dense)
+    slope = linear.coordinates(weights * (filled - dense))
+    best = next(conjugate_gradients(normal_operator, slope, _MOST_INNER_STEPS, _INNER_TOLERANCE))
     for length in _STEP_LENGTHS:
-        pairs = zip(linearised.planes, tangent, strict=True)
+        pairs = zip(linear.planes, linear.changes(best), strict=True)
         moved = sliced.holding([plane.moved(changes, length) for plane, changes in pairs])
         if cost(candidate := to_dense(moved.blocks, moved.transform)) < before:
             return moved, candidate

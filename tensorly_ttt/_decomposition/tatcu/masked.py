@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import tensorly as tl
@@ -19,12 +20,22 @@ from ..._tensors.ranks import validate_max_rank, validate_ttt_rank
 from ..._types import is_named
 from ..filling import refilled, restored
 from ..inputs import data_of
-from .gauss_newton import Step, gauss_newton
-from .run import Run, Settings
+from .gauss_newton import ENTRIES_PER_NUMBER, Step, gauss_newton
+from .run import ROUGH_SWEEPS, Run, Settings
 
-_GROWTH, _ROUGH_TOL = 1.4, 0.03  # from rank to rank; and how closely each is fitted
-_LIGHT, _FIRM = 0.01, 0.3  # pulls towards the filling, for a good start and for a fair one
+_GROWTH = 1.4  # each rank tried is this many times the last, so that the last few take most time
+# A fit that only serves to fill the gaps stops at this tolerance, or after these many steps:
+# few between refills, which come often, and more where it must show whether a rank is enough.
+_ROUGH_TOL, _REFILL_STEPS, _TRIAL_STEPS = 0.03, 5, 40
+# How hard the gaps are pulled towards their filling, as a multiple of the share that is observed.
+# A start that is already good needs only a light pull.
+_LIGHT, _FIRM = 0.01, 0.3
 _STEPS_PER_SWEEP = 2  # `n_iter_max` counts sweeps, and a step does about half as much
+
+
+def _last_of(fits: Iterator[Step], count: int) -> Step:
+    """The last of at most `count` fits. Each holds a dense tensor, so the others are let go."""
+    return deque(islice(fits, count), maxlen=1)[0]
 
 
 class MaskedRun:
@@ -41,36 +52,33 @@ class MaskedRun:
         return scaling.relative_distance(self._values, train.to_tensor() * self._known)
 
     def _swept(self, filled: Tensor, target: Target, init: TTTensor | None = None) -> TTTensor:
-        quick = replace(self._settings, n_iter_max=2, warns=False)
+        quick = replace(self._settings, n_iter_max=ROUGH_SWEEPS, warns=False)
         if isinstance(target, RankTarget):
             quick = replace(quick, common_rank=True, by_energy=False)
         return Run(data_of(filled, self._transform), target, quick).solve(init)[0]
 
-    def _steps(
-        self, start: TTTensor, filled: Tensor, pull: float, count: int, tol: float
-    ) -> Iterator[Step]:
+    def _fits(self, start: TTTensor, filled: Tensor, pull: float, tol: float) -> Iterator[Step]:
         typed = transform_of(start).typed(filled)
-        steps = gauss_newton(sliced_of(start), typed, self._known, tol, pull)
-        return itertools.islice(steps, count)
+        return gauss_newton(sliced_of(start), typed, self._known, tol, pull * self._share)
 
-    def _refitted(self, filled: Tensor, target: Target) -> Step:
-        *_, last = self._steps(
-            self._swept(filled, target), filled, _LIGHT * self._share, 5, _ROUGH_TOL
-        )
-        return last
+    def _refitted(self, filled: Tensor, target: Target) -> Tensor:
+        fits = self._fits(self._swept(filled, target), filled, _LIGHT, _ROUGH_TOL)
+        return _last_of(fits, _REFILL_STEPS).dense
 
     def _within_error(self, filled: Tensor, target: ErrorTarget) -> tuple[TTTensor, Tensor]:
         """Fill the gaps by the least common rank that meets the bound, then sweep to save numbers.
 
-        Ranks that are chosen on a poor filling would serve that filling, and stay.
+        Ranks that were chosen on a poor filling would reproduce its flaws, and never come down.
         """
         rank, caps = 1, validate_max_rank(filled.shape, self._settings.max_rank)
         while True:
             ranks = list(map(min, validate_ttt_rank(filled.shape, rank)[1:-1], caps))
             start = self._swept(filled, RankTarget(ranks))
-            *_, last = self._steps(start, filled, _FIRM * self._share, 40, _ROUGH_TOL)
+            last = _last_of(self._fits(start, filled, _FIRM, _ROUGH_TOL), _TRIAL_STEPS)
             filled = restored(filled, self._known, last.dense)
-            is_underdetermined = 2 * start.n_params > self._share * linalg.size(filled)
+            is_underdetermined = ENTRIES_PER_NUMBER * start.n_params > self._share * linalg.size(
+                filled
+            )
             is_at_its_limit = is_underdetermined or max(ranks, default=0) < rank
             if last.misfit <= target.rel_error or is_at_its_limit:
                 break
@@ -89,11 +97,11 @@ class MaskedRun:
         filled = restored(values, self._known, guess)
         if isinstance(target, ErrorTarget):
             return *self._within_error(filled, target), 0.0
-        is_learned = is_named(self._transform, "pca")
-        if isinstance(target, RankTarget) and not is_learned:
-            return self._swept(filled, target, init), filled, self._share * (init is None)
-        filled = refilled(filled, self._known, target, lambda *each: self._refitted(*each).dense)
-        return self._swept(filled, target), filled, _LIGHT * self._share
+        # With ranks and a basis that are fixed, the first filling decides nothing that lasts.
+        if isinstance(target, RankTarget) and not is_named(self._transform, "pca"):
+            return self._swept(filled, target, init), filled, float(init is None)
+        filled = refilled(filled, self._known, target, self._refitted)
+        return self._swept(filled, target), filled, _LIGHT
 
     def solve(
         self, init: TTTensor | None, callback: Callable[[TTTensor, float], object] | None, bar: Any
@@ -103,7 +111,7 @@ class MaskedRun:
             # A bound is met already, and a closer fit would only follow the noise into the gaps.
             is_bounded = isinstance(self._target, ErrorTarget)
             count = 1 if is_bounded else _STEPS_PER_SWEEP * self._settings.n_iter_max
-            for step in self._steps(start, filled, pull, count, self._settings.tol):
+            for step in islice(self._fits(start, filled, pull, self._settings.tol), count):
                 train = train_of(step.sliced.rescaled(self._exponent))
                 bar.update(1 / _STEPS_PER_SWEEP)
                 if callback is not None and _checks.asks_to_stop(callback(train, step.misfit)):

@@ -10,12 +10,12 @@ import numpy as np
 import tensorly as tl
 
 from ... import _backend
-from ..._numerics import linalg, scaling
+from ..._numerics import linalg
 from ..._numerics.threads import own_threads, parallel_map
 from ..._slices import trains
 from ..._slices.sources import Pieces, Stacks, single_slices
 from ..._slices.trains import Block, Cores
-from ..._slices.truncation import truncation_for
+from ..._slices.truncation import ErrorBudget, truncation_for
 from ..._slices.tt_svd import tt_svd
 from ..._targets import ErrorTarget, Target
 from ..._tensors import Sliced, TTTensor, train_of
@@ -23,15 +23,19 @@ from ..._transforms import Transform
 from .allocation import Costs, Forecast, Outcome, Plan, plan_for, score_for
 from .sweeps import BlockData, State
 
-# Sweeps in a row without progress that end a run. Ranks often change again after one or two.
+# A run ends after this many sweeps in a row without progress.
+# Ranks often change again after one or two.
 _PATIENCE = 3
 # A plan that breaks the limit counted some gain twice, so the next trusts its forecast less.
 _TRUST_AFTER_MISS = 0.75
-# From this side on, a two-core problem outweighs the interpreter's share, and threads pay.
+# Threads pay only for two-core problems of at least this side. In smaller ones, most of the time
+# goes to the Python interpreter, which threads cannot share.
 _THREADED_SIDE = 48
 
 
 class Snapshot(NamedTuple):
+    """A train during a run: the state of each block, and which units are kept."""
+
     states: list[State]
     live: np.ndarray
     outcome: Outcome
@@ -78,26 +82,22 @@ class Optimiser:
     # Starting points
 
     def svd_start(self, target: Target) -> Snapshot:
-        everyone = list(range(len(self._ids)))
+        """Start from TTT-SVD: of all blocks together, or of each if each has its own bound."""
+        everyone, caps = list(range(len(self._ids))), self.costs.max_ranks.tolist()
         each_slice = isinstance(target, ErrorTarget) and target.each_slice
-        # Spend an error where ranks can grow largest, for that is where they cost most.
-        widths = [
-            float(min(math.prod(self.modes[:n]), math.prod(self.modes[n:])))
-            for n in range(1, len(self.modes))
-        ]
         starts = []
         for blocks in [[n] for n in everyone] if each_slice else [everyone]:
-            truncation = truncation_for(
-                target,
-                self.transform,
-                self.costs.max_ranks.tolist(),
-                ids=[self._ids[n] for n in blocks],
-                common_rank=self.common_rank,
-                bond_weights=widths,
+            ids, pieces = [self._ids[n] for n in blocks], [self._data[n].pieces for n in blocks]
+            rule = truncation_for(
+                target, self.transform, caps, ids=ids, common_rank=self.common_rank
             )
-            starts += tt_svd(
-                Stacks.of([self._data[n].pieces for n in blocks]), self.modes, truncation
-            )
+            if isinstance(rule, ErrorBudget):
+                # Spend the error where ranks can grow largest, for that is where they cost most.
+                rule.bond_weights = [
+                    min(math.prod(self.modes[:n]), math.prod(self.modes[n:]))
+                    for n in range(1, len(self.modes))
+                ]
+            starts += tt_svd(Stacks.of(pieces), self.modes, rule)
         return self._start(starts)
 
     def given_start(self, sliced: Sliced) -> Snapshot:
@@ -107,15 +107,15 @@ class Optimiser:
         for ids, data in zip(self._ids, self._data, strict=True):
             like = data.pieces[0]
             ones = [_backend.zeros((len(ids), 1, size, 1), like) + 1 for size in self.modes]
-            cores = [
-                _backend.in_precision_of(_backend.detach(c), like) for c in given.get(ids, ones)
-            ]
-            cores = trains.orthogonalise(_backend.promote(like, *cores)[1:], 0)
+            cores = [_backend.in_precision_of(core, like) for core in given.get(ids, ones)]
+            cores = trains.orthogonalise(
+                _backend.promote(like, *map(_backend.detach, cores))[1:], 0
+            )
             starts.append(trains.orthogonalise(cores, len(cores) - 1))
         return self._start(starts)
 
     def _start(self, starts: Sequence[Cores]) -> Snapshot:
-        states = [t.start_from(cores) for t, cores in zip(self._data, starts, strict=True)]
+        states = list(map(BlockData.start_from, self._data, starts))
         return self._snapshot(states, np.ones(len(self.costs.energies), bool))
 
     # Sweeping
@@ -145,6 +145,7 @@ class Optimiser:
         if isinstance(target, ErrorTarget):
             error = min(error, target.share * self.energy)
         side = int(np.max(self.costs.sides(plan.ranks), initial=1))
+        # Gram matrices cannot resolve an error this small, so then the sweeps take SVDs.
         precise = error < linalg.gram_resolution(side, self.like) * self.energy
 
         def update(block: int) -> State:
@@ -154,12 +155,12 @@ class Optimiser:
                 return state
             return self._data[block].sweep(state, ranks, precise=precise)
 
-        work = np.minimum(*self.costs.sides(plan.ranks)) ** 2
-        entries = 8 * int(work[plan.live].sum()) if work.max(initial=0) >= _THREADED_SIDE**2 else 0
-        with own_threads(
-            sum(linalg.size(t.pieces[0]) for t in self._data), math.isqrt(work.max(initial=0))
-        ):
-            states = parallel_map(update, range(len(now.states)), entries)
+        # A two-core problem takes about as long as a few passes over its Gram matrix.
+        sides = self.costs.short_sides(plan.ranks)
+        longest = int(sides.max(initial=0))
+        work = 8 * int((sides[plan.live] ** 2).sum()) if longest >= _THREADED_SIDE else 0
+        with own_threads(sum(linalg.size(data.pieces[0]) for data in self._data), longest):
+            states = parallel_map(update, range(len(now.states)), work)
         return self._snapshot(states, plan.live)
 
     def first_look(self, start: Snapshot, target: Target) -> Snapshot:
@@ -179,7 +180,7 @@ class Optimiser:
         target: Target,
         n_iter_max: int,
         tol: float,
-        report: Callable[[Snapshot], bool] = lambda _: False,
+        report: Callable[[Snapshot], bool],
     ) -> Snapshot:
         """Return the best train seen. `report` gets it after each sweep.
 
@@ -213,8 +214,8 @@ class Optimiser:
     def train(self, snapshot: Snapshot, exponent: int) -> TTTensor:
         """The user's view of a snapshot of data that was scaled by ``2**-exponent``."""
         blocks = [
-            Block(ids, scaling.spread([tl.copy(core) for core in state.cores], exponent))
+            Block(ids, [tl.copy(core) for core in state.cores])
             for n, (ids, state) in enumerate(zip(self._ids, snapshot.states, strict=True))
             if snapshot.live[self._unit_of(n)]
         ]
-        return train_of(Sliced(blocks, self.transform, self.common_rank))
+        return train_of(Sliced(blocks, self.transform, self.common_rank).rescaled(exponent))

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorly as tl
 
 from ... import _backend, _checks
 from ..._backend import Tensor
 from ..._errors import UnreachableTargetError
 from ..._numerics import linalg, scaling
+from ..._numerics.reduced import Components
 from ..._slices import trains
 from ..._slices.sources import Pieces
 from ..._slices.trains import Cores
@@ -26,19 +26,30 @@ from ..inputs import Data
 from .allocation import score_for
 from .optimiser import Optimiser, Snapshot
 
-# The measured error can differ from the one that the sweeps see. It is smaller if some of it
-# falls on padding, and larger through rounding. So the target is corrected, and swept for again.
-_MAX_ATTEMPTS = 6
-_MAX_ATTEMPTS_TO_USE_SLACK = 3  # these only save numbers, whereas the others keep the promise
-_CLOSE_ENOUGH = 0.995  # of the bound; nearer than this, another attempt saves next to nothing
-_FIRST_MARGIN = 0.002  # of the squared error: a correction aims this far below the bound,
-_MARGIN_GROWTH = 8  # and this many times further after each new overshoot
+ROUGH_SWEEPS = 2  # enough for a train that only serves to fill gaps, or to start another fit
 
-_CROSS_TERM = 1.05  # the sweeps' error is not quite orthogonal to what the reduction lost
-_TRIMMED_SHARE, _TRIMMED_HEADROOM = 0.4, 2  # keep this many times the rank at this share
-_ENERGY_BISECTIONS = 10
-_REDUCTION_SHARES = (0.02, 0.3, 0.9)  # of the budget, that bringing Dask data into memory may take
-_REDUCTION_RANKS = (512, 256, 128, 64, 32, 16, 8)  # the same for a size, which names no error
+# The error that is measured against the input can differ from the one that the sweeps see. It is
+# smaller if some of it falls on padding, and larger through rounding. So a run corrects its
+# target and sweeps again. It gives up sooner if the bound is kept and only numbers are at stake.
+_MAX_ATTEMPTS, _MAX_ATTEMPTS_TO_USE_SLACK = 6, 3
+_CLOSE_ENOUGH = 0.995  # above this share of the bound, another attempt saves next to nothing
+# A correction aims below the bound by this share of the squared error, so as not to miss it
+# narrowly again. Each further miss multiplies the share by the second number.
+_FIRST_MARGIN, _MARGIN_GROWTH = 0.002, 8
+
+# Dask data is truncated until it fits in memory, as gently as possible. For a bound, these are the
+# shares of the allowed squared error to try. A size names no error, so there ranks are tried.
+_REDUCTION_SHARES, _REDUCTION_RANKS = (0.02, 0.3, 0.9), (512, 256, 128, 64, 32, 16, 8)
+# The sweeps' error is not quite orthogonal to what that truncation lost, so the two squares add up
+# to a little more than their sum. This many times the loss is set aside for it.
+_CROSS_TERM = 1.05
+
+# To shorten the last mode of a large plain TT, find the PCA rank that loses 40% of the allowed
+# squared error, and keep twice as many components. That pays only if the other modes together
+# are at least 8 times as long, and if it halves the mode.
+_TRIMMED_SHARE, _TRIMMED_HEADROOM, _TRIMMED_ASPECT = 0.4, 2, 8
+
+_ENERGY_BISECTIONS = 10  # each is a whole run; ten find the bound to within a few per cent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,9 +61,9 @@ class Settings:
     by_energy: bool = False
     n_iter_max: int = 30
     tol: float = 1e-4
-    warns: bool = True  # if a bound is missed
-    trims_last_mode: bool = False  # of a plain TT: sweep only its leading principal components
-    visible_share: float = 1.0  # of the entries; the others are padding, or hold no data
+    warns: bool = True  # whether a missed bound gives a warning
+    trims_last_mode: bool = False  # whether to sweep only the last mode's principal components
+    visible_share: float = 1.0  # the share of the entries that are neither padding nor gaps
 
 
 class Measured(NamedTuple):
@@ -89,7 +100,8 @@ class Run:
             caps,
             common_rank=settings.common_rank and not settings.by_energy,
         )
-        # What bringing the data into memory discarded. Only the budget's own sum is accurate.
+        # The energy that was lost on the way into memory. A difference of two large sums cannot
+        # resolve a small loss, so a budget's own count is used where there is one.
         self._lost = max(data.energy - self._optimiser.energy, 0.0)
         if isinstance(reduction, ErrorBudget):
             self._lost = reduction.spent
@@ -120,29 +132,25 @@ class Run:
 
     def _train(self, snapshot: Snapshot) -> TTTensor:
         train = self._optimiser.train(snapshot, self._data.exponent)
-        if self._settings.by_energy and self._settings.common_rank:
+        if self._settings.by_energy and self._settings.common_rank:  # pad, as the paper does
             return chain_of(TTTensor, Stored(transform_of(train), sliced_of(train).tubal_cores()))
         return train
 
-    def _error(self, snapshot: Snapshot) -> float:
-        return scaling.root_ratio(snapshot.outcome.squared_error + self._lost, self._energy)
-
     def _report(self, best: Snapshot) -> bool:
+        """Show the best train so far to the bar and the callback. True means: stop."""
+        error = scaling.root_ratio(best.outcome.squared_error + self._lost, self._energy)
         if self._bar is not None:
             self._bar.set_postfix(
-                error=f"{self._error(best):.4g}", n_params=best.outcome.n_params, refresh=False
+                error=f"{error:.4g}", n_params=best.outcome.n_params, refresh=False
             )
             self._bar.update()
         if self._callback is not None:
-            self._stopped = _checks.asks_to_stop(
-                self._callback(self._train(best), self._error(best))
-            )
+            self._stopped = _checks.asks_to_stop(self._callback(self._train(best), error))
         return self._stopped
 
     def _sweep_from(self, start: Snapshot, target: Target) -> Snapshot:
-        return self._optimiser.run(
-            start, target, self._settings.n_iter_max, self._settings.tol, self._report
-        )
+        settings = self._settings
+        return self._optimiser.run(start, target, settings.n_iter_max, settings.tol, self._report)
 
     def _optimise(self, target: Target, init: TTTensor | None) -> Snapshot:
         fallback = self._optimiser.svd_start(target)
@@ -174,6 +182,7 @@ class Run:
         return sliced.matching(transform.typed(like)).rescaled(-self._data.exponent)
 
     def _allowing(self, squared_error: float) -> ErrorTarget:
+        """The target that allows the sweeps this much squared error."""
         share = max(squared_error, 0.0) / (self._optimiser.energy or 1.0)
         return ErrorTarget(math.sqrt(share), each_slice=self._settings.by_energy)
 
@@ -189,7 +198,7 @@ class Run:
             reached = self._measure(train)
             attempts.append(Measured(train, reached))
 
-            if reached > bound:  # a tighter target helps only if the sweeps could meet this one
+            if reached > bound:  # a tighter target helps only if the sweeps did meet this one
                 can_improve = not score_for(target, snapshot.outcome).misses
             else:
                 has_slack = visible < 1 and 0 < reached < _CLOSE_ENOUGH * bound
@@ -204,7 +213,7 @@ class Run:
             snapshot = self._sweep_from(snapshot, target)
             if score_for(target, snapshot.outcome).misses:
                 snapshot = self._optimise(target, None)
-        # The smallest of those within the bound, or else the nearest.
+        # Return the smallest train within the bound, or else the one that comes nearest to it.
         best = min(attempts, key=lambda each: (max(each.rel_error, bound), each.train.n_params))
         if self._settings.warns:
             _checks.warn_if_missed(best.rel_error, bound, self._settings.max_rank)
@@ -217,6 +226,8 @@ class Run:
             target = self._allowing(math.exp(2 * log_error) * self._energy)
             return self._train(self._optimise(target, init))
 
+        # Bisect the logarithm of the error, between an error of nearly 1, whose train must fit,
+        # and one near the precision. Geometric means resolve the usual errors most finely.
         fitting, too_large = -1e-6, math.log(100 * _backend.eps(self._data.like))
         best = at(fitting)
         _check_budget(max_params, best.n_params)
@@ -233,24 +244,27 @@ class Run:
 
 
 def _as_pieces(leading: Cores, remainder: Tensor) -> Pieces:
+    """The cores that Dask has found and the rest of the data, as the sweeps need them."""
     cores = [*leading, remainder[..., None]]
     return dict(enumerate(trains.orthogonalise(cores, 0) if leading else cores))
 
 
 def _with_trimmed_end(piece: Tensor, modes: Sequence[int], share: float) -> tuple[Pieces, float]:
-    """One slice as two pieces, without its last mode's weak components; and their energy."""
+    """Split a slice into its last mode's strong principal components and their coefficients.
+
+    Returns these two pieces, and the energy of the weak components that they leave out.
+    """
     matrix = tl.reshape(piece, (1, -1, modes[-1]))
-    is_short = 1 < modes[-1] <= matrix.shape[1] // 8
+    is_short = 1 < modes[-1] <= matrix.shape[1] // _TRIMMED_ASPECT
     if not is_short or share < linalg.gram_resolution(modes[-1], piece):
         return {0: piece}, 0.0
-    spectrum = linalg.gram_spectrum(matrix, modes[-1])
-    tails = linalg.tail_energies(spectrum)
-    rank = _TRIMMED_HEADROOM * int(np.count_nonzero(tails > _TRIMMED_SHARE * share * tails[0]))
+    components = Components(matrix)
+    rank = _TRIMMED_HEADROOM * components.rank_for(_TRIMMED_SHARE * share)
     if not 0 < rank <= modes[-1] // 2:
         return {0: piece}, 0.0
-    basis = _backend.contiguous(spectrum.vectors[..., :rank])
-    last = _backend.contiguous(linalg.adjoint(basis))[..., None]
-    return {0: linalg.product(matrix, basis)[:, None], len(modes) - 1: last}, float(tails[rank])
+    last = _backend.contiguous(linalg.adjoint(components.vectors[..., :rank]))[..., None]
+    pieces = {0: components.shortened(rank)[:, None], len(modes) - 1: last}
+    return pieces, components.energy * float(components.lost[rank])
 
 
 def _check_budget(max_params: int, least: int) -> None:

@@ -21,6 +21,13 @@ from ..._slices import trains
 from ..._slices.sources import Pieces
 from ..._slices.trains import Cores
 
+# The energy minus what a sweep kept is a cheap measure of the error, but it cancels. Below this
+# many times the root of eps, as a share of the energy, the error is computed directly instead.
+_CANCELLATION = 100
+# A plan can raise a rank only as far as singular values were seen. So a sweep finds this many
+# times the rank, and this many more.
+_LOOKAHEAD_FACTOR, _LOOKAHEAD = 2, 4
+
 
 class State(NamedTuple):
     """A train whose cores are left-orthonormal, as stored."""
@@ -53,6 +60,7 @@ class BlockData:
 
     @functools.cached_property
     def _mirrored(self) -> BlockData:
+        """The same data with its modes in reverse order, for the sweeps that come back."""
         pieces = {}
         for start, stop in self._spans:
             piece = self.pieces[start]
@@ -82,23 +90,21 @@ class BlockData:
             trains.mirror(state.stored), inner_ranks[::order], precise=precise
         )
         error = self.energy - kept
-        if error < math.sqrt(_backend.eps(cores[0])) * 100 * self.energy:  # too much cancellation
+        if error < math.sqrt(_backend.eps(cores[0])) * _CANCELLATION * self.energy:
             error = data.squared_error(cores)
         return State(cores, is_mirrored, error, squares[::order])
 
     def _right_contractions(self, cores: Cores) -> dict[int, Tensor]:
         """From each mode on: the conjugate train, contracted with the pieces that it covers."""
-        contraction = _backend.zeros((cores[0].shape[0], 1, 1), cores[0]) + 1
-        contractions = {len(cores): contraction}
+        contractions = {len(cores): _backend.zeros((cores[0].shape[0], 1, 1), cores[0]) + 1}
         for mode in range(len(cores) - 1, 1, -1):
-            contraction = contractions[mode] = _extend(
-                cores[mode], contraction, self.pieces.get(mode)
-            )
+            contractions[mode] = _extend(cores[mode], contractions[mode + 1], self.pieces.get(mode))
         return contractions
 
     def one_pass(
         self, cores: Cores, inner_ranks: Sequence[int], *, precise: bool
     ) -> tuple[Cores, list[np.ndarray], float]:
+        """From left to right: the new cores, the spectrum of each bond, and the energy kept."""
         route = linalg.svd_spectrum if precise else linalg.gram_spectrum
         rights = self._right_contractions(cores)
         left = last = trains.wide(self.pieces[0])  # the data, contracted with the new cores so far
@@ -107,11 +113,9 @@ class BlockData:
             piece = self.pieces.get(bond + 1)
             pair = _pair(left, piece, rights.pop(bond + 2), self.modes[bond : bond + 2])
             side = min(pair.shape[1:])
-            spectrum = route(pair, min(side, 2 * wanted + 4))
+            spectrum = route(pair, min(side, _LOOKAHEAD_FACTOR * wanted + _LOOKAHEAD))
             basis, last = linalg.cut(pair, spectrum.vectors, min(wanted, side))
-            updated.append(
-                tl.reshape(basis, (basis.shape[0], -1, self.modes[bond], basis.shape[2]))
-            )
+            updated.append(trains.as_core(basis, self.modes[bond]))
             squares.append(_backend.to_host(spectrum.squares).sum(axis=0, dtype=float))
             if bond + 1 < len(inner_ranks):
                 left = _advance(basis, left, piece)
@@ -121,9 +125,9 @@ class BlockData:
 
 @_backend.compiled()
 def _extend(core: Tensor, contraction: Tensor, piece: Tensor | None) -> Tensor:
-    extended = tl.reshape(
-        linalg.product(tl.conj(trains.tall(core)), contraction), (*core.shape[:2], -1)
-    )
+    """The right contraction, taken one core further to the left."""
+    extended = linalg.product(tl.conj(trains.tall(core)), contraction)
+    extended = tl.reshape(extended, (*core.shape[:2], -1))
     return extended if piece is None else tl.matmul(extended, linalg.transpose(trains.wide(piece)))
 
 
@@ -135,12 +139,12 @@ def _pair(left: Tensor, piece: Tensor | None, right: Tensor, sizes: tuple[int, .
     projected = linalg.product(exposed, linalg.transpose(right))
     if piece is None:
         return tl.reshape(projected, (count, rows, -1))
-    return tl.matmul(
-        tl.reshape(left, (count, rows, -1)), tl.reshape(projected, (*piece.shape[:2], -1))
-    )
+    projected = tl.reshape(projected, (*piece.shape[:2], -1))
+    return tl.matmul(tl.reshape(left, (count, rows, -1)), projected)
 
 
 @_backend.compiled()
 def _advance(basis: Tensor, left: Tensor, piece: Tensor | None) -> Tensor:
+    """The data on the left, projected on one more new core."""
     left = linalg.product(linalg.adjoint(basis), tl.reshape(left, (*basis.shape[:2], -1)))
     return left if piece is None else tl.matmul(left, trains.wide(piece))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import tensorly as tl
 from tqdm.auto import tqdm
@@ -142,21 +142,14 @@ def tatcu(
         n_iter_max=_checks.check_count("n_iter_max", n_iter_max),
         tol=_checks.check_number("tol", tol),
     )
-    start = _checked_init(init, shape)
+    start = init if isinstance(init, TTTensor) and init.shape == shape else None
+    if start is None and not is_named(init, "svd"):
+        raise ValueError(f'init must be "svd" or a TTTensor of shape {shape}; got {init!r}.')
     used: AnyTransform | Transform = transform
-    is_learned = is_named(transform, "pca")
-    if is_learned and start is not None and transform_of(start).name == "pca":
+    if is_named(transform, "pca") and start is not None and transform_of(start).name == "pca":
         used = transform_of(start.to(chunked.scalar_like(tensor))).completed()
     with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
         if known is not None and not tl.all(known):
             return MaskedRun(tensor, known, target, settings, used).solve(start, callback, bar)
         data = data_of(tensor if _backend.is_chunked(tensor) else _backend.detach(tensor), used)
         return Run(data, target, settings, callback=callback, bar=bar).solve(start)[0]
-
-
-def _checked_init(init: Any, shape: tuple[int, ...]) -> TTTensor | None:
-    if is_named(init, "svd"):
-        return None
-    if not isinstance(init, TTTensor) or init.shape != shape:
-        raise ValueError(f'init must be "svd" or a TTTensor of shape {shape}; got {init!r}.')
-    return init
