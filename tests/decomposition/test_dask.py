@@ -146,8 +146,9 @@ def test_on_worker_processes_of_which_one_is_killed():
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
+    # By default, the survivor tries for 30 s to fetch results from the worker that was killed.
     with (
-        dask.config.set(scheduler=None),
+        dask.config.set({"scheduler": None, "distributed.comm.timeouts.connect": "5s"}),
         distributed.LocalCluster(**options) as cluster,
         distributed.Client(cluster),
     ):
