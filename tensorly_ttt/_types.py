@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,21 @@ class Array(Protocol):
     def ndim(self) -> int: ...
 
 
+class Convertible(Protocol):
+    """What NumPy can make an array of, such as an `io.Dataset` or a `CompressedArray`."""
+
+    def __array__(self) -> Any: ...
+
+
+class Buffered(Protocol):
+    """The same through NumPy's older protocol, which a Pillow image has."""
+
+    @property
+    def __array_interface__(self) -> Any: ...
+
+
+# A user's data. A str is a sequence of sequences without end, so nesting is spelt as list or tuple.
+Data: TypeAlias = Array | Convertible | Buffered | Sequence[complex] | list[Any] | tuple[Any, ...]
 Matrix: TypeAlias = Array | Sequence[Sequence[complex]]
 FixedTransform: TypeAlias = Literal["fft", "dct"] | Matrix
 TransformName: TypeAlias = Literal["fft", "dct", "pca"]

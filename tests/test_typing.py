@@ -9,6 +9,7 @@ import pytest
 import tensorly_ttt as ttt
 
 PROGRAM = """
+from pathlib import Path
 from typing import assert_type
 import numpy as np
 import tensorly_ttt as ttt
@@ -26,6 +27,14 @@ ttt.TATCU(rank="two")  # refused
 ttt.compress(x, ratio=2, folding="quadtree")  # refused
 ttt.complete(x, random_state="seed")  # refused
 ttt.compare(x, rel_error=0.1, methods=["cp"])  # refused
+ttt.compress(ttt.io.read("cube.tif"), rel_error=0.1)
+ttt.compress(ttt.compress([[1, 2], [3, 4]], ratio=2), ratio=2)
+ttt.compare((x, x), rel_error=0.1)
+ttt.complete(np.ma.masked_invalid(x))
+ttt.compress("cube.tif", rel_error=0.1)  # refused
+ttt.compress(Path("cube.tif"), rel_error=0.1)  # refused
+ttt.compare("cube.tif", rel_error=0.1)  # refused
+ttt.complete("cube.tif")  # refused
 """
 
 
@@ -40,3 +49,12 @@ def test_mypy_refuses_exactly_the_wrong_calls():
     lines = report.stdout.decode().splitlines()
     found = {int(line.split(":")[1]) for line in lines if ": error:" in line}
     assert found == {n for n, line in enumerate(PROGRAM.splitlines(), 1) if "refused" in line}
+
+
+@pytest.mark.parametrize("path", ["cube.tif", Path("cube.tif")], ids=repr)
+def test_a_path_is_refused_at_run_time_too(path):
+    for function in (ttt.compress, ttt.compare):
+        with pytest.raises(TypeError):
+            function(path, rel_error=0.1)
+    with pytest.raises(TypeError):
+        ttt.complete(path)

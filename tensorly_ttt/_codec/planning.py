@@ -172,9 +172,7 @@ def _deep(shape: Sequence[int], tube: tuple[int, ...]) -> list[Modes]:
         if len(modes) > 2:
             modes[0] += tuple(axis for axis in others if shape[axis] == 1)  # These need no core.
             sides = np.cumprod([_size(shape, mode) for mode in modes])
-            if (
-                np.minimum(sides, sides[-1] // sides).max() <= _LONGEST_SIDE
-                and modes not in options
-            ):
+            widest = np.minimum(sides, sides[-1] // sides).max()
+            if widest <= _LONGEST_SIDE and modes not in options:
                 options.append(modes)
     return options

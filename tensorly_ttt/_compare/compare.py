@@ -23,7 +23,7 @@ from .._numerics import linalg, scaling
 from .._numerics.threads import Item, Result, parallel_map
 from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._transforms import resolve_transform
-from .._types import AnyTransform, AutoTransform
+from .._types import AnyTransform, AutoTransform, Data
 from .methods import METHODS, Lineup, timed
 
 Method: TypeAlias = Literal[
@@ -130,7 +130,7 @@ class Comparison:
 
 @_backend.lending
 def compare(
-    array: Tensor,
+    array: Data,
     *,
     rel_error: float | None = None,
     n_params: int | None = None,
@@ -174,7 +174,7 @@ def compare(
 
 
 def tabulate(
-    array: Tensor,
+    array: Data,
     rel_error: float | None,
     n_params: int | None,
     methods: Sequence[Method] | Method | None,

@@ -21,7 +21,7 @@ from .._numerics.threads import own_threads
 from .._progress import QUIET_SECONDS
 from .._tensors import TTTensor, sliced_of, train_of
 from .._tensors.ranks import as_ranks, validate_ttt_rank
-from .._types import AutoTransform, RandomState, Rank, is_named
+from .._types import AutoTransform, Data, RandomState, Rank, is_named
 from .contest import Options
 from .curvature import ordered_axes
 from .models.projection import Model
@@ -73,7 +73,7 @@ class Completion:
 
 @_backend.lending
 def complete(
-    tensor: Tensor,
+    tensor: Data,
     mask: Tensor | None = None,
     rank: Rank | None = None,
     *,

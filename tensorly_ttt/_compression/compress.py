@@ -5,9 +5,8 @@ from __future__ import annotations
 import functools
 
 from .. import _backend, _checks, _progress
-from .._backend import Tensor
 from .._folding import AutoFolding, check_folding
-from .._types import AutoTransform, is_named
+from .._types import AutoTransform, Data, is_named
 from .compressed import CompressedArray
 from .fewest_bytes import compress_to_bytes
 from .fewest_numbers import compress_to_numbers
@@ -17,7 +16,7 @@ from .limits import Limit, Minimize
 
 @_backend.lending
 def compress(
-    array: Tensor,
+    array: Data,
     *,
     rel_error: float | None = None,
     ratio: float | None = None,
@@ -46,7 +45,7 @@ def compress(
     Parameters
     ----------
     array : tensor, masked array, io.Dataset or Dask array
-        Of any shape. NaN and masked entries are no data.
+        Of any shape. NaN and masked entries are no data. For a file, pass ``io.read(path)``.
     rel_error : float, optional
         It bounds a sum, so single entries can be off by tens of times the typical error, and a
         small object can vanish. It is also relative to any offset: 1% of a temperature in kelvin
