@@ -157,3 +157,12 @@ def test_wavelet_is_the_filter_pair_of_jpeg_2000(length):
     )
     expected = np.concatenate([smooth[::2] * 2**0.5, details[1::2] / 2**0.5])
     assert_close(sparsify.forward(line[None], (sparsify.Map.WAVELET,))[0], expected, 1e-8)
+
+
+@pytest.mark.parametrize("step", [np.nan, np.inf, 1e308])
+def test_a_stream_whose_cores_are_not_finite_is_refused(step):
+    contents = read_stream(ttt.compress(CUBE, rel_error=0.01, minimize="bytes").to_bytes())
+    # The payload starts with a byte for its kind, one for its exponent, and then its step.
+    payload = contents.payload[:2] + np.array(step, "<f8").tobytes() + contents.payload[10:]
+    with pytest.raises(ValueError, match="cores are not finite"):
+        ttt.load(write_stream(contents._replace(payload=payload)))

@@ -117,3 +117,8 @@ def test_the_verdict_names_a_plain_tt_only_if_compress_took_one(tube, capsys):
     verdict = capsys.readouterr().out.splitlines()[-2]
     assert verdict.startswith("compress")
     assert ("a plain TT" in verdict) == (tube == 1)
+
+
+def test_a_bad_transform_is_refused_even_if_no_row_uses_it():
+    with pytest.raises(ValueError, match="not orthogonal"):
+        ttt.compare(IMAGE, rel_error=0.1, methods="tucker", folding=None, transform=np.ones((3, 3)))

@@ -84,3 +84,8 @@ def test_gaps_on_each_backend(backend):
     compressed = ttt.compress(tl.tensor(x), ratio=2, folding=None, transform="pca")
     assert np.array_equal(np.isnan(host(compressed.to_tensor())), np.isnan(x))
     assert compressed.rel_error < 0.02
+
+
+def test_a_nodata_that_the_array_cannot_hold_is_refused():
+    with pytest.raises(ValueError, match="beyond the range of float32"):
+        ttt.compress(CUBE.astype("f4"), rel_error=0.1, nodata=-1.797e308)
