@@ -45,3 +45,13 @@ def test_a_learned_transform_of_a_tube_of_length_one(backend, call):
 def test_a_reversed_axis_of_length_one_reaches_the_backend(backend):
     like, values = tl.tensor(np.zeros(1)), np.ones((1, 3))[::-1]
     assert host(_backend.from_host(values, like)).tolist() == [[1, 1, 1]]
+
+
+def test_bfloat16_is_worked_on_as_float32(backend):
+    if backend == "pytorch":
+        tensor = tl.tensor(np.eye(3)).bfloat16()  # NumPy has no such dtype, so it cannot be lent
+    else:
+        tensor = tl.tensor(np.eye(3), dtype="bfloat16")
+    dense = host(ttt.tubal_tensor_train(tensor[..., None], 3).to_tensor())
+    assert dense.dtype == np.float32
+    assert error(np.eye(3)[..., None], dense) < 1e-6

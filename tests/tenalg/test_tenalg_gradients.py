@@ -48,7 +48,7 @@ def test_gradient_by_each_argument(backend, name):
         return tl.sum(tl.sin(result))
 
     values = [A, B, np.array(1.0), ROTATION]
-    gradients = gradients_of(loss, values, backend)
+    gradients = [host(each) for each in gradients_of(loss, values, backend)]
     tl.set_backend("numpy")
     for n, (value, gradient) in enumerate(zip(values, gradients, strict=True)):
         step = gaussian(value.shape, seed=[3, n])
@@ -59,7 +59,7 @@ def test_gradient_by_each_argument(backend, name):
         rise = loss([*values[:n], up, *values[n + 1 :]]) - loss(
             [*values[:n], down, *values[n + 1 :]]
         )
-        assert np.vdot(host(gradient), up - down) == pytest.approx(rise, rel=1e-5, abs=1e-13), n
+        assert np.vdot(gradient, up - down) == pytest.approx(rise, rel=1e-5, abs=1e-13), n
 
 
 @pytest.mark.backends("pytorch", "jax")
