@@ -28,6 +28,7 @@ Pieces: TypeAlias = dict[int, Tensor]
 
 # `Tubes` saves passes over memory, which are the main cost only while an unfolding has few rows.
 _FUSED_ROWS = 128
+_LARGE_STACK = 3  # from this many blocks of the cache on, a stack can keep all threads busy
 
 
 def single_slices(ids: Sequence[Ids], pieces: Sequence[Pieces]) -> tuple[list[Ids], list[Pieces]]:
@@ -78,7 +79,7 @@ class Stacks:
     def _each(self, kernel: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
         jobs = list(zip(self.stacks, *arguments, strict=True))
         entries = sum(map(linalg.size, self.stacks))
-        if len(jobs) <= 2 and entries > 3 * _backend.cache_entries(self.stacks[0]):
+        if len(jobs) <= 2 and entries > _LARGE_STACK * _backend.cache_entries(self.stacks[0]):
             entries = 0  # one at a time: each shares the threads among its own slices and columns
         return parallel_map(lambda job: kernel(*job), jobs, entries)
 

@@ -44,6 +44,9 @@ _PROGRESS = (
 )
 _FAIR_TRIAL = 12  # before this many iterations, a model must be further behind to be dropped
 _FINAL_STEPS = 14  # with all known entries; enough for the mean over the shifts to settle
+# Much of an iteration is spent in the interpreter, which threads cannot share. So a tensor must be
+# this many times as large as usual before they are used.
+_THREAD_DISCOUNT = 8
 
 
 class Pace(NamedTuple):
@@ -165,7 +168,7 @@ def race(
         smoother = smoother.adapted_to(first.filled)
     runners = running = [_Runner(problem, model, first, smoother, pace) for model in models]
     for count in range(1, problem.n_iter_max + 1):
-        parallel_map(_Runner.step, running, linalg.size(first.filled) // 8)
+        parallel_map(_Runner.step, running, linalg.size(first.filled) // _THREAD_DISCOUNT)
         leader = min(runners, key=lambda runner: runner.best_error)
         limit = leader.best_error * pace.outclassed ** max(_FAIR_TRIAL / count, 1)
         running = [each for each in running if not each.is_finished and each.best_error <= limit]
@@ -207,7 +210,7 @@ def _finish(problem: Problem, model: Model, start: Iterate, smoother: Smoother) 
         chains = parallel_map(
             lambda pair: _advance(problem, model, pair[0], smoother, pair[1]),
             list(zip(chains, generators, strict=True)),
-            linalg.size(mean) // 8,
+            linalg.size(mean) // _THREAD_DISCOUNT,
         )
         latest = sum(chain.filled for chain in chains) / len(chains)
         mean = mean + (latest - mean) / count if model.shifted_axes else latest

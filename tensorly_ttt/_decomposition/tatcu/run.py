@@ -49,7 +49,9 @@ _CROSS_TERM = 1.05
 # are at least 8 times as long, and if it halves the mode.
 _TRIMMED_SHARE, _TRIMMED_HEADROOM, _TRIMMED_ASPECT = 0.4, 2, 8
 
-_ENERGY_BISECTIONS = 10  # each is a whole run; ten find the bound to within a few per cent
+# The energy rule meets a size by a search for the error, between just under 1 (as a logarithm) and
+# this many eps. Each bisection is a whole run, and ten find the error to within a few per cent.
+_LOG_LOOSEST, _FINEST, _ENERGY_BISECTIONS = -1e-6, 100, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -226,12 +228,12 @@ class Run:
             target = self._allowing(math.exp(2 * log_error) * self._energy)
             return self._train(self._optimise(target, init))
 
-        # Bisect the logarithm of the error, between an error of nearly 1, whose train must fit,
-        # and one near the precision. Geometric means resolve the usual errors most finely.
-        fitting, too_large = -1e-6, math.log(100 * _backend.eps(self._data.like))
+        fitting, too_large = _LOG_LOOSEST, math.log(_FINEST * _backend.eps(self._data.like))
         best = at(fitting)
         _check_budget(max_params, best.n_params)
         for _ in range(_ENERGY_BISECTIONS):
+            # The geometric mean of the logarithms resolves the usual errors most finely. The
+            # floor keeps the first steps from being spent on errors above 99%.
             middle = -math.sqrt(max(-fitting, 0.01) * -too_large)
             train = at(middle)
             if train.n_params <= max_params:
