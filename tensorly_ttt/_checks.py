@@ -127,6 +127,16 @@ def check_tensor(data: Any, min_ndim: int = 2) -> Tensor:
     return tensor
 
 
+def check_not_tensorly(*trains: Any) -> None:
+    """TensorLy's train is also called TTTensor, so "takes a TTTensor" would only puzzle."""
+    for train in trains:
+        if type(train).__module__.startswith("tensorly."):
+            raise TypeError(
+                f"Got TensorLy's own {type(train).__name__}, not a tubal one. Convert a TT with "
+                "tensorly_ttt.TTTensor.from_tt, or pass x.to_tensor() to tubal_tensor_train."
+            )
+
+
 def check_mask(mask: Any, tensor: Tensor) -> Tensor:
     """`mask` as booleans on the device of `tensor`, in a shape that broadcasts to it."""
     mask = _backend.moved_to(_backend.in_memory(mask), tensor)

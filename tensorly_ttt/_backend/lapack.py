@@ -6,9 +6,9 @@ hold the GIL. SciPy's public Cython interface exports the same routines as C fun
 What that gains, for TTT-SVD of the speed benchmark's inputs on two cores (best of several runs):
 
 - With NumPy's ``eigh``, Indian Pines takes 1.5 times as long, and with SciPy's partial one 1.3 to
-  1.6 times. Over all real inputs, the eigenproblems alone take NumPy 1.3 to 2.9 times as long.
+  1.6 times. The eigenproblems alone take NumPy 1.3 to 2.9 times as long, on it, video and photo.
 - With ``matmul`` for the complex Gram matrix, the video and the photo take 1.06 to 1.17 times as
-  long. SciPy's ``herk`` is level on those, and takes 1.06 to 1.35 times as long on Indian Pines.
+  long. With SciPy's ``herk`` they take 1.0 to 1.15 times as long, and Indian Pines 1.06 to 1.35.
 
 A solver for many eigenvectors gained nothing over NumPy's, so there is none here.
 """

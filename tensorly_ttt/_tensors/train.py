@@ -298,6 +298,7 @@ def inner(first: TTTensor, second: TTTensor) -> Tensor:
     True
     """
     if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
+        _checks.check_not_tensorly(first, second)
         raise TypeError("inner takes two TTTensor objects. For dense tensors, use tl.tenalg.inner.")
     return arithmetic.inner(*_operands(first, second))
 

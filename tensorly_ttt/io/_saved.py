@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import TypeAlias
 
-from .. import _backend
+from .. import _backend, _checks
 from .._codec import archive
 from .._codec.archive import read_archive, write_archive
 from .._codec.stream import MAGIC, read_stream
@@ -29,6 +29,7 @@ def save(path: PathLike, obj: Saved) -> None:
     Anything else is an ``.npz`` of version 1, which takes ``n_params`` floats and a kilobyte.
     """
     if not isinstance(obj, (CompressedArray, TubalCores)):
+        _checks.check_not_tensorly(obj)
         raise TypeError(
             f"save(path, obj) takes a TTTensor, TubalTRTensor or CompressedArray; "
             f"got {type(obj).__name__}."

@@ -63,6 +63,22 @@ def test_a_sparse_tensor_of_the_backend(backend, call):
         call(sparse)
 
 
+def test_a_sparse_array_is_not_written():
+    with pytest.raises(TypeError, match="toarray"):
+        ttt.io.write("a.npy", scipy.sparse.csr_array(X[0]))
+
+
+def test_tensorlys_train_in_place_of_ours():
+    theirs, ours = tl.random.random_tt(X.shape, [1, 2, 2, 1]), ttt.random_ttt(X.shape, 2)
+    for call in (
+        lambda: ttt.inner(ours, theirs),
+        lambda: ttt.tatcu(X, 2, init=theirs),
+        lambda: ttt.save("a.npz", theirs),
+    ):
+        with pytest.raises(TypeError, match="from_tt"):
+            call()
+
+
 def test_sparse_chunks():
     da = pytest.importorskip("dask.array")
     chunks = da.from_array(np.eye(4), chunks=2).map_blocks(scipy.sparse.csr_matrix)

@@ -144,6 +144,7 @@ def tatcu(
     )
     start = init if isinstance(init, TTTensor) and init.shape == shape else None
     if start is None and not is_named(init, "svd"):
+        _checks.check_not_tensorly(init)
         raise ValueError(f'init must be "svd" or a TTTensor of shape {shape}; got {init!r}.')
     used: AnyTransform | Transform = transform
     if is_named(transform, "pca") and start is not None and transform_of(start).name == "pca":
