@@ -38,7 +38,7 @@ from .dtypes import (
 )
 from .kernels import leading_eigenpairs, real_dot, sum_of_squares, wants_threads
 from .scheduling import compute
-from .table import Backend, Tensor, dispatched, is_native
+from .table import BACKENDS, Backend, Tensor, dispatched, is_native
 from .tracing import compiled, has_changed, snapshot
 from .wrappers import check_dense, in_memory, is_chunked, unwrapped, without_mask
 
@@ -46,6 +46,7 @@ branch = dispatched(Backend.branch)
 cache_entries = dispatched(Backend.cache_entries)
 contiguous = dispatched(Backend.contiguous)
 detach = dispatched(Backend.detach)
+device_named = dispatched(Backend.device_named)
 empty = dispatched(Backend.empty)
 fourier = dispatched(Backend.fourier)
 identity = dispatched(Backend.identity)
@@ -57,6 +58,7 @@ make_complex = dispatched(Backend.make_complex)
 singular_values = dispatched(Backend.singular_values)
 squared_norms = dispatched(Backend.squared_norms)
 times_adjoint = dispatched(Backend.times_adjoint)
+to_device = dispatched(Backend.to_device)
 triangular_factor = dispatched(Backend.triangular_factor)
 unsharded = dispatched(Backend.unsharded)
 zeros = dispatched(Backend.zeros)

@@ -71,6 +71,15 @@ class Backend:
     def device_of(self, tensor: Tensor) -> Any:
         return tensor.device if is_native(tensor) else None
 
+    def device_named(self, device: Any) -> Any:
+        """The device for what a user gave: one of the library's own, or a name such as "cpu"."""
+        if isinstance(device, str) and (device, self.module) != ("cpu", "numpy"):
+            raise ValueError(
+                f"{self.module} has no device {device!r}. Call tl.set_backend for a library that "
+                "has it, and pass one of its tensors or devices."
+            )
+        return device
+
     def is_cpu(self, device: Any) -> bool:
         return False
 
@@ -87,6 +96,10 @@ class Backend:
     def unsharded(self, tensor: Tensor) -> Tensor:
         """`tensor`, with no axis split over several devices."""
         return tensor
+
+    def references_to(self, tensor: Tensor) -> int:
+        """A count that grows with each reference to `tensor`, and each view of its memory."""
+        return sys.getrefcount(tensor)
 
     # Public calls; see `calls`.
 
@@ -210,6 +223,17 @@ class PyTorch(Backend):
     def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
         return self.library.complex(real, imag)
 
+    def references_to(self, tensor: Tensor) -> int:
+        """Views, ``.data`` and ``.numpy()`` refer to the storage, and not to the Python object."""
+        if self.library._C._functorch.is_functorch_wrapped_tensor(tensor):  # noqa: SLF001
+            return sys.getrefcount(tensor)  # it has no storage to ask
+        storage = tensor.untyped_storage()
+        users = self.library._C._storage_Use_Count(storage._cdata)  # noqa: SLF001
+        return sys.getrefcount(tensor) + users
+
+    def device_named(self, device: Any) -> Any:
+        return self.library.device(device)
+
     def is_cpu(self, device: Any) -> bool:
         return device.type == "cpu"
 
@@ -293,6 +317,9 @@ class Jax(Backend):
         """None also for an array that is free to move, is on several devices, or is traced."""
         is_placed = is_native(tensor) and not self.is_traced(tensor) and tensor.committed
         return tensor.device if is_placed and isinstance(tensor.device, self.jax.Device) else None
+
+    def device_named(self, device: Any) -> Any:
+        return self.jax.devices(device)[0] if isinstance(device, str) else device
 
     def is_cpu(self, device: Any) -> bool:
         return device.platform == "cpu"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
@@ -35,13 +36,21 @@ class _Estimator(Generic[Result]):
         vars(self).update(params)
         return self
 
-    def fit_transform(self, tensor: Tensor) -> Result:
-        """Decompose `tensor`, keep the result in ``decomposition_``, and return it."""
+    def __sklearn_tags__(self) -> Any:
+        """Only scikit-learn asks for these, so it is imported already."""
+        utils = sys.modules["sklearn.utils"]
+        return utils.Tags(estimator_type=None, target_tags=utils.TargetTags(required=False))
+
+    def fit_transform(self, tensor: Tensor, y: object = None) -> Result:
+        """Decompose `tensor`, keep the result in ``decomposition_``, and return it.
+
+        `y` is ignored. It is there for scikit-learn's pipelines.
+        """
         self.decomposition_: Result = self._decompose(tensor, **self.get_params())
         return self.decomposition_
 
-    def fit(self, tensor: Tensor) -> Self:
-        """Decompose `tensor`, keep the result in ``decomposition_``, and return the estimator."""
+    def fit(self, tensor: Tensor, y: object = None) -> Self:
+        """As `fit_transform`, but return the estimator."""
         self.fit_transform(tensor)
         return self
 
@@ -97,7 +106,8 @@ class TubalTensorRing(_Estimator[TubalTRTensor]):
 
     _decompose = staticmethod(tubal_tensor_ring)
 
-    rank: IntRank
+    rank: Rank
+    mode: int = 0
     _: KW_ONLY
     transform: AnyTransform = "fft"
     svd: Svd = "auto"

@@ -15,15 +15,16 @@ from .._slices.trains import Block, Cores
 from .._slices.truncation import FixedRanks, Solver
 from .._slices.tt_svd import tt_svd
 from .._tensors import Sliced, TubalTRTensor, ring_of
-from .._tensors.ranks import as_ranks
-from .._types import AnyTransform, IntRank, RandomState, Svd
+from .._tensors.ranks import as_ranks, as_share
+from .._types import AnyTransform, RandomState, Rank, Svd
 from .inputs import DenseData
 
 
 @_backend.lending
 def tubal_tensor_ring(
     tensor: Tensor,
-    rank: IntRank,
+    rank: Rank,
+    mode: int = 0,
     *,
     transform: AnyTransform = "fft",
     svd: Svd = "auto",
@@ -46,10 +47,15 @@ def tubal_tensor_ring(
     ----------
     tensor : tensor of shape (I1, ..., IN, T)
         Real or complex, with the tube last.
-    rank : int or sequence of int
+    rank : int, sequence of int, float or "same"
         One rank for all bonds, or ``N + 1`` ranks whose first and last, the closing rank, are
         equal. Ranks that cannot be reached are clipped; ``rank[0] * rank[1]`` cannot exceed
-        either side of the first unfolding, and a single rank shares that limit evenly.
+        either side of the first unfolding, and a single rank shares that limit evenly. A float
+        asks for the one rank at which the cores take about that share of the tensor's size
+        ("same" is 1.0).
+    mode : int
+        The mode whose core is computed first; the limit above then holds for the ranks beside
+        it. The cores and `rank` keep the tensor's order.
     transform, svd, random_state, verbose
         See `tubal_tensor_train`.
 
@@ -71,6 +77,9 @@ def tubal_tensor_ring(
     """
     tensor = _checks.check_tensor(tensor)
     modes = tuple(tensor.shape[:-1])
+    mode = _checks.check_axis("mode", mode, len(modes))
+    if (share := as_share(rank)) is not None:
+        rank = max(round(math.sqrt(share * math.prod(modes) / sum(modes))), 1)
     ranks = as_ranks(rank, len(modes) + 1)
     if ranks is None or len(ranks) != len(modes) + 1 or ranks[0] != ranks[-1]:
         raise ValueError(
@@ -78,9 +87,15 @@ def tubal_tensor_ring(
             f"positive integer, or {len(modes) + 1} of them with equal ends "
             f"(rank={[2] * (len(modes) + 1)})."
         )
+    if mode:  # a ring has no first core, so turn it until `mode` comes first
+        order = [*range(mode, len(modes)), *range(mode)]
+        tensor, modes = tl.transpose(tensor, [*order, len(modes)]), tuple(modes[n] for n in order)
+        ranks = [ranks[n] for n in (*order, mode)]
     side = min(modes[0], math.prod(modes[1:]))
-    # One rank for all is clipped evenly. Else the closing bond would starve the first.
-    closing = min(ranks[0], side if as_ranks(rank, 0) else math.isqrt(side))
+    # The two bonds of the first core share `side`. With one rank for all, each gets its root,
+    # or the closing bond would take it all and leave rank 1 to the other.
+    is_one_for_all = as_ranks(rank, 1) == ranks[:1]
+    closing = min(ranks[0], math.isqrt(side) if is_one_for_all else side)
     truncation = FixedRanks(
         [min(ranks[1], side // closing), *ranks[2:-1]], Solver.of(svd, random_state)
     )
@@ -92,7 +107,7 @@ def tubal_tensor_ring(
         else _ring_svd(source, modes, closing, truncation)
     )
     blocks = [
-        Block(ids, scaling.spread(cores, data.exponent))
+        Block(ids, scaling.spread([*cores[-mode:], *cores[:-mode]], data.exponent))
         for ids, cores in zip(data.transform.groups, rings, strict=True)
     ]
     ring = ring_of(Sliced(blocks, data.transform, common_rank=True))

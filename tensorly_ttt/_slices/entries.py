@@ -19,7 +19,12 @@ from . import trains
 from .dense import tubes_from
 from .trains import Block, Cores
 
-_WASTE = 4  # compute a full grid and pick from it while it is at most this many times too large
+# One dense product is much quicker than gathering rows. So all combinations are computed, and the
+# wanted ones picked, while that makes at most this many times too many.
+_WASTE = 4
+# Marking codes in a table beats sorting them, until the table is this many times longer.
+_SPARSEST_TABLE = 8
+_GATHERED_ENTRIES = 2**22  # rows are gathered in runs of this many numbers, to bound the memory
 
 
 class Indexer:
@@ -30,11 +35,24 @@ class Indexer:
 
     def __getitem__(self, key: Any) -> Tensor:
         positions, shape = _index_arrays(key, self._shape)
-        return _backend.guarded(tl.reshape)(self._read(positions), shape)
+        return _spread(self._read(positions), _broadcast(positions), shape)
+
+
+@_backend.guarded
+def _spread(values: Tensor, full: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
+    """A reader may ignore the indices of an axis of length 1, which can still repeat or be none."""
+    if math.prod(values.shape) != math.prod(full):
+        which = np.arange(math.prod(values.shape)).reshape(tuple(values.shape))
+        values = tl.reshape(values, (-1,))[_backend.indices(np.broadcast_to(which, full), values)]
+    return tl.reshape(values, shape)
 
 
 def _index_arrays(key: Any, shape: Sequence[int]) -> tuple[list[np.ndarray], tuple[int, ...]]:
-    """Apply NumPy's indexing rules to the axes' coordinates, without broadcasting them."""
+    """An index array for each axis, not yet broadcast, and the shape that NumPy's result has.
+
+    NumPy broadcasts all integers and arrays of the key into one batch of axes. The batch stands
+    in their place if they are adjacent, and comes first if a slice separates them.
+    """
     items = [item for part in (key if isinstance(key, tuple) else (key,)) for item in _parse(part)]
     used = sum(item is not None and item is not Ellipsis for item in items)
     if used > len(shape) or sum(item is Ellipsis for item in items) > 1:
@@ -65,6 +83,7 @@ def _index_arrays(key: Any, shape: Sequence[int]) -> tuple[list[np.ndarray], tup
 def _laid_out(
     positions: list[np.ndarray], groups: list[list[int]]
 ) -> tuple[list[np.ndarray], tuple[int, ...]]:
+    """Give each group of axes its own place in the result. An empty group is a new axis."""
     try:
         shapes = [np.broadcast_shapes(*(positions[n].shape for n in axes)) for axes in groups]
     except ValueError as error:
@@ -79,6 +98,8 @@ def _laid_out(
 
 
 class _MaskAxis(NamedTuple):
+    """Where a boolean index is True along one of its axes, and that axis's length."""
+
     positions: np.ndarray
     size: int
 
@@ -111,7 +132,7 @@ def _in_range(item: np.ndarray | _MaskAxis, axis: int, size: int) -> np.ndarray:
 
 def _distinct(codes: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """The sorted distinct codes below `limit`, and where each code is among them."""
-    if limit > 8 * codes.size:
+    if limit > _SPARSEST_TABLE * codes.size:
         distinct, where = np.unique(codes, return_inverse=True)
         return distinct, where.reshape(codes.shape)
     present = np.zeros(limit, bool)
@@ -128,6 +149,7 @@ class _Side:
         self.steps: list[tuple[np.ndarray, np.ndarray]] = []  # index and parent of each prefix
 
     def extend(self, positions: np.ndarray, size: int) -> None:
+        """Add a mode. A longer prefix is coded as one number, from its index and its parent."""
         codes, self.which = _distinct(
             np.asarray(positions * self.count + self.which), size * self.count
         )
@@ -135,7 +157,7 @@ class _Side:
         self.count = len(codes)
 
     def contract(self, cores: Cores) -> Tensor:
-        """``(k, prefixes, r)``."""
+        """The product of the cores' slices along each prefix, as rows ``(k, prefixes, r)``."""
         rows = _backend.zeros((cores[0].shape[0], 1, 1), cores[0]) + 1
         for core, (index, parent) in zip(cores, self.steps, strict=False):
             used, which = _distinct(index, core.shape[2])
@@ -209,6 +231,6 @@ def _join(left: Tensor, right: Tensor, pairs: tuple[np.ndarray, np.ndarray] | No
         return tl.reshape(tl.matmul(left, linalg.transpose(right)), (left.shape[0], -1))
     products = [
         tl.sum(_pick(left, pairs[0][span]) * _pick(right, pairs[1][span]), axis=2)
-        for span in spans(len(pairs[0]), 2**22 // (left.shape[0] * left.shape[2]))
+        for span in spans(len(pairs[0]), _GATHERED_ENTRIES // (left.shape[0] * left.shape[2]))
     ]
     return tl.concatenate(products, axis=1)

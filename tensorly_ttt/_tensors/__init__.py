@@ -6,7 +6,7 @@ The rest of the package sees inside them through these functions alone:
 `transform_of`  the `Transform` behind the public ``transform``
 `sliced_of`     the ordinary trains of the slices, as `Sliced`: the form that algorithms work on
 `train_of`      the train for a `Sliced`; `ring_of` is the same for a ring
-`stored_of`     exactly the tensors that are held, as `Stored`: the form for files and pytrees
+`stored_of`     exactly the tensors that are held, as `Stored`: the form for files and pickles
 `chain_of`      the train or ring for a `Stored`, without any check
 =============== ================================================================================
 """

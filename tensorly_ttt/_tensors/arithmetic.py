@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import tensorly as tl
@@ -17,7 +18,7 @@ from .._slices.trains import Block, Cores
 from .._slices.truncation import ErrorBudget
 from .._slices.tt_svd import tt_svd
 from .._targets import ErrorTarget
-from .._transforms import Transform
+from .._transforms import Fourier, Transform, Unitary
 from . import magnitude
 from .sliced import Sliced
 
@@ -69,6 +70,24 @@ def _unscaled_inner(first: Sliced, second: Sliced) -> Tensor:
                 cores, partners[ids]
             )
     return total if first.transform.is_complex else total.real
+
+
+def conjugate(train: Sliced) -> Sliced:
+    """The train of the complex conjugate. A given or learned matrix is conjugated with it."""
+    transform = train.transform
+    if not transform.is_complex:
+        return train.holding([list(map(tl.copy, cores)) for _, cores in train.blocks])
+    train = train.holding([[tl.copy(tl.conj(core)) for core in cores] for _, cores in train.blocks])
+    if isinstance(transform, Unitary):
+        return train._replace(transform=replace(transform, rows=transform.rows.conj()))
+    if not isinstance(transform, Fourier):
+        return train
+    # Slice k of the conjugate is the conjugate of slice -k.
+    mirrored = [-index % transform.length for index in range(transform.length)]
+    if train.common_rank:
+        ((_, cores),) = train.blocks
+        return train.holding([[core[_backend.indices(mirrored, core)] for core in cores]])
+    return train.renumbered(transform, mirrored)
 
 
 def mode_dot(train: Sliced, matrix: Tensor, mode: int) -> Sliced:

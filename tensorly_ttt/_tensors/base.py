@@ -14,10 +14,12 @@ from .. import _backend
 from .._backend import Tensor
 from .._checks import check_axis, check_tensor, dense_for_numpy
 from .._slices import trains
+from .._slices.entries import Indexer
 from .._slices.trains import Block
 from .._transforms import Ids, Transform, resolve_transform
 from .._types import FixedTransform
-from .factors import Factors, as_factors
+from . import magnitude
+from .factors import OWN_OR_FFT, Factors, as_factors, carried_transform
 from .sliced import Sliced
 
 Chain = TypeVar("Chain", bound="TubalCores")
@@ -30,6 +32,10 @@ class Stored(NamedTuple):
     cores: list[Any]  # the tubal cores; with `ids`, a list of cores ``(1, r, I, r')`` for each
     ids: tuple[Ids, ...] | None = None  # the slices that are kept, if they have their own ranks
 
+    @property
+    def first_core(self) -> Tensor:
+        return self.cores[0] if self.ids is None else self.cores[0][0]
+
 
 class TubalCores(ABC):
     """Cores of shape ``(R_{n-1}, I_n, R_n, T)``, joined by the t-product."""
@@ -39,16 +45,22 @@ class TubalCores(ABC):
     _cores: list[Tensor]
     _transform: Transform
 
-    def __init__(self, factors: Iterable[Tensor], transform: FixedTransform = "fft") -> None:
+    def __init__(self, factors: Iterable[Tensor], transform: FixedTransform = OWN_OR_FFT) -> None:
         given = factors.factors if isinstance(factors, TubalCores) else factors
-        cores = _checked_cores(given)
+        self._hold(self._checked(given, carried_transform(given, transform)))
+
+    def _checked(self, factors: Iterable[Tensor], transform: FixedTransform | Transform) -> Stored:
+        is_collection = isinstance(factors, Iterable) and not hasattr(factors, "ndim")
+        cores = _checked_cores(list(factors) if is_collection else [])
         self._check_ends(cores[0].shape[0], cores[-1].shape[2])
-        resolved = resolve_transform(
-            _carried_transform(given, transform),
-            cores[0].shape[3],
-            is_complex=_backend.is_complex(cores[0]),
-        )
-        self._hold(Stored(resolved, list(map(resolved.typed, cores))))
+        length = cores[0].shape[3]
+        resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(cores[0]))
+        if resolved.length != length:
+            raise ValueError(
+                f"The transform is for tubes of length {resolved.length}, but the cores have "
+                f"{length}. For another length, build a new train or ring from list(cores)."
+            )
+        return Stored(resolved, list(map(resolved.typed, cores)))
 
     @abstractmethod
     def _check_ends(self, first: int, last: int) -> None:
@@ -57,8 +69,33 @@ class TubalCores(ABC):
     def _hold(self, stored: Stored) -> None:
         self._cores, self._transform = as_factors(stored.cores, stored.transform), stored.transform
 
-    def _stored(self) -> Stored:
+    def _keep_list(self, cores: list[Tensor]) -> None:
+        """Hold our cores in a list that was handed out, so that later edits to it still apply."""
+        cores[:] = self._cores
+        if isinstance(cores, Factors):
+            cores.tube_transform = self._transform
+        self._cores = cores
+
+    def _held(self) -> Stored:
         return Stored(self._transform, list(self._cores))
+
+    def _stored(self) -> Stored:
+        """What is held, for every use but that of JAX, which also handles batches."""
+        if batch := self._batch_shape(stored := self._held()):
+            raise ValueError(
+                f"This is a batch of shape {batch}, as jax.vmap returns it. Pass it to jax.vmap "
+                "again, or pick one with jax.tree.map(lambda leaf: leaf[0], batch)."
+            )
+        return stored
+
+    @staticmethod
+    def _batch_shape(stored: Stored) -> tuple[int, ...]:
+        """The axes before the four of a core."""
+        return tuple(getattr(stored.first_core, "shape", ())[:-4])
+
+    def _as_train(self) -> Sliced:
+        """The slices as trains that start and end with rank 1."""
+        return self._sliced()
 
     def _sliced(self) -> Sliced:
         """Not cached, since optimisers update the cores in place."""
@@ -89,14 +126,31 @@ class TubalCores(ABC):
 
         Where slices have ranks of their own, these are padded to the largest. An edit then
         turns the train into its `~TTTensor.to_common_rank`, which stores more numbers.
+
+        ``t[n] = core`` and ``t.factors = cores`` check the new cores, and keep the transform.
         """
+        return self._handed_out()
+
+    @factors.setter
+    def factors(self, cores: Iterable[Tensor]) -> None:
+        transform = transform_of(self)
+        cores = cores.factors if isinstance(cores, TubalCores) else cores
+        if isinstance(cores, Factors) and transform.joined_with(cores.tube_transform) is None:
+            raise ValueError(
+                f"These cores belong to another transform ({cores.tube_transform.name}) than this "
+                f"one ({transform.name}). Build a new train or ring from them, or assign "
+                "list(cores) to read them under this one."
+            )
+        self._hold(self._checked(cores, transform.completed()))
+
+    def _handed_out(self) -> list[Tensor]:
         return self._cores
 
     @property
     @_backend.guarded
     def transform(self) -> FixedTransform:
         """``"fft"``, ``"dct"``, or the given or learned ``T x T`` matrix."""
-        argument: FixedTransform = self._transform.argument
+        argument: FixedTransform = transform_of(self).argument
         return argument
 
     @property
@@ -105,6 +159,18 @@ class TubalCores(ABC):
         _, cores, ids = self._stored()
         modes = [core.shape[1] for core in cores] if ids is None else trains.modes(cores[0])
         return (*modes, self.tube_length)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes of the dense tensor, the tube included."""
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the dense tensor."""
+        stored = self._stored()
+        core = stored.first_core[:0]  # a slice of real data can be complex
+        return (core if stored.transform.is_complex else core.real).dtype
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -147,8 +213,28 @@ class TubalCores(ABC):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return dense_for_numpy(self.to_tensor, dtype, copy=copy)
 
-    def to(self, like: Tensor) -> Self:
-        """Return the same tensor on the device and in the precision of the tensor `like`."""
+    @property
+    def at(self) -> Indexer:
+        """Entries by NumPy's indexing rules, without building the whole: ``t.at[3, :, 0]``."""
+        return Indexer(self.shape, self._entries)
+
+    @_backend.lending
+    def _entries(self, positions: list[np.ndarray]) -> Tensor:
+        return self._as_train().entries(positions)
+
+    @_backend.guarded
+    def norm(self) -> Tensor:
+        """Return the Frobenius norm. It stays accurate for a difference of two close trains."""
+        return magnitude.norm(self._as_train())
+
+    def to(self, like: Tensor | str) -> Self:
+        """Return the same tensor on the device and in the precision of the tensor `like`.
+
+        `like` can also be a device or its name, such as ``"cpu"``. That keeps the precision.
+        """
+        if isinstance(like, str) or type(like).__name__.lower() == "device":
+            device = _backend.device_named(like)
+            return self._with_tensors(lambda tensor: _backend.to_device(tensor, device))
         like = _backend.as_tensor(like)
         return self._with_tensors(lambda tensor: _backend.moved_to(tensor, like))
 
@@ -175,15 +261,26 @@ class TubalCores(ABC):
         return len(self.shape) - 1
 
     def __getitem__(self, index: int | slice) -> Tensor:
-        if not isinstance(index, slice) and not hasattr(index, "__index__"):
-            raise TypeError("t[n] is core n, as in TensorLy. For entries, use t.at[...].")
-        return self.factors[index]
+        return self.factors[_core_index(index)]
+
+    def __setitem__(self, index: int | slice, core: Tensor) -> None:
+        handed_out = self.factors
+        cores = list(handed_out)
+        cores[_core_index(index)] = core
+        self.factors = cores
+        self._keep_list(handed_out)
 
     def __iter__(self) -> Iterator[Tensor]:
+        """The cores. ``list(t)`` forgets the transform, and is read as "fft" unless you name it.
+
+        ``t.factors`` and ``t[:]`` remember it.
+        """
         return iter(self.factors)
 
     def __repr__(self) -> str:
         kind = next(each for each in type(self).__mro__ if TubalCores in each.__bases__)
+        if batch := self._batch_shape(self._held()):
+            return f"<a batch of {kind.__name__} of shape {batch}, for jax.vmap>"
         rank = f"rank={self.rank}"
         if (ids := self._stored().ids) is not None:
             rank = f"{len(ids)} of {self._transform.n_slices} slices with own ranks, {rank} at most"
@@ -212,18 +309,14 @@ def chain_of(kind: type[Chain], stored: Stored) -> Chain:
     return chain
 
 
-def _carried_transform(factors: object, argument: FixedTransform) -> FixedTransform | Transform:
-    """The cores' own transform, unless the caller names another one than the default."""
-    if isinstance(factors, Factors) and isinstance(argument, str):
-        carried = factors.tube_transform
-        return carried if argument in ("fft", carried.name) else argument
-    return argument
+def _core_index(index: Any) -> Any:
+    if not isinstance(index, slice) and not hasattr(index, "__index__"):
+        raise TypeError("t[n] is core n, as in TensorLy. To read entries, use t.at[...].")
+    return index
 
 
 @_backend.guarded
-def _checked_cores(factors: Iterable[Tensor]) -> list[Tensor]:
-    is_collection = isinstance(factors, Iterable) and not hasattr(factors, "ndim")
-    factors = list(factors) if is_collection else []
+def _checked_cores(factors: list[Tensor]) -> list[Tensor]:
     if not factors:
         raise ValueError("factors must be a list of cores of shape (R_{n-1}, I_n, R_n, T).")
     cores = _backend.promote(*(check_tensor(core, min_ndim=0) for core in factors))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,14 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._transforms import Transform
+from .._types import FixedTransform
+
+
+class _Default(str):
+    """Equal to its text, yet told apart from a caller's by identity."""
+
+
+OWN_OR_FFT: Any = _Default("fft")  # the transform that the cores bring, or else the DFT
 
 
 class Factors(list[Tensor]):
@@ -45,16 +54,45 @@ def as_factors(cores: Sequence[Tensor], transform: Transform) -> list[Tensor]:
     return list(cores) if transform.name == "fft" else Factors(cores, transform)
 
 
-class WatchedFactors:
-    """Cores that were built for a caller, and a copy by which to tell whether they were edited."""
+def carried_transform(factors: object, argument: FixedTransform) -> FixedTransform | Transform:
+    """The cores' own transform, unless the caller names another one."""
+    if isinstance(factors, Factors) and isinstance(argument, str):
+        carried = factors.tube_transform
+        return carried if argument is OWN_OR_FFT or argument == carried.name else argument
+    return argument
 
-    def __init__(self, cores: list[Tensor]) -> None:
-        self.cores, self.backend = cores, tl.get_backend()
-        self._as_built = [(core, _backend.snapshot(core)) for core in cores]
+
+class WatchedFactors:
+    """Cores that were built for a caller, who may edit them in place at any later time.
+
+    A copy tells whether that has happened. The counts of references tell whether it still can.
+    """
+
+    def __init__(self, cores: list[Tensor], transform: Transform) -> None:
+        # The caller gets the copies. They own their memory, so every view of it refers to them.
+        self.cores = as_factors(list(map(_backend.snapshot, cores)), transform)
+        self.backend = tl.get_backend()
+        self._count = _backend.BACKENDS[self.backend].references_to  # asked on any backend later
+        self._as_built = list(zip(self.cores, cores, strict=True))
+        self._own_references: int | None = None
+
+    def handed_out(self) -> list[Tensor]:
+        if self._own_references is None:
+            self._own_references = self._references()
+        return self.cores
+
+    def _references(self) -> int:
+        counts = (self._count(core) for core, _ in self._as_built)
+        return sys.getrefcount(self.cores) + sum(counts)
+
+    @property
+    def are_in_use(self) -> bool:
+        """Whether anyone else still holds the list, a core, or a view of one."""
+        return self._references() != self._own_references
 
     @property
     def are_edited(self) -> bool:
         return len(self.cores) != len(self._as_built) or any(
-            core is not built or _backend.has_changed(core, snapshot)
-            for core, (built, snapshot) in zip(self.cores, self._as_built, strict=True)
+            core is not given or _backend.has_changed(core, built)
+            for core, (given, built) in zip(self.cores, self._as_built, strict=True)
         )

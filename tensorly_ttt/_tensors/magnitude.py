@@ -50,6 +50,7 @@ def restored(tensor: Tensor, exponent: int, what: str) -> Tensor:
 
 
 def _is_trustworthy(norm: Tensor) -> bool:
+    """Whether its square is far from overflow and underflow. Under jit, it cannot be looked at."""
     if _backend.is_abstract(norm):
         return True
     value = float(_backend.detach(norm))
@@ -67,6 +68,7 @@ def _unscaled_norm(train: Sliced) -> Tensor:
 
 
 def _balanced(train: Sliced) -> tuple[Sliced, int]:
+    """``train / 2**e`` and `e`, where the largest block is of size 1 all along its cores."""
     scaled = [_balanced_block(cores) for _, cores in train.blocks]
     top = max((exponent for _, exponent in scaled if exponent is not None), default=0)
     return train.holding(

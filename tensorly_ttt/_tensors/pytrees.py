@@ -1,4 +1,4 @@
-"""Make the formats JAX pytrees, as soon as JAX is imported and without importing it."""
+"""Make trains and rings JAX pytrees, as soon as JAX is imported and without importing it."""
 
 from __future__ import annotations
 
@@ -11,36 +11,50 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from .._transforms import Learned, Transform
-from .base import Stored, chain_of, stored_of
+from .base import Stored, chain_of
 from .factors import Factors
 from .ring import TubalTRTensor
 from .train import SlicewiseTTTensor, TTTensor
 
 
-def _split(transform: Transform) -> tuple[Any, Any]:
-    """A learned basis is data, and so a leaf. Any other transform is static."""
-    if isinstance(transform, Learned):
-        return transform.rows, (transform.length, transform.is_complex)
-    return None, transform
-
-
-def _joined(rows: Any, static: Any) -> Transform:
-    return static if isinstance(static, Transform) else Learned(static[0], static[1], rows)
-
-
 def _flatten(node: Any) -> tuple[Any, Any]:
-    stored = (
-        Stored(node.tube_transform, list(node)) if isinstance(node, Factors) else stored_of(node)
-    )
-    rows, static = _split(stored.transform)
-    return (stored.cores, rows), (stored.ids, static)
+    """The cores are leaves. The transform is static, so that no optimiser can change it.
+
+    Only a learned basis that is traced has to travel as one more leaf. It then stays one, since
+    ``jit`` crashes if a tree that it has rebuilt flattens into another number of leaves.
+    """
+    is_list = isinstance(node, Factors)
+    transform, cores, ids = Stored(node.tube_transform, list(node)) if is_list else node._held()  # noqa: SLF001
+    if isinstance(transform, Learned):
+        leaf = vars(transform).get("leaf", transform.rows)
+        if "leaf" in vars(transform) or isinstance(leaf, sys.modules["jax"].core.Tracer):
+            return (cores, leaf), (ids, (transform.length, transform.is_complex))
+    return (cores, None), (ids, transform)
 
 
 def _unflatten(kind: type, static: Any, children: Any) -> Any:
-    (ids, transform), (cores, rows) = static, children
-    stored = Stored(_joined(rows, transform), cores, ids)
-    return Factors(cores, stored.transform) if kind is Factors else chain_of(kind, stored)
+    (ids, transform), (cores, leaf) = static, children
+    if not isinstance(transform, Transform):
+        transform = Learned(transform[0], transform[1], _orthonormal(leaf))
+        vars(transform)["leaf"] = leaf  # a tree of gradients must get its leaf back as it was
+    stored = Stored(transform, cores, ids)
+    return Factors(cores, transform) if kind is Factors else chain_of(kind, stored)
+
+
+def _orthonormal(rows: Any) -> Any:
+    """A basis that is a leaf may have taken a gradient step. All else relies on orthonormality."""
+    jax = sys.modules["jax"]
+    is_array = isinstance(rows, (np.ndarray, jax.Array))
+    if not is_array or rows.ndim < 2 or rows.dtype.kind not in "fc":
+        return rows  # JAX also fills trees with placeholders, such as axis numbers and shapes
+    # Under `jit`, JAX would trace even a known basis, and the result would outlive the trace.
+    library = jax.numpy if isinstance(rows, jax.core.Tracer) else np
+    columns, triangle = library.linalg.qr(library.asarray(rows).swapaxes(-1, -2))
+    signs = library.sign(library.diagonal(triangle, axis1=-2, axis2=-1).real)
+    return columns.swapaxes(-1, -2) * signs[..., None]
 
 
 def _register(jax: ModuleType) -> None:
@@ -50,9 +64,9 @@ def _register(jax: ModuleType) -> None:
 
 
 class _AfterJaxImport:
-    """An import hook that lets JAX load as usual, registers the formats, and removes itself."""
+    """An import hook that lets JAX load as usual, registers our classes, and removes itself."""
 
-    _searching = False
+    _searching = False  # our own search for JAX comes through this hook again
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None

@@ -6,15 +6,19 @@ import bisect
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
-from .._checks import check_shape, is_integer
+from .._checks import check_choice, check_shape, is_integer
 from .._slices import trains
 from .._slices.truncation import UNLIMITED
 from .._types import IntRank, Rank, is_named
 
+_HIGHEST_LEVEL = 2**40  # more than any rank that fits in memory, and within what `bisect` indexes
 
-def validate_ttt_rank(shape: Sequence[int], rank: Rank) -> tuple[int, ...]:
+
+def validate_ttt_rank(
+    shape: Sequence[int], rank: Rank, rounding: Literal["floor", "round", "ceil"] = "floor"
+) -> tuple[int, ...]:
     """Return the ``N + 1`` ranks that `tubal_tensor_train` gives a tensor of this shape.
 
     Parameters
@@ -24,6 +28,9 @@ def validate_ttt_rank(shape: Sequence[int], rank: Rank) -> tuple[int, ...]:
     rank : int, sequence of int, float or "same"
         One rank for all bonds; ``N + 1`` ranks with 1 at both ends; the ``N - 1`` inner ranks;
         or the share of the tensor's size that the cores may take ("same" is 1.0).
+    rounding : "floor", "round" or "ceil"
+        For a share: the largest ranks within it, the nearest in size, or the smallest that reach
+        it. The decompositions use "floor".
 
     Returns
     -------
@@ -37,12 +44,9 @@ def validate_ttt_rank(shape: Sequence[int], rank: Rank) -> tuple[int, ...]:
     """
     shape = check_shape(shape)
     modes = shape[:-1]
-    if is_named(rank, "same"):
-        rank = 1.0
-    if isinstance(rank, numbers.Real) and not isinstance(rank, numbers.Integral):
-        if not 0 < float(rank) < math.inf:
-            raise _bad_rank("rank", rank, shape)
-        return _rank_for_share(modes, float(rank))
+    check_choice("rounding", rounding, ("floor", "round", "ceil"))
+    if (share := as_share(rank)) is not None:
+        return _rank_for_share(modes, share, rounding)
     return _clipped(modes, _inner_ranks("rank", rank, shape))
 
 
@@ -51,6 +55,14 @@ def validate_max_rank(shape: Sequence[int], max_rank: IntRank | None) -> list[in
     if max_rank is None:
         return [UNLIMITED] * (len(shape) - 2)
     return _inner_ranks("max_rank", max_rank, shape)
+
+
+def as_share(rank: Any) -> float | None:
+    """`rank` as a share of the tensor's size, if it is "same" or a positive float; else None."""
+    if is_named(rank, "same"):
+        return 1.0
+    is_float = isinstance(rank, numbers.Real) and not isinstance(rank, numbers.Integral)
+    return float(rank) if is_float and 0 < float(rank) < math.inf else None
 
 
 def as_ranks(rank: Any, count: int) -> list[int] | None:
@@ -90,15 +102,22 @@ def _clipped(modes: Sequence[int], inner: Sequence[int]) -> tuple[int, ...]:
     return (*ranks, 1)
 
 
-def _rank_for_share(modes: Sequence[int], share: float) -> tuple[int, ...]:
+def _rank_for_share(modes: Sequence[int], share: float, rounding: str) -> tuple[int, ...]:
     """As in TensorLy, each rank is in proportion to the two modes beside it."""
     widths = [modes[n] + modes[n + 1] for n in range(len(modes) - 1)]
 
     def ranks_at(level: int) -> tuple[int, ...]:
+        """The ranks at which the widest bond has the rank `level`."""
         return _clipped(modes, [max(1, level * width // max(widths)) for width in widths])
 
-    levels = range(1, min(math.prod(modes) * max(widths, default=1), 2**40) + 1)
-    fitting = bisect.bisect_right(
-        levels, share * math.prod(modes), key=lambda level: trains.n_entries(modes, ranks_at(level))
-    )
-    return ranks_at(max(fitting, 1))
+    def excess(level: int) -> float:
+        return trains.n_entries(modes, ranks_at(level)) - share * math.prod(modes)
+
+    levels = range(1, min(math.prod(modes) * max(widths, default=1), _HIGHEST_LEVEL) + 1)
+    level = max(bisect.bisect_right(levels, 0.0, key=excess), 1)
+    goes_up = {
+        "floor": False,
+        "round": excess(level + 1) < -excess(level),
+        "ceil": excess(level) < 0,
+    }
+    return ranks_at(level + goes_up[rounding])

@@ -17,6 +17,8 @@ from .sliced import Sliced
 class TubalTRTensor(TubalCores):
     """A tubal tensor ring: each tube is the trace of a t-product of slices of the cores.
 
+    ``t[n]``, ``len(t)`` and iteration give cores, as in TensorLy; `at` gives entries.
+
     Parameters
     ----------
     factors : list of tensor
@@ -29,6 +31,12 @@ class TubalTRTensor(TubalCores):
         if first != last:
             raise ValueError(f"A ring starts and ends with the same rank; got {first} and {last}.")
 
+    def _as_train(self) -> Sliced:
+        """The trace is a sum of trains, one for each index of the closing bond."""
+        ring = self._sliced()
+        closing = range(ring.blocks[0].cores[0].shape[1])
+        return ring.holding([trains.add([_cut(c, n) for n in closing]) for _, c in ring.blocks])
+
     @_backend.lending
     def to_tensor(self) -> Tensor:
         """Return the dense tensor. Raises MemoryError at once if it cannot fit."""
@@ -39,6 +47,11 @@ class TubalTRTensor(TubalCores):
 
 def ring_of(sliced: Sliced) -> TubalTRTensor:
     return chain_of(TubalTRTensor, Stored(sliced.transform, sliced.tubal_cores()))
+
+
+def _cut(cores: Cores, index: int) -> Cores:
+    cores = [cores[0][:, index : index + 1], *cores[1:]]
+    return [*cores[:-1], cores[-1][..., index : index + 1]]
 
 
 def _opened(cores: Cores) -> Cores:

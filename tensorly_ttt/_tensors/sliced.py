@@ -26,6 +26,7 @@ class Sliced(NamedTuple):
     common_rank: bool  # one block for each group of the transform; otherwise one for each slice
 
     def holding(self, cores: Sequence[Cores]) -> Sliced:
+        """The same blocks of slices, with other cores for each."""
         blocks = [Block(old.ids, new) for old, new in zip(self.blocks, cores, strict=True)]
         return self._replace(blocks=blocks)
 
@@ -38,7 +39,10 @@ class Sliced(NamedTuple):
         return Sliced(singles, self.transform, common_rank=False)
 
     def matching(self, like: Tensor) -> Sliced:
-        """Promoted so that it can meet `like`. Complex data has no paired slices."""
+        """In a dtype that can be combined with `like`.
+
+        A real train keeps one of two conjugate Fourier slices. Made complex, it needs both.
+        """
         if _backend.is_double(like):
             double = _backend.zeros((), like.real)
             self = self.holding([_backend.promote(double, *cores)[1:] for _, cores in self.blocks])

@@ -14,13 +14,12 @@ from .. import _backend, _checks
 from .._backend import Tensor
 from .._numerics import chunked
 from .._slices.dense import to_dense
-from .._slices.entries import Indexer
 from .._targets import ErrorTarget
 from .._transforms import resolve_transform
-from .._types import FixedTransform, IntRank, RandomState, Rank, is_named
-from . import arithmetic, magnitude
+from .._types import FixedTransform, IntRank, RandomState, Rank
+from . import arithmetic
 from .base import Stored, TubalCores, chain_of, sliced_of
-from .factors import Factors, WatchedFactors, as_factors
+from .factors import OWN_OR_FFT, Factors, WatchedFactors, as_factors
 from .ranks import validate_max_rank, validate_ttt_rank
 from .sliced import Sliced
 
@@ -38,15 +37,16 @@ class TTTensor(TubalCores):
        Y[i_1, \dots, i_N] = G_1[:, i_1, :] * G_2[:, i_2, :] * \dots * G_N[:, i_N, :].
 
     ``t[n]``, ``len(t)`` and iteration give cores, as in TensorLy; `at` gives entries. Trains
-    support ``+``, ``-``, and ``*`` and ``/`` by a scalar, without being unpacked.
+    support ``+``, ``-``, `sum`, and ``*`` and ``/`` by a scalar, without being unpacked.
 
     Parameters
     ----------
     factors : list of tensor
         Cores of shape ``(R_{n-1}, I_n, R_n, T)``, with ``R_0 = R_N = 1``.
     transform : "fft", "dct" or matrix
-        The transform that defines the t-product. The `factors` of another `TTTensor` bring
-        their own, as do their copies and slices. A list that you fill core by core does not.
+        The transform that defines the t-product. If it is left out, the `factors` of another
+        `TTTensor` bring their own, as do their copies and slices. A plain list, such as
+        ``list(t)``, does not, and is read as "fft".
 
     References
     ----------
@@ -90,19 +90,10 @@ class TTTensor(TubalCores):
         """Return the dense tensor as a lazy Dask array; each chunk is rebuilt on its own."""
         return chunked.lazy_array(self, self._sliced().like, chunks)
 
-    @property
-    def at(self) -> Indexer:
-        """Entries by NumPy's indexing rules, without building the whole: ``t.at[3, :, 0]``."""
-        return Indexer(self.shape, self._entries)
-
-    @_backend.lending
-    def _entries(self, positions: list[np.ndarray]) -> Tensor:
-        return self._sliced().entries(positions)
-
     @_backend.guarded
-    def norm(self) -> Tensor:
-        """Return the Frobenius norm. It stays accurate for a difference of two close trains."""
-        return magnitude.norm(self._sliced())
+    def conj(self) -> TTTensor:
+        """Return the complex conjugate. If the transform is a complex matrix, so is that."""
+        return train_of(arithmetic.conjugate(self._sliced()))
 
     @_backend.guarded
     def orthogonalize(self, center: int = -1) -> TTTensor:
@@ -201,6 +192,10 @@ class TTTensor(TubalCores):
             return NotImplemented
         return train_of(arithmetic.add(*_operands(self, other)))
 
+    def __radd__(self, start: int) -> TTTensor:
+        """``sum([t, u])`` starts from 0."""
+        return self * 1.0 if _checks.is_integer(start) and start == 0 else NotImplemented
+
     def __sub__(self, other: TTTensor) -> TTTensor:
         return self + -other if isinstance(other, TTTensor) else NotImplemented
 
@@ -233,7 +228,8 @@ class TTTensor(TubalCores):
 class SlicewiseTTTensor(TTTensor):
     """A `TTTensor` whose slices have ranks of their own. It stores no padding.
 
-    Its `factors` are built when asked for. Once they are edited, they are the train.
+    Its `factors` are padded cores, which are built when asked for. If they are edited, they
+    become the train. If not, they are dropped once nobody holds them.
     """
 
     _own_ranks: Stored | None = None
@@ -245,26 +241,36 @@ class SlicewiseTTTensor(TTTensor):
         if stored.ids is None:
             super()._hold(stored)
 
-    def _stored(self) -> Stored:
-        if self._padded is not None and self._padded.are_edited:
-            self._cores, self._transform = self._padded.cores, self._transform.completed()
-            self._own_ranks = self._padded = None
-            if isinstance(self._cores, Factors):
-                self._cores.tube_transform = self._transform
-        return self._own_ranks or super()._stored()
+    def _held(self) -> Stored:
+        if (padded := self._padded) is not None:
+            if padded.are_edited:
+                self._hold(Stored(self._transform.completed(), padded.cores))
+                self._keep_list(padded.cores)
+            elif not padded.are_in_use:
+                self._padded = None
+        return self._own_ranks or super()._held()
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the dense tensor, with the tube last."""
+        if (padded := self._padded) is not None and padded.are_in_use:
+            # Edited or not, they have the shape. So they need not be searched for an edit.
+            return (*(core.shape[1] for core in padded.cores), self.tube_length)
+        return super().shape
+
     @_backend.guarded
-    def factors(self) -> list[Tensor]:
+    def _handed_out(self) -> list[Tensor]:
+        padded = self._padded  # taken first, so that reading core after core builds them once
         if self._stored().ids is None:
             return self._cores
-        if self._padded is None or self._padded.backend != tl.get_backend():
-            sliced = self._sliced()
-            cores = as_factors(sliced.tubal_cores(), sliced.transform)
-            if _backend.is_traced(cores[0]) and not _backend.is_traced(sliced.blocks[0].cores[0]):
-                return cores  # made within jit from a train outside it, and void after it
-            self._padded = WatchedFactors(cores)
-        return self._padded.cores
+        if padded is None or padded.backend != tl.get_backend():
+            cores = self._sliced().tubal_cores()
+            if _backend.is_traced(cores[0]) and not _backend.is_traced(self._held().first_core):
+                return as_factors(cores, self._transform)  # void after this jit, so not kept
+            padded = WatchedFactors(cores, self._transform)
+            del cores  # on JAX these are the watched arrays, whose references are counted
+        self._padded = padded
+        return padded.handed_out()
 
 
 def train_of(sliced: Sliced) -> TTTensor:
@@ -303,8 +309,7 @@ def inner(first: TTTensor, second: TTTensor) -> Tensor:
     return arithmetic.inner(*_operands(first, second))
 
 
-@_backend.lending
-def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = "fft") -> Tensor:
+def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = OWN_OR_FFT) -> Tensor:
     """Return the dense tensor of a train, given as a `TTTensor` or as its cores.
 
     Parameters
@@ -312,9 +317,9 @@ def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = "fft") 
     factors : TTTensor or list of tensor
         Cores of shape ``(R_{n-1}, I_n, R_n, T)``.
     transform : "fft", "dct" or matrix
-        As for `TTTensor`.
+        As for `TTTensor`: pass ``t.transform`` with ``list(t)``, which has forgotten it.
     """
-    if isinstance(factors, TTTensor) and is_named(transform, "fft"):
+    if isinstance(factors, TTTensor) and transform is OWN_OR_FFT:
         return factors.to_tensor()
     return TTTensor(factors, transform).to_tensor()
 

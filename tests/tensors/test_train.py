@@ -97,6 +97,22 @@ def test_at_follows_numpys_indexing_rules():
         np.testing.assert_allclose(train.at[key], x[key], atol=1e-12)
 
 
+@pytest.mark.parametrize("shape", [(1, 6, 4), (6, 1, 4), (4, 6, 1), (1, 8, 1, 3), (1, 1)], ids=str)
+@pytest.mark.parametrize("kind", ["train", "ring", "numbers", "bytes", "gaps"])
+def test_at_follows_numpy_on_axes_of_length_one(kind, shape):
+    rng, x = np.random.default_rng(0), gaussian(shape)
+    if kind in ("train", "ring"):
+        kept = getattr(ttt, f"tubal_tensor_{kind}")(x, 2)
+    elif kind == "bytes":
+        kept = ttt.compress(x, max_error=0.1, verbose=False)
+    else:
+        x.flat[1 : 2 * (kind == "gaps")] = np.nan
+        kept = ttt.compress(x, rel_error=0.3, verbose=False)
+    dense = kept.to_tensor()
+    for key in [[0, 0], slice(1, None), [], *(random_key(rng, shape) for _ in range(60))]:
+        np.testing.assert_allclose(kept.at[key], dense[key], atol=1e-12, strict=True)
+
+
 @pytest.mark.parametrize(
     "key", [3, -4, (0,) * 5, 1.5, (..., ...), ([0, 1], [0, 1, 2]), [True], True]
 )

@@ -1,0 +1,144 @@
+"""Reading and writing the cores of trains and rings."""
+
+import pickle
+import weakref
+
+import numpy as np
+import pytest
+import tensorly as tl
+from reference import assert_close, contract, decaying, gaussian, host
+
+import tensorly_ttt as ttt
+
+X = decaying((4, 5, 6, 6), decades=2) + 1
+MAKERS = {
+    "train": lambda: ttt.tubal_tensor_train(X, 2, transform="dct"),
+    "ring": lambda: ttt.tubal_tensor_ring(X, 2),
+    "own ranks": lambda: ttt.tatcu(X, rel_error=0.2),
+    "own rows": lambda: ttt.tatcu(X, rel_error=0.5, transform="pca"),
+}
+
+
+def made(kind):
+    """On NumPy, which is quicker, and then brought to the active backend."""
+    backend = tl.get_backend()
+    tl.set_backend("numpy")
+    ttt.save("chain", MAKERS[kind]())
+    tl.set_backend(backend)
+    return ttt.load("chain")
+
+
+@pytest.mark.backends("numpy", "pytorch")
+@pytest.mark.parametrize("kind", MAKERS)
+def test_assigned_cores_apply(backend, kind):
+    chain = made(kind)
+    before, cores = host(chain.to_tensor()), chain.factors
+    chain[0] *= 2
+    chain[-1] = 3 * host(chain[-1])
+    cores[1] = 5 * cores[1]
+    assert_close(chain, 30 * before)
+    chain.factors = (core / 2 for core in chain)
+    chain[:1] = [8j * chain[0]]
+    assert_close(chain, 30j * before)
+    assert_close(type(chain)(chain.factors), 30j * before)
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_bad_cores_are_refused_and_change_nothing(kind):
+    chain = made(kind)
+    before = chain.to_tensor(), repr(chain)
+    with pytest.raises(ValueError, match="must agree"):
+        chain[1] = np.ones((9, 5, 9, 6))
+    with pytest.raises(TypeError, match=r"t\.at"):
+        chain[0, 0] = 1
+    other = ttt.random_ttt(X.shape, 2, transform=np.eye(6))
+    for cores, message in [
+        ([core[..., :3] for core in chain], "tubes of length 6"),
+        (other.factors, "another transform"),
+        (X, "list of cores"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            chain.factors = cores
+    assert_close(chain, before[0])
+    assert repr(chain) == before[1]
+
+
+def test_reading_a_core_has_no_lasting_cost(backend, monkeypatch):
+    train = made("own ranks")
+    size, core = len(pickle.dumps(train)), train[0]
+    assert len(pickle.dumps(train)) == size
+    with monkeypatch.context() as patch:
+        patch.setattr("tensorly_ttt._backend.has_changed", None)
+        assert (train.shape, len(train)) == (X.shape, 3)
+    assert train[0] is core
+    alive = weakref.ref(core)
+    del core
+    assert train.shape == X.shape
+    assert alive() is None
+
+
+@pytest.mark.backends("numpy", "pytorch")
+@pytest.mark.parametrize(
+    "hold", [lambda c: c, lambda c: c[0][:], lambda c: c.data if hasattr(c, "grad") else c.T]
+)
+def test_a_late_edit_through_any_view_applies(backend, hold):
+    train = made("own ranks")
+    held = hold(train[0])
+    before = host(train.to_tensor())
+    held *= 2
+    del held
+    assert_close(train, 2 * before)
+
+
+def test_a_named_transform_is_never_overridden():
+    train = made("train")
+    as_fft = contract(train.factors)
+    for cores in (train, train.factors):
+        assert_close(ttt.ttt_to_tensor(cores), train.to_tensor())
+        assert_close(ttt.ttt_to_tensor(cores, "fft"), as_fft)
+        assert_close(ttt.TTTensor(cores, transform="fft"), as_fft)
+
+
+@pytest.mark.lends("pytorch", "jax")
+def test_cores_come_in_any_iterable(backend):
+    train = made("own ranks")
+    given = [iter(train), dict(enumerate(train)).values()]
+    if backend == "pytorch":
+        given.append(pytest.importorskip("torch").nn.ParameterList(train.to_common_rank()))
+    for cores in given:
+        dense = ttt.ttt_to_tensor(cores)
+        assert_close(dense, host(train.to_tensor()))
+    assert backend != "pytorch" or dense.requires_grad
+
+
+def descended(jax, train):
+    """Gradient steps with weight decay, as an optimiser takes them on every leaf."""
+    gradient = jax.grad(lambda each: ((each.to_tensor() - 1) ** 2).mean())(train)
+    return jax.tree.map(lambda leaf, slope: 0.9 * leaf - 0.05 * slope, train, gradient)
+
+
+@pytest.mark.backends("jax")
+@pytest.mark.parametrize("is_learned_under_jit", [False, True])
+def test_gradient_steps_leave_a_learned_basis_right(backend, is_learned_under_jit):
+    jax, x = pytest.importorskip("jax"), gaussian((3, 4, 3))
+    start = ttt.tubal_tensor_train(x, 2, transform="pca")
+    if is_learned_under_jit:
+        train = jax.jit(lambda x: descended(jax, ttt.tubal_tensor_train(x, 2, transform="pca")))(x)
+    else:
+        train = jax.jit(lambda each: descended(jax, each))(start)
+        assert np.array_equal(train.transform, start.transform)
+    assert_close(train.norm(), np.linalg.norm(train.to_tensor()))
+    assert_close(train.round(1e-9), host(train.to_tensor()), 1e-8)
+
+
+@pytest.mark.backends("jax")
+@pytest.mark.parametrize("transform", ["fft", "pca"])
+def test_a_batch_from_vmap_says_that_it_is_one(backend, transform):
+    jax, x = pytest.importorskip("jax"), gaussian((2, 3, 3, 2))
+    batch = jax.jit(jax.vmap(lambda one: ttt.tubal_tensor_train(one, 3, transform=transform)))(x)
+    assert_close(jax.jit(jax.vmap(ttt.ttt_to_tensor))(batch), x)
+    assert_close(jax.tree.map(lambda leaf: leaf[1], batch), x[1])
+    assert "batch" in repr(batch)
+    for use in (lambda t: t.shape, lambda t: t.rank, lambda t: t.norm(), lambda t: t + t, len):
+        with pytest.raises(ValueError, match="batch"):
+            use(batch)
