@@ -210,3 +210,13 @@ def test_a_learned_transform_can_be_reused(dtype):
 def test_very_long_tubes_need_no_square_matrix(transform):
     train = ttt.random_ttt((2, 3, 200_000), 2, transform=transform, random_state=0)
     assert_close(train.at[1, :, 5:9], train.to_tensor()[1, :, 5:9])
+
+
+def test_division_by_zero_is_refused():
+    with pytest.raises(ZeroDivisionError, match="train"):
+        ttt.random_ttt(SHAPE, 2) / np.float64(0)
+
+
+def test_contracting_the_only_mode_is_refused():
+    with pytest.raises(ValueError, match="one mode besides the tube"):
+        ttt.random_ttt((3, 4), 1).mode_dot(np.ones(3), 0)
