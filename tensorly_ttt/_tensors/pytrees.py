@@ -21,37 +21,48 @@ from .train import SlicewiseTTTensor, TTTensor
 
 
 def _flatten(node: Any) -> tuple[Any, Any]:
-    """The cores are leaves. The transform is static, so that no optimiser can change it.
+    """The cores are leaves, and so is a learned basis, which differs from train to train.
 
-    Only a learned basis that is traced has to travel as one more leaf. It then stays one, since
-    ``jit`` crashes if a tree that it has rebuilt flattens into another number of leaves.
+    The basis is a constant that takes no gradient. The exception is one that is being learned
+    within the running trace: gradients must flow through it to the data.
     """
     is_list = isinstance(node, Factors)
     transform, cores, ids = Stored(node.tube_transform, list(node)) if is_list else node._held()  # noqa: SLF001
-    if isinstance(transform, Learned):
-        leaf = vars(transform).get("leaf", transform.rows)
-        if "leaf" in vars(transform) or isinstance(leaf, sys.modules["jax"].core.Tracer):
-            return (cores, leaf), (ids, (transform.length, transform.is_complex))
-    return (cores, None), (ids, transform)
+    if not isinstance(transform, Learned):
+        return (cores, None), (ids, transform)
+    leaf, is_constant = vars(transform).get("as_leaf", (transform.rows, False))
+    is_constant |= _is_matrix(leaf) and not _is_traced(leaf)
+    return (cores, leaf), (ids, (transform.length, transform.is_complex, is_constant))
 
 
 def _unflatten(kind: type, static: Any, children: Any) -> Any:
     (ids, transform), (cores, leaf) = static, children
     if not isinstance(transform, Transform):
-        transform = Learned(transform[0], transform[1], _orthonormal(leaf))
-        vars(transform)["leaf"] = leaf  # a tree of gradients must get its leaf back as it was
+        length, is_complex, is_constant = transform
+        rows = (
+            sys.modules["jax"].lax.stop_gradient(leaf) if is_constant and _is_traced(leaf) else leaf
+        )
+        transform = Learned(length, is_complex, _orthonormal(rows) if _is_matrix(rows) else rows)
+        # A tree of gradients must get its leaf back as it was.
+        vars(transform)["as_leaf"] = leaf, is_constant
     stored = Stored(transform, cores, ids)
     return Factors(cores, transform) if kind is Factors else chain_of(kind, stored)
 
 
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, sys.modules["jax"].core.Tracer)
+
+
+def _is_matrix(leaf: Any) -> bool:
+    """JAX also fills trees with placeholders, such as axis numbers and shapes."""
+    is_array = isinstance(leaf, (np.ndarray, sys.modules["jax"].Array))
+    return is_array and leaf.ndim >= 2 and leaf.dtype.kind in "fc"
+
+
 def _orthonormal(rows: Any) -> Any:
-    """A basis that is a leaf may have taken a gradient step. All else relies on orthonormality."""
-    jax = sys.modules["jax"]
-    is_array = isinstance(rows, (np.ndarray, jax.Array))
-    if not is_array or rows.ndim < 2 or rows.dtype.kind not in "fc":
-        return rows  # JAX also fills trees with placeholders, such as axis numbers and shapes
+    """Weight decay shrinks every leaf, and all else relies on an orthonormal basis."""
     # Under `jit`, JAX would trace even a known basis, and the result would outlive the trace.
-    library = jax.numpy if isinstance(rows, jax.core.Tracer) else np
+    library = sys.modules["jax"].numpy if _is_traced(rows) else np
     columns, triangle = library.linalg.qr(library.asarray(rows).swapaxes(-1, -2))
     signs = library.sign(library.diagonal(triangle, axis1=-2, axis2=-1).real)
     return columns.swapaxes(-1, -2) * signs[..., None]

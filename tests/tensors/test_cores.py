@@ -126,9 +126,18 @@ def test_gradient_steps_leave_a_learned_basis_right(backend, is_learned_under_ji
         train = jax.jit(lambda x: descended(jax, ttt.tubal_tensor_train(x, 2, transform="pca")))(x)
     else:
         train = jax.jit(lambda each: descended(jax, each))(start)
-        assert np.array_equal(train.transform, start.transform)
+        assert_close(train.transform, host(start.transform))
+        assert not jax.tree.leaves(jax.grad(lambda each: each.to_tensor().sum())(start))[-1].any()
     assert_close(train.norm(), np.linalg.norm(train.to_tensor()))
     assert_close(train.round(1e-9), host(train.to_tensor()), 1e-8)
+
+
+@pytest.mark.backends("jax")
+def test_trains_with_different_learned_bases_stack_into_a_batch(backend):
+    jax, x = pytest.importorskip("jax"), gaussian((2, 3, 3, 2))
+    trains = [ttt.tubal_tensor_train(one, 3, transform="pca") for one in x]
+    batch = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *trains)
+    assert_close(jax.jit(jax.vmap(ttt.ttt_to_tensor))(batch), x)
 
 
 @pytest.mark.backends("jax")
