@@ -59,7 +59,10 @@ def _float_array(data: Any) -> np.ndarray:
     if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32):  # such as bfloat16
         return array.astype(np.float32)
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"Expected an array of numbers, got dtype {array.dtype}.")
+        raise TypeError(
+            f"Expected an array of numbers, got dtype {array.dtype}. "
+            "Convert it, or read a file with tensorly_ttt.io.read(path)."
+        )
     if array.dtype.kind == "c":
         return array.astype(np.complex64 if array.itemsize == 8 else np.complex128, copy=False)
     single = array.dtype.kind == "f" and array.itemsize <= 4
