@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 from tensorly.datasets import load_indian_pines
 from threadpoolctl import threadpool_info
 
@@ -49,12 +50,34 @@ class Inputs:
     def moffett(self) -> np.ndarray:
         return self._read("Moffet.mat", key="X", image_size=(50, 50))[..., :150].copy()
 
+    def samson(self) -> np.ndarray:
+        return self._read("samson_1.mat", key="V", image_size=(95, 95))
+
     def pines(self) -> np.ndarray:
         return np.ascontiguousarray(load_indian_pines().tensor, float)
 
     def era5(self) -> np.ndarray:
         """Hours x latitudes x longitudes of air temperature, in kelvin."""
         return self._read("era5_t2m.npz", key="t2m")
+
+    def rain(self) -> np.ndarray:
+        """Hours x rows x columns of rain, in mm. 43% of it is exactly zero."""
+        return self._read("rain.npz", key="rain")
+
+    def sea_temperature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Months last, in degrees Celsius and NaN on land; and True outside synthetic clouds."""
+        celsius, rng = self._read("sst.npz", key="sst") - 273.15, np.random.default_rng(0)
+        haze = gaussian_filter(rng.standard_normal(celsius.shape), (4, 4, 0), mode="wrap")
+        haze += 0.15 * gaussian_filter(rng.standard_normal(celsius.shape), (4 / 3, 4 / 3, 0))
+        return celsius, haze > np.quantile(haze, 0.4)
+
+    def seismic(self) -> np.ndarray:
+        """10 x 96 traces of a measured seismic volume."""
+        return self._read("seismic.npz", key="traces")
+
+    def ultrasound(self) -> np.ndarray:
+        """The traces between 32 senders and 32 receivers of an ultrasound array."""
+        return self._read("ultrasound.npz", key="traces")
 
     def scene(self) -> np.ndarray:
         """435 x 435 x 200, as large as a real scene: 3 x 3 turned and scaled pines, with noise."""
