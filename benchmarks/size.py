@@ -6,6 +6,7 @@ import functools
 from typing import Any
 
 import numpy as np
+import waves
 from common import Inputs, error, run_sections, table, timed
 
 import tensorly_ttt as ttt
@@ -62,5 +63,26 @@ def compress(inputs: Inputs) -> None:
     table("compress", ["input", "bound", "error", "numbers", "ratio", "seconds", "choice"], rows)
 
 
+def delays(inputs: Inputs) -> None:
+    def row(name: str, x: np.ndarray, bound: float) -> list[Any]:
+        plain, tubal = (ttt.tatcu(each, rel_error=bound) for each in (x[..., None], x))
+        seconds, result = timed(lambda: ttt.compress(x, rel_error=bound, verbose=False))
+        tube = result.folding.folded_shape[-1]
+        kind = "plain TT" if tube == 1 else f"{result.transform} tube of {tube}"
+        sizes = [each.n_params for each in (plain, tubal, result)]
+        return [name, bound, *sizes, f"{seconds:.1f}", kind]
+
+    rows = [
+        row("shifts", waves.shifts(), 0.02),
+        row("long shifts", waves.shifts(length=1009, size=6), 0.02),
+        row("scatterers", waves.scatterers(), 0.01),
+        row("planes", waves.planes(), 0.01),
+        row("seismic", inputs.seismic(), 0.3),
+        row("ultrasound", inputs.ultrasound(), 0.1),
+    ]
+    headings = ["input", "bound", "plain TT", "tatcu", "compress", "seconds", "choice"]
+    table("Delayed signals", headings, rows)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, tatcu, compress)
+    run_sections(__doc__, tatcu, compress, delays)

@@ -8,15 +8,17 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from .. import _backend, _checks, _progress
 from .._backend import Tensor
 from .._compression.compress import check_transform_name
-from .._compression.fewest_numbers import count_numbers
-from .._compression.inputs import checked_array
-from .._compression.search import choose
+from .._compression.fewest_numbers import best_train, count_numbers
+from .._compression.inputs import Input, checked_array
+from .._compression.search import Choice, choose
+from .._compression.whole_axes import rivals
 from .._errors import UnreachableTargetError
 from .._folding import AutoFolding, Folding, check_folding
 from .._numerics import linalg, scaling
@@ -24,7 +26,7 @@ from .._numerics.threads import Item, Result, parallel_map
 from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._transforms import resolve_transform
 from .._types import AnyTransform, AutoTransform, Data
-from .methods import METHODS, Lineup, timed
+from .methods import METHODS, Lineup
 
 Method: TypeAlias = Literal[
     "compress", "tatcu", "ttt_svd", "tubal_ring", "t_svd", "tt_allocated", "tt", "tr", "tucker"
@@ -201,10 +203,7 @@ def tabulate(
     names = _checked_methods(methods, with_compress=given is None)
     check_transform_name(transform)
 
-    searches = [lambda: choose(data, target, given, transform, needs_tube=True)]
-    if "compress" in names:
-        searches.append(lambda: choose(data, target, None, "auto"))
-    (choice, _), *own_search = _side_by_side(timed, searches, data)
+    choice = _tubal_choice(data, target, given, transform)
     if not isinstance(choice.transform, str):  # Refuse a bad matrix even if no row would use it.
         resolve_transform(choice.transform, choice.folding.folded_shape[-1], is_complex=False)
     tube = choice.transform if isinstance(choice.transform, str) else "given"
@@ -212,7 +211,7 @@ def tabulate(
         f"{' x '.join(map(str, data.shape))} within {limit}; "
         f"folded to {choice.folding.folded_shape}, {tube} transform"
     )
-    lineup, showing = Lineup(data, target, choice, *own_search), threading.Lock()
+    lineup, showing = Lineup(data, target, choice), threading.Lock()
     rows: dict[str, ComparisonRow] = {}
 
     def table() -> Comparison:
@@ -228,6 +227,19 @@ def tabulate(
         warnings.simplefilter("ignore")  # A miss is reported in its row.
         _side_by_side(add_row, names, data)
     return table()
+
+
+def _tubal_choice(
+    data: Tensor, target: TradeOff, folding: Folding | None, transform: AutoTransform
+) -> Choice:
+    """What `compress` would take with a tube. If it has rivals to weigh, only a real run tells."""
+    if rivals(data, folding, transform):
+        source = Input(data, _backend.dtype_name(data))
+        with suppress(UnreachableTargetError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A miss is reported in its row.
+            best = best_train(source, target, folding, transform, needs_tube=True)
+            return Choice(best.folding, best.transform)
+    return choose(data, target, folding, transform, needs_tube=True)
 
 
 def _side_by_side(

@@ -20,7 +20,8 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from .. import _backend
 from .._backend import Tensor
-from .._compression.fewest_numbers import compress_as
+from .._compression.compressed import CompressedArray
+from .._compression.fewest_numbers import best_train, compress_as
 from .._compression.inputs import Input
 from .._compression.search import Choice
 from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
@@ -66,24 +67,17 @@ def timed(call: Callable[[], Result]) -> tuple[Result, float]:
 
 @dataclasses.dataclass
 class Lineup:
-    """One array, one target and one folding. Each public method is a row of `METHODS`.
-
-    `own_search` is the folding that `compress` chose for itself, and the seconds that it took.
-    """
+    """One array, one target and one folding. Each public method is a row of `METHODS`."""
 
     array: Tensor
     target: TradeOff
     choice: Choice
-    own_search: tuple[Choice, float] | None = None
 
     def __post_init__(self) -> None:
         self._folded = _backend.contiguous(self.choice.folding.fold(self.array))
 
     def compress(self) -> Finding:
-        assert self.own_search is not None
-        choice, seconds = self.own_search
-        finding = self._by_tatcu(choice)
-        return finding._replace(seconds=finding.seconds + seconds)
+        return self._finding(lambda source: best_train(source, self.target, None, "auto"))
 
     def tatcu(self) -> Finding:
         return self._by_tatcu(self.choice)
@@ -194,11 +188,14 @@ class Lineup:
         return train.rank[1:-1]
 
     def _by_tatcu(self, choice: Choice) -> Finding:
+        return self._finding(lambda source: compress_as(source, choice, self.target))
+
+    def _finding(self, run: Callable[[Input], CompressedArray]) -> Finding:
         source = Input(self.array, _backend.dtype_name(self.array))
-        result, seconds = timed(lambda: compress_as(source, choice, self.target))
+        result, seconds = timed(lambda: run(source))
         train = result.decomposition
         note = f"ranks up to {train.rank}"
-        if choice.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
+        if result.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
             note = f"own folding {train.shape}"
         attempt = Attempt(result.rel_error, result.n_params)
         return Finding(attempt, seconds, train.rank, note, train.tube_length)

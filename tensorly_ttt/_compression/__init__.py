@@ -16,6 +16,8 @@ The route to floats first needs a folding and a transform:
 `samples`        small stand-ins for a large array
 `estimate`       what TATCU would reach on one folding
 `search`         which layouts are tried, and in which order
+`whole_axes`     the rivals of its result: the array unfolded, with a whole axis as the tube
+`lower_bound`    a quick proof that such a rival cannot win
 ================ ===============================================================================
 
 Constants that no reasoning fixes are empirical. They trade size against time, and no bound

@@ -40,7 +40,8 @@ def compress(
        \|X - Y\|_F &\le \mathtt{rmse} \cdot \sqrt{n} \\
        \max |X - Y| &\le \mathtt{max\_error}
 
-    It searches the folding and the tube. A plain TT is among the candidates.
+    It searches the folding and the tube. A plain TT is among the candidates, and so is `tatcu` on
+    the array as it is; see :doc:`/folding`.
 
     Parameters
     ----------
@@ -67,7 +68,8 @@ def compress(
     folding : "auto", Folding or None
         None takes the array as it is, with its last axis as the tube.
     transform : "auto", "fft", "dct", "pca" or matrix
-        See `tubal_tensor_train`. For bytes it is always learned.
+        See `tubal_tensor_train`. With a name, only foldings that have a tube are searched. A matrix
+        needs its `folding`. For bytes it is always learned.
     verbose : bool
         Print what a search chose, and show the progress of a long run in a terminal.
 

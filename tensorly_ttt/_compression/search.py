@@ -32,11 +32,11 @@ _WIDEST_IN_NOISE = 700
 _RADICES_IN_NOISE = 3
 _SHORT_AXIS = 4  # An axis this short holds colours or the like, and is a channel.
 _MOST_SHORT_CHANNELS = 16  # Short axes with more entries than this are a tensor's modes instead.
-_LONGEST_CHANNEL = 2048  # The principal components of a longer axis take too long to find.
+LONGEST_CHANNEL = 2048  # The principal components of a longer axis take too long to find.
 # The matrix of "pca" is stored with the train, so on a tube this short "fft" may be smaller.
 _SHORT_TUBE = 8
-# An array as given is tried with "fft" and "dct" up to this tube length, since each slice of a
-# longer one adds to the time of the search.
+# An array as given is estimated with "fft" and "dct" up to this tube length, since each slice adds
+# to the time. `whole_axes` has a quicker test for a tube of any length.
 _LONGEST_GIVEN_TUBE = 64
 _TRANSFORMS: tuple[TransformName, ...] = ("fft", "dct", "pca")
 # The ways to split an axis into digits; see `Layout.radices`.
@@ -57,7 +57,10 @@ def choose(
     needs_tube: bool = False,
     tick: Tick = lambda _: None,
 ) -> Choice:
-    """Fill in whichever of `folding` (None) and `transform` ("auto") is left open."""
+    """Fill in whichever of `folding` (None) and `transform` ("auto") is left open.
+
+    A folding that is searched for has a tube if `needs_tube`, or if the transform is named.
+    """
     is_open = is_named(transform, "auto")
     if folding is not None and (not is_open or folding.folded_shape[-1] == 1):
         return Choice(folding, "fft" if is_open else transform)
@@ -67,8 +70,19 @@ def choose(
         )
     if folding is not None:
         return Choice(folding, _best_transform(array, folding, target))
+    needs_tube = needs_tube or not is_open
+    choice = _searched(array, target, None if is_open else transform, tick, needs_tube=needs_tube)
+    if needs_tube and choice.folding.folded_shape[-1] == 1:  # No digit was left for the tube.
+        shape = tuple(array.shape)
+        return choice._replace(folding=Folding.with_tube(shape, shape.index(max(shape))))
+    return choice
+
+
+def _searched(
+    array: Any, target: TradeOff, transform: TransformName | None, tick: Tick, *, needs_tube: bool
+) -> Choice:
     with sampled(array, target) as whole:
-        search = _Search(whole, None if is_open else transform, tick, needs_tube=needs_tube)
+        search = _Search(whole, transform, tick, needs_tube=needs_tube)
         if not _backend.is_chunked(array):
             return search.best_for_whole()
         layout = search.ranking()[0]
@@ -90,7 +104,7 @@ def _best(sample: Sample, choices: Sequence[Choice]) -> Choice:
 
 
 def _best_transform(array: Any, folding: Folding, target: TradeOff) -> AnyTransform:
-    names = _TRANSFORMS[: 3 if folding.folded_shape[-1] <= _LONGEST_CHANNEL else 2]
+    names = _TRANSFORMS[: 3 if folding.folded_shape[-1] <= LONGEST_CHANNEL else 2]
     if is_chunked := _backend.is_chunked(array):
         array = folding.fold(array)
     with sampled(array, target, keep=[array.ndim - 1]) as sample:
@@ -199,7 +213,7 @@ class _Search:
         if len(short) == len(shape) or n_channels > _MOST_SHORT_CHANNELS:
             return [(len(shape) - 1,) if shape[-1] <= _SHORT_AXIS and len(shape) > 1 else ()]
         long = [axis for axis in range(len(shape)) if axis not in short]
-        candidates = [axis for axis in long if shape[axis] <= _LONGEST_CHANNEL]
+        candidates = [axis for axis in long if shape[axis] <= LONGEST_CHANNEL]
         if not candidates or len(long) <= 1 + bool(short):
             return [short]
         ranks = {axis: self._window.principal(axis)[1] for axis in reversed(candidates)}
