@@ -7,6 +7,8 @@ rounds
     with those entries.
 gaps
     Sorts the gaps into kinds, and picks entries to hold back in the pattern of each.
+doubts
+    The warnings that follow from the errors on the held-back entries.
 contest
     Which models are tried, and in what order.
 problem

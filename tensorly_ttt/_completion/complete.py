@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
 import tensorly as tl
 from tqdm.auto import tqdm
 
@@ -14,6 +15,7 @@ from .. import _backend, _checks
 from .._backend import Tensor
 from .._compression.layouts import Layout
 from .._data.dataset import Dataset
+from .._data.fills import Fill, with_fills
 from .._decomposition.filling import observed_entries
 from .._folding import AutoFolding, Folding, check_folding
 from .._numerics import linalg, scaling
@@ -36,7 +38,8 @@ class Completion:
     Attributes
     ----------
     tensor : tensor
-        The input with its gaps filled. Observed entries are unchanged.
+        The input with its gaps filled, and NaN in those that `where` left out. Observed entries
+        are unchanged.
     converged : bool
         Whether the chosen model stopped improving before ``n_iter_max``. That does not make it
         right: see `validation_error`.
@@ -50,7 +53,7 @@ class Completion:
         0 is low rank alone, and infinity is smoothing alone.
     validation_error : float or None
         The relative error on held-back entries, if any were held back. It estimates the error in
-        the gaps. A warning names any gaps that it cannot speak for.
+        the gaps that were filled. A warning names any gaps that it cannot speak for.
     decomposition : TTTensor or None
         The fitted train of ``folding.fold(tensor)``. The gaps hold its entries, apart from any
         smoothing, wide holes, lost slices, and the mean over a quadtree's shifts.
@@ -77,6 +80,7 @@ def complete(
     mask: Tensor | None = None,
     rank: Rank | None = None,
     *,
+    where: Tensor | None = None,
     model: Literal["ttt", "tsvd"] = "ttt",
     folding: AutoFolding = "auto",
     transform: AutoTransform = "auto",
@@ -114,6 +118,10 @@ def complete(
         True or 1 where an entry is observed. It may broadcast, as for whole missing pixels.
     rank : int, sequence of int, float or "same", optional
         The ranks of the folded tensor; see `validate_ttt_rank`. By default they grow.
+    where : tensor, optional
+        Estimate only the gaps where this is True or 1; the others are NaN in the result, and do
+        not count in choosing the model or in ``validation_error``. It may broadcast, as for land
+        in maps of the sea. Observed entries are used and kept wherever they are.
     model : "ttt" or "tsvd"
         "tsvd" is a truncated T-SVD; any middle axes are merged.
     folding : "auto", Folding or None
@@ -157,6 +165,7 @@ def complete(
     original, known = observed_entries(
         tensor.array if isinstance(tensor, Dataset) else tensor, mask
     )
+    wanted = None if where is None else _checked_where(where, original)
     values, exponent = scaling.normalise(original)
     _checks.check_callback(callback)
     weight, axes = _checked_smoothness(smoothness), ordered_axes(values, known)
@@ -170,7 +179,10 @@ def complete(
     options = Options(models, weight, is_free and allows_pca and keeps_tube, is_free and is_open)
 
     def shown(estimate: Tensor) -> Tensor:
-        return tl.where(known, original, scaling.rescale(estimate, exponent))
+        estimate = scaling.rescale(estimate, exponent)
+        if wanted is not None:
+            estimate = with_fills(estimate, [Fill(~wanted, math.nan)])
+        return tl.where(known, original, estimate)
 
     def tell(estimate: Tensor, error: float) -> bool:
         bar.set_postfix(error=f"{error:.4g}", refresh=False)
@@ -182,7 +194,7 @@ def complete(
     problem = Problem(values, known, axes, *limits, generator, progress := Progress(tell))
     quiet: dict[str, Any] = {} if verbose else {"disable": None, "delay": QUIET_SECONDS}
     with tqdm(desc="completion", **quiet) as bar, own_threads(linalg.size(values)):
-        fit = best_fit(problem, options)
+        fit = best_fit(problem, options, wanted)
         train = None if fit.train is None else fit.train().to(values)
     if train is not None and exponent:
         train = train_of(sliced_of(train).rescaled(exponent))
@@ -201,6 +213,21 @@ def complete(
         None if math.isnan(fit.error) else problem.relative(fit.error),
         train,
     )
+
+
+def _checked_where(where: Any, tensor: Tensor) -> np.ndarray:
+    """On the host, in the shape of `tensor`. A masked entry of `where` counts as False."""
+    where = _backend.in_memory(where.array if isinstance(where, Dataset) else where)
+    where = np.ma.filled(where, 0) if np.ma.isMaskedArray(where) else _backend.to_host(where)
+    if where.dtype.kind not in "biuf" or not ((where == 0) | (where == 1)).all():
+        raise ValueError("where must be boolean, or hold only 1 (estimate) and 0 (leave as NaN).")
+    try:
+        return np.broadcast_to(where == 1, tuple(tensor.shape))
+    except ValueError:
+        raise ValueError(
+            f"where has shape {where.shape}, which does not broadcast to {tuple(tensor.shape)}. "
+            "For whole pixels, pass where[..., None]."
+        ) from None
 
 
 def _checked_smoothness(smoothness: Any) -> float | None:

@@ -30,12 +30,16 @@ class Kind(NamedTuple):
     """Gaps of one pattern. They span the axes along which `where` has length 1."""
 
     where: np.ndarray
-    entries: int  # how many of its gaps belong to no coarser kind
+    entries: int  # how many of its gaps are to be estimated, and belong to no coarser kind
     is_wide: bool  # holes, as opposed to places that are scattered or thin
 
     @property
     def axes(self) -> tuple[int, ...]:
         return tuple(axis for axis, size in enumerate(self.where.shape) if size > 1)
+
+    def spanned(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """The axes of an array of `shape` along which these gaps leave nothing."""
+        return tuple(axis for axis, size in enumerate(shape) if self.where.shape[axis] < size)
 
     @property
     def is_slices(self) -> bool:
@@ -101,9 +105,27 @@ def kinds_of(gaps: np.ndarray) -> list[Kind]:
     return kinds
 
 
+def wanted_of(kinds: Sequence[Kind], wanted: np.ndarray) -> list[Kind]:
+    """The `kinds` that have any of the gaps `wanted`, counting only those.
+
+    A hole that is wanted in part stays whole, since its size is what makes it hard to fill.
+    """
+    found = []
+    for kind in kinds:
+        own, where = wanted & kind.where, kind.where
+        if not own.any():
+            continue
+        if kind.is_wide or kind.is_slices:
+            labels = scipy.ndimage.label(where)[0]
+            where = np.isin(labels, labels[own.any(kind.spanned(own.shape), keepdims=True)])
+        found.append(Kind(where, int(np.count_nonzero(own)), kind.is_wide))
+        wanted = wanted & ~own
+    return found
+
+
 def _at_random(kind: Kind, known: np.ndarray, generator: Any) -> np.ndarray:
     """Places of the same form as the gaps of `kind`: single entries, lines or slices."""
-    spanned = tuple(axis for axis, size in enumerate(known.shape) if kind.where.shape[axis] < size)
+    spanned = kind.spanned(known.shape)
     places = np.flatnonzero(known.any(spanned))
     enough = max(_ENOUGH * kind.where.size / known.size, _FEWEST)
     # A handful of stripes would decide by luck, so small problems give up a larger share.

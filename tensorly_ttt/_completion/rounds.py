@@ -5,24 +5,36 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _backend, _checks
+from .. import _backend
+from . import doubts
 from .contest import Contest, Options
 from .curvature import Smoother
-from .gaps import Kind, held_back, kinds_of
+from .doubts import Score
+from .gaps import Kind, held_back, kinds_of, wanted_of
 from .models import projection, smoothing
 from .problem import Fit, Problem, error_at
 
 _OWN_ROUND = 0.02  # a kind with a smaller share of the gaps does not pay for a round of its own
-_NEGLIGIBLE = 1e-3  # one with less than this share of them is not worth a warning
 
 
-def best_fit(problem: Problem, options: Options) -> Fit:
+@dataclass(frozen=True)
+class _Task:
+    """What is the same in every round."""
+
+    options: Options
+    observed: np.ndarray  # known entries outside it come from an earlier round, and judge nothing
+    skipped: np.ndarray | None  # gaps that are to stay, and so never count as known
+    in_holes: np.ndarray  # the tubes that meet a wide hole with such gaps
+
+
+def best_fit(problem: Problem, options: Options, where: np.ndarray | None) -> Fit:
+    """The fit that is best in the gaps `where`, or in all. Its values in the others mean little."""
     model, observed = options.models[0], _backend.to_host(problem.known)
-    if observed.all():
+    if observed.all() or (where is not None and not (where & ~observed).any()):
         return Fit(estimate=problem.values, error=math.nan, converged=True)
     if options.smoothness == math.inf:
         return smoothing.alone(problem)
@@ -30,21 +42,25 @@ def best_fit(problem: Problem, options: Options) -> Fit:
         # Nothing is left to choose: this is the paper's iteration, from zeros in the gaps.
         return projection.iterate(problem, model, problem.values, Smoother({}))
 
-    kinds = kinds_of(~observed)
+    kinds, skipped, in_holes = kinds_of(~observed), None, np.zeros(observed.shape[:-1], bool)
+    if where is not None:
+        skipped = ~(observed | where)
+        in_holes |= _in_holes(wanted_of(kinds, skipped))
+        kinds = wanted_of(kinds, where & ~observed)
     rounds = _rounds(kinds, problem, options)
-    fit = _in_rounds(problem, rounds, options, observed)
-    judged, total = {id(kind) for each in rounds for kind in each}, np.count_nonzero(~observed)
-    doubtful = [
-        kind
-        for kind in kinds
-        if id(kind) not in judged or (kind.is_rare and kind.entries > _NEGLIGIBLE * total)
-    ]
-    if doubtful and not problem.progress.stopped:
-        _checks.warn(
-            f"The held-back entries cannot speak for {' or '.join(map(str, doubtful))}: the error "
-            "in those gaps may be far from validation_error. Look at them before you rely on them."
-        )
+    task = _Task(options, observed, skipped, in_holes)
+    fit, scores = _in_rounds(problem, rounds, task)
+    if not problem.progress.stopped:
+        doubts.warn_of_unjudged(kinds, rounds)
+        if where is None and not math.isnan(fit.error):
+            doubts.warn_of_empty_regions(problem, scores)
     return fit
+
+
+def _in_holes(kinds: Sequence[Kind]) -> np.ndarray:
+    """For each tube, whether it meets a wide hole, in a shape that broadcasts."""
+    holes = [kind.where.any(axis=-1) for kind in kinds if kind.is_wide]
+    return functools.reduce(np.logical_or, holes, np.zeros((), bool))
 
 
 def _rounds(kinds: Sequence[Kind], problem: Problem, options: Options) -> list[list[Kind]]:
@@ -67,56 +83,55 @@ def _rounds(kinds: Sequence[Kind], problem: Problem, options: Options) -> list[l
 
 
 def _in_rounds(
-    problem: Problem, rounds: Sequence[Sequence[Kind]], options: Options, observed: np.ndarray
-) -> Fit:
+    problem: Problem, rounds: Sequence[Sequence[Kind]], task: _Task
+) -> tuple[Fit, list[Score]]:
     """Each round takes the estimates of the earlier ones as known.
 
     The result is described by the model of the round with the most gaps.
     """
-    fits, counts = [], [sum(kind.entries for kind in kinds) for kinds in rounds]
+    fits, scores, counts = [], [], [sum(kind.entries for kind in kinds) for kinds in rounds]
     for n, kinds in enumerate(rounds):
         later = [kind for each in rounds[n + 1 :] for kind in each]
-        fits.append(_solved(problem, kinds, later, options, observed))
-        estimate = problem.filled(fits[-1].estimate)
+        fit, own_scores = _solved(problem, kinds, later, task)
+        fits.append(fit)
+        scores += own_scores
+        estimate = problem.filled(fit.estimate)
         if problem.progress.stopped or not later:
             break
-        left = functools.reduce(np.logical_or, [kind.where for kind in later]) & ~observed
+        left = functools.reduce(np.logical_or, [kind.where for kind in later]) & ~task.observed
+        if task.skipped is not None:
+            left |= task.skipped
         known = _backend.host_mask(~left, estimate)
         problem = replace(problem, values=estimate * known, known=known)
     counts = counts[: len(fits)]
-    return replace(
+    whole = replace(
         fits[int(np.argmax(counts))],
         estimate=estimate,
         error=float(np.average([fit.error for fit in fits], weights=counts)),
         converged=all(fit.converged for fit in fits),
     )
+    return whole, scores
 
 
 def _solved(
-    problem: Problem,
-    kinds: Sequence[Kind],
-    later: Sequence[Kind],
-    options: Options,
-    observed: np.ndarray,
-) -> Fit:
-    """The best model, fitted to all known entries, with the error that it had on held-back ones.
-
-    Known entries outside `observed` come from an earlier round, and so judge nothing.
-    """
+    problem: Problem, kinds: Sequence[Kind], later: Sequence[Kind], task: _Task
+) -> tuple[Fit, list[Score]]:
+    """The best model, fitted to all known entries, with the errors it had on held-back ones."""
+    observed, values = task.observed, problem.values
     positions = held_back(kinds, _backend.to_host(problem.known), problem.generator)
-    hidden, in_holes = np.zeros(observed.shape, bool), np.zeros(observed.shape[:-1], bool)
+    hidden, in_holes = np.zeros(observed.shape, bool), task.in_holes.copy()
+    in_holes |= _in_holes([*kinds, *later])
     for kind, each in zip(kinds, positions, strict=True):
         hidden.flat[each] = True
         in_holes.flat[each // observed.shape[-1]] |= kind.is_wide
-    for kind in (*kinds, *later):
-        in_holes |= kind.is_wide & kind.where.any(axis=-1)
     judging = [each[observed.flat[each]] for each in positions]
-    pairs = [(each, kind.entries) for each, kind in zip(judging, kinds, strict=True) if len(each)]
+    pairs = [(each, kind) for each, kind in zip(judging, kinds, strict=True) if len(each)]
     if not pairs:  # too few entries to spare any
-        return Fit(estimate=problem.with_means(), error=math.nan, converged=True)
-    judge = error_at(problem.values, *zip(*pairs, strict=True))
-    best = Contest(problem.without(hidden, judge), kinds, in_holes, options).winner()
-    if problem.progress.stopped or best.again is None:
-        return best
-    final = best.again(problem)
-    return replace(final, error=best.error, converged=best.converged and final.converged)
+        return Fit(estimate=problem.with_means(), error=math.nan, converged=True), []
+    judge = error_at(values, [each for each, _ in pairs], [kind.entries for _, kind in pairs])
+    best = final = Contest(problem.without(hidden, judge), kinds, in_holes, task.options).winner()
+    if not problem.progress.stopped and best.again is not None:
+        final = best.again(problem)
+    scores = [Score(kind, error_at(values, [each], [1])(best.estimate)) for each, kind in pairs]
+    converged = best.converged and final.converged
+    return replace(final, error=best.error, converged=converged), scores

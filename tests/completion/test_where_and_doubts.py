@@ -1,0 +1,116 @@
+"""Gaps that stay, and the warnings about a fill."""
+
+import math
+
+import numpy as np
+import pytest
+import tensorly as tl
+from reference import error, gaussian, host, smooth_image
+
+import tensorly_ttt as ttt
+from tensorly_ttt import complete
+from tensorly_ttt._completion.gaps import kinds_of, wanted_of
+
+PAPER = {"rank": 2, "smoothness": 0, "transform": "fft"}
+
+
+def observed(shape, share=0.6):
+    return np.random.default_rng(0).random(shape) < share
+
+
+def train(dtype="f8"):
+    with tl.backend_context("numpy"):
+        return ttt.random_ttt((10, 9, 8, 2), 2, full=True, random_state=0, dtype=dtype)
+
+
+def waves():
+    i, j, k = np.ogrid[:28, :28, :3]
+    return np.sin(i / 2 + k) * np.cos(j / 2.5) + 0.02 * gaussian((28, 28, 3))
+
+
+def islands():
+    """True in the sea. There are enough islands for the held-back entries to speak for them."""
+    sea = np.ones((28, 28, 1), bool)
+    for row, column in [(1, 1), (1, 12), (2, 22), (12, 5), (13, 18), (22, 10)]:
+        sea[row : row + 5, column : column + 5] = False
+    return sea
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 2}, PAPER, {"smoothness": math.inf}])
+@pytest.mark.parametrize("dtype", ["f4", "c16"])
+def test_only_the_wanted_gaps_are_filled(options, dtype):
+    x, seen = train(dtype), []
+    mask, where = observed(x.shape), np.arange(9)[:, None, None] < 4
+    out = complete(x, mask, where=where, callback=lambda y, _: seen.append(y), **options)
+    assert out.tensor.dtype == dtype
+    for each in (out.tensor, seen[0]):
+        assert np.array_equal(np.isnan(each), ~(mask | where))
+        assert np.array_equal(each[mask], x[mask])
+    everywhere = complete(x, mask, **options).tensor
+    assert error(everywhere[:, :4], out.tensor[:, :4]) < 1e-4
+
+
+@pytest.mark.lends("jax")  # which would compile each rank of each model
+def test_where_on_each_backend(backend):
+    x = smooth_image(8, 8, 2)
+    x = np.maximum(x - np.median(x), 0)
+    mask, where = observed(x.shape, 0.7), np.arange(8)[:, None] < 6
+    out = host(complete(tl.tensor(x), tl.tensor(mask), where=tl.tensor(where)).tensor)
+    assert np.array_equal(np.isnan(out), ~(mask | where))
+    assert error(x[:, :6], out[:, :6]) < 0.2
+
+
+def test_every_spelling_of_the_data_and_of_where_gives_the_same():
+    x = train()
+    mask, where = observed(x.shape), np.broadcast_to(np.arange(2) == 0, x.shape)
+    expected, masked = complete(x, mask, where=where).tensor, np.ma.array(x, mask=~mask)
+    for data, spelling in [
+        (masked, [1, 0]),
+        (ttt.io.Dataset(masked), where * 1.0),
+        (masked.filled(np.nan), np.ma.array([True, True], mask=[False, True])),
+    ]:
+        assert np.array_equal(complete(data, where=spelling).tensor, expected, equal_nan=True)
+    nothing = complete(masked, where=False)
+    assert np.array_equal(nothing.tensor, masked.filled(np.nan), equal_nan=True)
+    assert (nothing.n_iter, nothing.validation_error) == (0, None)
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [(np.ones((28, 28)), r"where\[..., None\]"), (0.5, "boolean"), ("sea", "boolean")],
+)
+def test_a_bad_where(where, message):
+    with pytest.raises(ValueError, match=message):
+        complete(waves(), islands(), where=where)
+
+
+def test_a_hole_that_is_wanted_in_part_is_judged_whole():
+    gaps, wanted = np.zeros((2, 30, 30, 3), bool)
+    gaps[2:9, 2:9] = gaps[15:25, 15:25] = wanted[20, 20, 0] = True
+    (kind,) = wanted_of(kinds_of(gaps), wanted)
+    assert (str(kind), kind.entries) == ("the wide holes within [15:25, 15:25, :]", 1)
+
+
+def test_land_is_warned_of_and_where_mends_the_validation_error():
+    # The bands predict each other, but nothing predicts the rough part of an empty tube.
+    rough = waves()[..., :1] + 0.3 * gaussian((28, 28, 1))
+    x, sea = rough * np.linspace(1, 2, 8) + 0.03 * gaussian((28, 28, 8), seed=1), islands()
+    mask = observed(x.shape, 0.8) & sea
+    with pytest.warns(UserWarning, match=r"no data at all along axis 2.*where=.*--keep-empty"):
+        misled = complete(x, mask)
+    out = complete(x, mask, where=sea)
+    truth = error(x[sea & ~mask], out.tensor[sea & ~mask])
+    assert 0.5 < out.validation_error / truth < 2 < misled.validation_error / truth
+
+
+@pytest.mark.parametrize(
+    ("mask", "where"),
+    [
+        (islands(), None),
+        (islands() & observed((28, 28, 1), 0.9), None),
+        (islands() & observed((28, 28, 3), 0.8), True),
+    ],
+    ids=["holes", "holes and dead pixels", "all is wanted"],
+)
+def test_empty_tubes_that_are_the_job_are_filled_without_a_warning(mask, where):
+    assert error(waves(), complete(waves(), mask, where=where).tensor) < 0.2
