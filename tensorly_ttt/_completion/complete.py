@@ -53,7 +53,8 @@ class Completion:
         0 is low rank alone, and infinity is smoothing alone.
     validation_error : float or None
         The relative error on held-back entries, if any were held back. It estimates the error in
-        the gaps that were filled. A warning names any gaps that it cannot speak for.
+        the gaps that were filled. A warning names any gaps that it cannot speak for, and another
+        says if a constant would have done nearly as well.
     decomposition : TTTensor or None
         The fitted train of ``folding.fold(tensor)``. The gaps hold its entries, apart from any
         smoothing, wide holes, lost slices, and the mean over a quadtree's shifts.

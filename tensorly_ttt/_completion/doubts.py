@@ -12,6 +12,7 @@ from .gaps import Kind
 from .problem import Problem
 
 _NEGLIGIBLE = 1e-3  # a kind with less than this share of the gaps is not worth a warning
+_HARDLY_BETTER = 0.8  # above this share of a constant's error, a fill has gained less than 2 dB
 # Empty regions mislead if they make the error this many times that of the other gaps. If those
 # are less than the second share of all gaps, the regions are what the user came to fill.
 _INFLATED, _INCIDENTAL = 1.5, 0.05
@@ -22,12 +23,13 @@ class Score(NamedTuple):
 
     kind: Kind
     of_fill: float
+    of_constant: float  # the mean of the observed entries
 
 
-def _overall(scores: Sequence[Score]) -> float:
-    """The error of the fill, with each kind weighted by its gaps."""
-    errors = [each.of_fill for each in scores]
-    return float(np.average(errors, weights=[each.kind.entries for each in scores]))
+def _overall(scores: Sequence[Score]) -> list[float]:
+    """The errors of the fill and of the constant, with each kind weighted by its gaps."""
+    errors = [(each.of_fill, each.of_constant) for each in scores]
+    return list(np.average(errors, axis=0, weights=[each.kind.entries for each in scores]))
 
 
 def warn_of_unjudged(kinds: Sequence[Kind], rounds: Sequence[Sequence[Kind]]) -> None:
@@ -59,8 +61,8 @@ def warn_of_empty_regions(problem: Problem, scores: Sequence[Score]) -> None:
     share = sum(each.kind.entries for each in others) / total
     if share < _INCIDENTAL:
         return
-    overall, elsewhere = (problem.relative(_overall(each)) for each in (scores, others))
-    if overall > _INFLATED * elsewhere and not problem.is_exact(_overall(scores)):
+    overall, elsewhere = (problem.relative(_overall(each)[0]) for each in (scores, others))
+    if overall > _INFLATED * elsewhere and not problem.is_exact(_overall(scores)[0]):
         axis = axes[0] if len(axes) == 1 else axes
         warn(
             f"{1 - share:.0%} of the gaps are in places that have no data at all along axis "
@@ -68,4 +70,17 @@ def warn_of_empty_regions(problem: Problem, scores: Sequence[Score]) -> None:
             f"{elsewhere:.3g} in the other gaps. If they should stay empty, as land does in a map "
             f"of the sea, pass where=observed.any(axis={axis}, keepdims=True), or --keep-empty on "
             "the command line."
+        )
+
+
+def warn_if_no_better_than_constant(problem: Problem, scores: Sequence[Score]) -> None:
+    """The relative error alone would not tell: in kelvin, even a constant's is small."""
+    of_fill, of_constant = _overall(scores)
+    if of_fill > _HARDLY_BETTER**2 * of_constant and not problem.is_exact(of_constant):
+        warn(
+            "The fill is hardly better than a constant, if at all: validation_error is "
+            f"{problem.relative(of_fill):.3g}, and the mean of the observed entries would give "
+            f"{problem.relative(of_constant):.3g}. Do not rely on it. Check that bands, frames or "
+            "time are the last axis and that no fill value counts as data, leave rank and "
+            "smoothness to be chosen, or observe more entries."
         )

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import tensorly as tl
 
 from .. import _backend
+from .._backend import Tensor
 from . import doubts
 from .contest import Contest, Options
 from .curvature import Smoother
@@ -29,6 +31,7 @@ class _Task:
     observed: np.ndarray  # known entries outside it come from an earlier round, and judge nothing
     skipped: np.ndarray | None  # gaps that are to stay, and so never count as known
     in_holes: np.ndarray  # the tubes that meet a wide hole with such gaps
+    mean: Tensor
 
 
 def best_fit(problem: Problem, options: Options, where: np.ndarray | None) -> Fit:
@@ -47,13 +50,16 @@ def best_fit(problem: Problem, options: Options, where: np.ndarray | None) -> Fi
         skipped = ~(observed | where)
         in_holes |= _in_holes(wanted_of(kinds, skipped))
         kinds = wanted_of(kinds, where & ~observed)
+    mean = tl.sum(problem.values) / problem.n_known
     rounds = _rounds(kinds, problem, options)
-    task = _Task(options, observed, skipped, in_holes)
+    task = _Task(options, observed, skipped, in_holes, mean)
     fit, scores = _in_rounds(problem, rounds, task)
     if not problem.progress.stopped:
         doubts.warn_of_unjudged(kinds, rounds)
-        if where is None and not math.isnan(fit.error):
-            doubts.warn_of_empty_regions(problem, scores)
+        if not math.isnan(fit.error):
+            doubts.warn_if_no_better_than_constant(problem, scores)
+            if where is None:
+                doubts.warn_of_empty_regions(problem, scores)
     return fit
 
 
@@ -132,6 +138,9 @@ def _solved(
     best = final = Contest(problem.without(hidden, judge), kinds, in_holes, task.options).winner()
     if not problem.progress.stopped and best.again is not None:
         final = best.again(problem)
-    scores = [Score(kind, error_at(values, [each], [1])(best.estimate)) for each, kind in pairs]
+    scores, constant = [], tl.zeros_like(values) + task.mean
+    for each, kind in pairs:
+        own_error = error_at(values, [each], [1])
+        scores.append(Score(kind, own_error(best.estimate), own_error(constant)))
     converged = best.converged and final.converged
     return replace(final, error=best.error, converged=converged), scores

@@ -1,6 +1,7 @@
 """Gaps that stay, and the warnings about a fill."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -114,3 +115,15 @@ def test_land_is_warned_of_and_where_mends_the_validation_error():
 )
 def test_empty_tubes_that_are_the_job_are_filled_without_a_warning(mask, where):
     assert error(waves(), complete(waves(), mask, where=where).tensor) < 0.2
+
+
+@pytest.mark.parametrize("offset", [0, 288])
+def test_a_fill_that_is_no_better_than_a_constant_is_warned_of(offset):
+    noise = offset + gaussian((16, 16, 3))
+    with pytest.warns(UserWarning, match="hardly better than a constant") as caught:
+        out = complete(noise, observed(noise.shape))
+    fill, constant = re.findall(r"(?:is|give) (\d[\d.]*\d|\d)", str(caught[0].message))
+    assert float(fill) == pytest.approx(out.validation_error, rel=0.01)
+    assert float(constant) == pytest.approx(1 / math.hypot(1, offset), rel=0.3)
+    signal = offset + waves()[:16, :16]
+    assert error(signal, complete(signal, observed(signal.shape)).tensor) < 0.1
