@@ -7,6 +7,8 @@ rounds
     with those entries.
 gaps
     Sorts the gaps into kinds, and picks entries to hold back in the pattern of each.
+bounds
+    Values that the data does not cross, and so neither do the estimates.
 doubts
     The warnings that follow from the errors on the held-back entries.
 contest

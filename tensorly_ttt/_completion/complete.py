@@ -24,6 +24,7 @@ from .._progress import QUIET_SECONDS
 from .._tensors import TTTensor, sliced_of, train_of
 from .._tensors.ranks import as_ranks, validate_ttt_rank
 from .._types import AutoTransform, Data, RandomState, Rank, is_named
+from .bounds import Bounds
 from .contest import Options
 from .curvature import ordered_axes
 from .models.projection import Model
@@ -57,7 +58,8 @@ class Completion:
         says if a constant would have done nearly as well.
     decomposition : TTTensor or None
         The fitted train of ``folding.fold(tensor)``. The gaps hold its entries, apart from any
-        smoothing, wide holes, lost slices, and the mean over a quadtree's shifts.
+        smoothing, wide holes, lost slices, the mean over a quadtree's shifts, and clipping to a
+        value that the data does not cross.
     """
 
     tensor: Tensor = field(repr=False)
@@ -195,7 +197,9 @@ def complete(
     problem = Problem(values, known, axes, *limits, generator, progress := Progress(tell))
     quiet: dict[str, Any] = {} if verbose else {"disable": None, "delay": QUIET_SECONDS}
     with tqdm(desc="completion", **quiet) as bar, own_threads(linalg.size(values)):
-        fit = best_fit(problem, options, wanted)
+        # A model that the user has spelled out returns its own values.
+        bounds = Bounds.of(problem) if is_free and weight is None else Bounds()
+        fit = best_fit(problem, options, wanted, bounds)
         train = None if fit.train is None else fit.train().to(values)
     if train is not None and exponent:
         train = train_of(sliced_of(train).rescaled(exponent))

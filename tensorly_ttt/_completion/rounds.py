@@ -13,6 +13,7 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from . import doubts
+from .bounds import Bounds
 from .contest import Contest, Options
 from .curvature import Smoother
 from .doubts import Score
@@ -31,10 +32,11 @@ class _Task:
     observed: np.ndarray  # known entries outside it come from an earlier round, and judge nothing
     skipped: np.ndarray | None  # gaps that are to stay, and so never count as known
     in_holes: np.ndarray  # the tubes that meet a wide hole with such gaps
+    bounds: Bounds
     mean: Tensor
 
 
-def best_fit(problem: Problem, options: Options, where: np.ndarray | None) -> Fit:
+def best_fit(problem: Problem, options: Options, where: np.ndarray | None, bounds: Bounds) -> Fit:
     """The fit that is best in the gaps `where`, or in all. Its values in the others mean little."""
     model, observed = options.models[0], _backend.to_host(problem.known)
     if observed.all() or (where is not None and not (where & ~observed).any()):
@@ -52,7 +54,7 @@ def best_fit(problem: Problem, options: Options, where: np.ndarray | None) -> Fi
         kinds = wanted_of(kinds, where & ~observed)
     mean = tl.sum(problem.values) / problem.n_known
     rounds = _rounds(kinds, problem, options)
-    task = _Task(options, observed, skipped, in_holes, mean)
+    task = _Task(options, observed, skipped, in_holes, bounds, mean)
     fit, scores = _in_rounds(problem, rounds, task)
     if not problem.progress.stopped:
         doubts.warn_of_unjudged(kinds, rounds)
@@ -138,9 +140,13 @@ def _solved(
     best = final = Contest(problem.without(hidden, judge), kinds, in_holes, task.options).winner()
     if not problem.progress.stopped and best.again is not None:
         final = best.again(problem)
+    trial, estimate = best.estimate, final.estimate
+    if not task.bounds.are_refuted(problem, estimate, best.error):
+        trial, estimate = task.bounds.clipped(trial), task.bounds.clipped(estimate)
     scores, constant = [], tl.zeros_like(values) + task.mean
     for each, kind in pairs:
         own_error = error_at(values, [each], [1])
-        scores.append(Score(kind, own_error(best.estimate), own_error(constant)))
+        scores.append(Score(kind, own_error(trial), own_error(constant)))
+    error = best.error if trial is best.estimate else judge(trial)
     converged = best.converged and final.converged
-    return replace(final, error=best.error, converged=converged), scores
+    return replace(final, estimate=estimate, error=error, converged=converged), scores

@@ -1,4 +1,4 @@
-"""Gaps that stay, and the warnings about a fill."""
+"""Gaps that stay, values that are not crossed, and the warnings about a fill."""
 
 import math
 import re
@@ -52,12 +52,13 @@ def test_only_the_wanted_gaps_are_filled(options, dtype):
 
 
 @pytest.mark.lends("jax")  # which would compile each rank of each model
-def test_where_on_each_backend(backend):
+def test_where_and_a_bound_on_each_backend(backend):
     x = smooth_image(8, 8, 2)
     x = np.maximum(x - np.median(x), 0)
     mask, where = observed(x.shape, 0.7), np.arange(8)[:, None] < 6
     out = host(complete(tl.tensor(x), tl.tensor(mask), where=tl.tensor(where)).tensor)
     assert np.array_equal(np.isnan(out), ~(mask | where))
+    assert np.nanmin(out) == 0
     assert error(x[:, :6], out[:, :6]) < 0.2
 
 
@@ -115,6 +116,34 @@ def test_land_is_warned_of_and_where_mends_the_validation_error():
 )
 def test_empty_tubes_that_are_the_job_are_filled_without_a_warning(mask, where):
     assert error(waves(), complete(waves(), mask, where=where).tensor) < 0.2
+
+
+@pytest.mark.parametrize(("sign", "offset"), [(1, 0), (-1, 273.15)])
+def test_estimates_do_not_cross_a_crowded_end(sign, offset):
+    x = offset + sign * np.maximum(waves(), 0)
+    mask = observed(x.shape)
+    out = complete(x, mask)
+    assert (sign * (out.tensor - offset)).min() == 0
+    assert out.validation_error == pytest.approx(error(x[~mask], out.tensor[~mask]), rel=0.3)
+    assert (sign * (complete(x, mask, smoothness=math.inf).tensor - offset)).min() < -0.01
+
+
+def test_an_end_that_is_not_crowded_is_crossed():
+    i, j = np.ogrid[:16, :16]
+    x = i + 1.1 * j + 0.01 * gaussian((16, 16))
+    mask = observed(x.shape) & (x < x.max())
+    assert complete(x, mask).tensor.max() > x[mask].max()
+
+
+@pytest.mark.parametrize("peak", [1, 3])
+def test_an_exact_train_keeps_a_bound_only_if_its_gaps_do(peak):
+    factors = 1.0 + (np.random.default_rng(1).random((3, 12)) < 0.5)
+    factors[:, 0] = 2 * peak, 1, 1
+    x = np.einsum("i,j,k->ijk", *factors)
+    mask = observed(x.shape) & (x <= 8)
+    out = complete(x, mask).tensor
+    assert error(x, out) < 1e-4
+    assert out.min() == 1 if peak == 1 else out.max() > 8
 
 
 @pytest.mark.parametrize("offset", [0, 288])
