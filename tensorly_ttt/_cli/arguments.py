@@ -100,7 +100,12 @@ def parser() -> argparse.ArgumentParser:
     command(commands.info, reporting, input=_SAVED)
     estimate = "another, or a file from compress"
     command(commands.metrics, reading, reporting, reference=_READABLE, estimate=estimate)
-    command(commands.complete, reading, writing, input=_READABLE, output=_WRITABLE)
+    sub = command(commands.complete, reading, writing, input=_READABLE, output=_WRITABLE)
+    sub.add_argument(
+        "--keep-empty",
+        action="store_true",
+        help="leave places that have no data in any band or frame, such as land in maps of the sea",
+    )
 
     sub = command(comparison.compare, reading, writing, reporting)
     sub.add_argument("input", nargs="?", type=Path, help="an array file; default: Indian Pines")

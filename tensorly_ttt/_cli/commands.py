@@ -133,10 +133,34 @@ def complete(options: Namespace) -> None:
             f"{options.input} has no gaps. If a value marks them, name it with --nodata."
         )
     check_holds(options.output, data)
-    result, packing = complete_array(data), Packing.of(data.metadata, None)
-    estimate = packing.as_saved(_backend.to_host(result.tensor))
-    filled = np.where(data.mask, np.ma.getdata(data.array), estimate)
+    gaps, where, left = ~data.mask, None, ""
+    if options.keep_empty:
+        axis = _time_axis(data)
+        where = np.broadcast_to(data.mask.any(axis, keepdims=True), gaps.shape)
+        gaps &= where
+        left = f", and {np.count_nonzero(~where):,} left in tubes that are empty along axis {axis}"
+        if not gaps.any():
+            raise ValueError(
+                f"All gaps of {options.input} are in empty tubes. To fill those, leave out "
+                "--keep-empty."
+            )
+    result, packing = complete_array(data, where=where), Packing.of(data.metadata, None)
+    estimate = packing.as_saved(np.where(gaps, _backend.to_host(result.tensor), 0))
+    filled = np.where(gaps, estimate, np.ma.getdata(data.array))
+    if where is not None:
+        filled = np.ma.MaskedArray(filled, ~where)
     io.write(options.output, Dataset(filled, data.metadata))
     error = result.validation_error
     check = "" if error is None else f"; relative error {error:.3g} on entries that were held back"
-    print(f"wrote {options.output}, with {np.ma.count_masked(data.array):,} entries filled{check}")
+    print(f"wrote {options.output}, with {np.count_nonzero(gaps):,} entries filled{left}{check}")
+
+
+def _time_axis(data: Dataset) -> int:
+    """The axis that the file names as time, which netCDF puts first; otherwise the last."""
+    names = data.metadata.get("netcdf", {}).get("dimensions", ())  # a Zarr store's are here too
+    # A reader moves a first axis named "band" to the end, where it is the tube.
+    if len(names) == data.array.ndim and names[0] != "band":
+        for axis, name in enumerate(names):
+            if "time" in str(name).lower():
+                return axis
+    return data.array.ndim - 1

@@ -201,6 +201,51 @@ def test_complete_fills_the_gaps_and_keeps_the_rest(capsys):
     assert error(IMAGE, full.astype(float)) < 0.1
 
 
+def coast(shape):
+    """True on land, and where the sea was observed."""
+    land = np.zeros(shape, bool)
+    land[:6, :5] = True
+    clear = np.random.default_rng(0).random(shape) < 0.7
+    clear[..., 0] |= ~clear.any(axis=-1)  # no place in the sea is always under a cloud
+    return land, clear & ~land
+
+
+@pytest.mark.parametrize(("suffix", "dtype"), [("mat", "i2"), ("mat", "f4"), ("tif", "u2")])
+def test_keep_empty_declares_the_empty_tubes_as_no_data(capsys, suffix, dtype):
+    if suffix == "tif":
+        pytest.importorskip("tifffile")
+    x = IMAGE[:14, :12]
+    land, known = coast(x.shape)
+    np.save("gaps.npy", np.where(known, x.astype(dtype), 9999))
+    assert run(f"complete gaps.npy sea.{suffix} --nodata 9999 --keep-empty") == 0
+    assert f"{np.sum(~known & ~land)} entries filled, and 90 left" in capsys.readouterr().out
+    sea = ttt.io.read(f"sea.{suffix}")
+    assert (sea.array.dtype, sea.metadata["nodata"]) == (dtype, 9999)
+    assert np.array_equal(sea.mask, ~land)
+    assert np.array_equal(sea.array[known], x[known])
+    assert error(x[~land], sea.array.compressed().astype(float)) < 0.1
+    assert run(f"complete sea.{suffix} again.{suffix} --keep-empty") == 1
+    assert "leave out --keep-empty" in capsys.readouterr().err
+
+
+def test_keep_empty_follows_the_time_axis_of_a_packed_netcdf_file():
+    netcdf = pytest.importorskip("netCDF4")
+    x = IMAGE[:14, :12]
+    x, land, known = (np.moveaxis(each, -1, 0) for each in (x, *coast(x.shape)))
+    with netcdf.Dataset("gaps.nc", "w") as file:
+        names = [
+            file.createDimension(*each) for each in zip(("time", "y", "x"), x.shape, strict=True)
+        ]
+        variable = file.createVariable("sst", "i2", names, fill_value=-32768)
+        variable.setncatts({"scale_factor": 0.5, "add_offset": 100.0})
+        variable[:] = np.ma.MaskedArray(x.astype(float), ~known)
+    assert run("complete gaps.nc sea.nc --keep-empty") == 0
+    with netcdf.Dataset("sea.nc") as file:
+        sea = file["sst"][:]
+    assert np.array_equal(sea.mask, land)
+    assert np.array_equal(sea[known], x[known])
+
+
 def test_reports_as_json(capsys):
     def report(command):
         capsys.readouterr()
