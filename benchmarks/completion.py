@@ -74,6 +74,28 @@ def structured(inputs: Inputs) -> None:
     table("Real patterns", HEADINGS, [row(name, *case) for name, case in cases.items()])
 
 
+def geophysical(inputs: Inputs) -> None:
+    """Land that should stay empty, and rain that cannot be negative."""
+
+    def cells(name: str, x: np.ndarray, mask: np.ndarray, **options: Any) -> list[Any]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            seconds, out = timed(lambda: ttt.complete(x, mask, **options))
+        gaps = ~mask & ~np.isnan(x)
+        smooth = ttt.complete(x, mask, smoothness=math.inf, **options).tensor
+        errors = [error(x[gaps], each[gaps]) for each in (out.tensor, smooth)]
+        honesty = f"{out.validation_error / errors[0]:.2f}" + ", warns" * bool(caught)
+        return [name, *(f"{each:.3g}" for each in errors), honesty, f"{seconds:.1f}"]
+
+    (sea, clear), rain = inputs.sea_temperature(), inputs.rain()
+    rows = [
+        cells("sea temperature, where=sea", sea, clear, where=~np.isnan(sea)),
+        cells("sea temperature, land filled", sea, clear),
+        *(cells(f"rain, {p:.0%}", rain, observed(rain.shape, p)) for p in (0.5, 0.8)),
+    ]
+    table("Land and dry cells: relative error in the gaps", HEADINGS, rows)
+
+
 def photos(inputs: Inputs) -> None:
     cases = [
         ("kodim04", "70% of entries", observed((512, 512, 3))),
@@ -125,4 +147,4 @@ def scale(inputs: Inputs) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, scattered, structured, photos, exact, measured, scale)
+    run_sections(__doc__, scattered, structured, geophysical, photos, exact, measured, scale)
