@@ -1,4 +1,7 @@
-"""Format version 2, which doc/stream.rst specifies: a compact stream with a checksum."""
+"""Format version 3, which doc/stream.rst specifies: a small header, and the fields that it lists.
+
+Version 2 has the same contents in a fixed order. It is still read, but no longer written.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import json
 import math
 import zlib
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +22,44 @@ from .._folding import Folding
 from .wire import Reader, Writer
 
 MAGIC = b"\x89TTT"
-VERSION = 2
+VERSION = 3
+HEADER_BYTES = 2**16  # The header and its checksum lie within this many bytes from the start.
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")  # of a coded payload
+# A usual dtype of the source is stored as its place in this list, and any other by its name.
+_SOURCE_DTYPES = (*_DTYPES, "uint8", "int8", "uint16", "int16", "uint32", "int32", "int64")
+_CHECKSUM_BYTES = 4
 # NumPy 1 allows no more axes than this, and an index into more entries could overflow.
 _MOST_AXES = 32
 _MOST_ENTRIES = 2**62
+
+
+class Field(IntEnum):
+    """The tags of what a stream may hold. A field that is left out costs nothing.
+
+    The bytes of an even tag follow the header. Those of an odd tag lie within it, so they must be
+    few. A reader refuses a tag that it does not know, since that may change what the rest means.
+    """
+
+    PAYLOAD = 0
+    FILLS = 2
+    METADATA = 4
+
+    @property
+    def is_in_header(self) -> bool:
+        return self % 2 == 1
+
+
+class Header(NamedTuple):
+    """What can be known of a stream without reading its masks, its metadata or its payload."""
+
+    folding: Folding
+    rel_error: float
+    source_dtype: str
+    dtype: np.dtype | None  # as in `Contents`
+    kind: int  # the flags with which a coded payload starts
+    places: dict[Field, slice]  # where the bytes of each field lie in the stream
+    nbytes: int  # of the whole stream
 
 
 class Contents(NamedTuple):
@@ -37,36 +73,133 @@ class Contents(NamedTuple):
 
 
 def write_stream(contents: Contents) -> bytes:
-    stream = Writer()
-    stream.content += MAGIC
-    stream.count(VERSION, 0 if contents.dtype is None else 1 + _DTYPES.index(contents.dtype.name))
-    stream.blob(contents.source_dtype.encode())
-    stream.real(contents.rel_error)
-    _write_folding(contents.folding, stream)
-    stream.count(len(contents.fills))
+    header, fields = Writer(), _fields_of(contents)
+    header.count(0 if contents.dtype is None else 1 + _DTYPES.index(contents.dtype.name))
+    header.count(_kind_of(contents.payload, contents.dtype))
+    _write_source_dtype(contents.source_dtype, header)
+    header.real(contents.rel_error)
+    _write_folding(contents.folding, header)
+    body = []
+    for tag, content in sorted(fields.items()):
+        header.count(tag, len(content))
+        if tag.is_in_header:
+            header.content += content
+        else:
+            body.append(content)
+    start = Writer()
+    start.content += MAGIC
+    start.count(VERSION)
+    start.blob(bytes(header.content))
+    return _sealed(b"".join([_sealed(bytes(start.content)), *body]))
+
+
+def _fields_of(contents: Contents) -> dict[Field, bytes]:
+    fills, metadata = Writer(), Writer()
     for fill in contents.fills:
-        _write_fill(fill, stream)
-    stream.deflated(as_json(contents.metadata).encode() if contents.metadata else b"")
-    stream.blob(contents.payload)
-    return bytes(stream.content) + zlib.crc32(stream.content).to_bytes(4, "little")
+        _write_fill(fill, fills)
+    if contents.metadata:
+        metadata.deflated(as_json(contents.metadata).encode())
+    optional = {Field.FILLS: fills, Field.METADATA: metadata}
+    present = {tag: bytes(field.content) for tag, field in optional.items() if field.content}
+    return {Field.PAYLOAD: contents.payload, **present}
+
+
+def read_header(start: bytes) -> Header:
+    """The checked header of a version 3 stream. Its first `HEADER_BYTES` are enough."""
+    stream = Reader(start[len(MAGIC) : HEADER_BYTES])
+    if (version := stream.count(least=VERSION)) > VERSION:
+        raise ForeignFileError.newer(version)
+    header = Reader(stream.blob())
+    header_end = len(MAGIC) + stream.position
+    _check_seal(start[: header_end + _CHECKSUM_BYTES])
+    dtype, kind, source_dtype = _read_dtype(header), header.count(), _read_source_dtype(header)
+    rel_error, folding = check_number("rel_error", header.real()), _read_folding(header)
+    places, end = dict[Field, slice](), header_end + _CHECKSUM_BYTES
+    while header.remaining:
+        tag = _known(header.count(least=max(places, default=-1) + 1))
+        if tag.is_in_header:
+            size, stop = len(header.blob()), header_end - header.remaining
+        else:
+            size = header.count()
+            stop = end = end + size
+        places[tag] = slice(stop - size, stop)
+    if Field.PAYLOAD not in places:
+        raise ValueError("it has no payload")
+    return Header(folding, rel_error, source_dtype, dtype, kind, places, end + _CHECKSUM_BYTES)
 
 
 def read_stream(content: bytes) -> Contents:
-    if zlib.crc32(content[:-4]).to_bytes(4, "little") != content[-4:]:
-        raise ValueError("its checksum is wrong, so it is truncated or was changed")
-    stream = Reader(content[len(MAGIC) : -4])
-    if (version := stream.count(least=VERSION)) > VERSION:
-        raise ForeignFileError.newer(version)
-    kind, source_dtype = stream.count(most=len(_DTYPES)), stream.blob().decode()
+    _check_seal(content)
+    if content[len(MAGIC)] == 2:
+        return _read_version_2(Reader(content[len(MAGIC) + 1 : -_CHECKSUM_BYTES]))
+    header = read_header(content)
+    if header.nbytes != len(content):
+        raise ValueError(f"it declares {header.nbytes} bytes, and holds {len(content)}")
+    fields = {tag: content[place] for tag, place in header.places.items()}
+    payload, masks, fills = fields[Field.PAYLOAD], Reader(fields.get(Field.FILLS, b"")), []
+    if _kind_of(payload, header.dtype) != header.kind:
+        raise ValueError("its payload is not of the kind that its header states")
+    while masks.remaining:
+        fills.append(_read_fill(masks, header.folding.shape))
+    text = Reader(fields.get(Field.METADATA, b""))
+    metadata = _read_metadata(text) if text.remaining else {}
+    text.expect_end()
+    return Contents(*header[:3], tuple(fills), metadata, payload, header.dtype)
+
+
+def _read_version_2(stream: Reader) -> Contents:
+    dtype, source_dtype = _read_dtype(stream), stream.blob().decode()
     rel_error, folding = check_number("rel_error", stream.real()), _read_folding(stream)
     fills = tuple(_read_fill(stream, folding.shape) for _ in range(stream.count()))
+    metadata, payload = _read_metadata(stream), stream.blob()
+    stream.expect_end()
+    return Contents(folding, rel_error, source_dtype, fills, metadata, payload, dtype)
+
+
+def _sealed(content: bytes) -> bytes:
+    return content + zlib.crc32(content).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def _check_seal(content: bytes) -> None:
+    if _sealed(content[:-_CHECKSUM_BYTES]) != content:
+        raise ValueError("its checksum is wrong, so it is truncated or was changed")
+
+
+def _known(tag: int) -> Field:
+    if tag not in list(Field):
+        raise ForeignFileError(
+            f"holds a field (number {tag}) that this release does not know. Upgrade tensorly_ttt."
+        )
+    return Field(tag)
+
+
+def _kind_of(payload: bytes, dtype: np.dtype | None) -> int:
+    return Reader(payload).count() if payload and dtype is not None else 0
+
+
+def _read_dtype(stream: Reader) -> np.dtype | None:
+    number = stream.count(most=len(_DTYPES))
+    return np.dtype(_DTYPES[number - 1]) if number else None
+
+
+def _write_source_dtype(name: str, stream: Writer) -> None:
+    if name in _SOURCE_DTYPES:
+        stream.count(1 + _SOURCE_DTYPES.index(name))
+    else:
+        stream.count(0)
+        stream.blob(name.encode())
+
+
+def _read_source_dtype(stream: Reader) -> str:
+    number = stream.count(most=len(_SOURCE_DTYPES))
+    return _SOURCE_DTYPES[number - 1] if number else stream.blob().decode()
+
+
+def _read_metadata(stream: Reader) -> dict[str, Any]:
     metadata = json.loads(stream.deflated() or b"{}")
     if not isinstance(metadata, dict):
         raise ValueError("its metadata is no dict")
-    payload = stream.blob()
-    stream.expect_end()
-    dtype = np.dtype(_DTYPES[kind - 1]) if kind else None
-    return Contents(folding, rel_error, source_dtype, fills, metadata, payload, dtype)
+    return metadata
 
 
 def _write_folding(folding: Folding, stream: Writer) -> None:

@@ -50,17 +50,17 @@ class Writer:
 
 class Reader:
     def __init__(self, content: bytes) -> None:
-        self._content, self._position = content, 0
+        self._content, self.position = content, 0
 
     @property
     def remaining(self) -> int:
-        return len(self._content) - self._position
+        return len(self._content) - self.position
 
     def _take(self, size: int) -> bytes:
         if size > self.remaining:
             raise ValueError(f"it declares {size} more bytes, and holds {self.remaining}")
-        self._position += size
-        return self._content[self._position - size : self._position]
+        self.position += size
+        return self._content[self.position - size : self.position]
 
     def count(self, least: int = 0, most: float = math.inf) -> int:
         value = 0

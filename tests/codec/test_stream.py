@@ -124,8 +124,8 @@ def test_a_huge_array_of_almost_nothing_is_padded_so_that_it_loads():
 
 
 def test_a_newer_version_is_named():
-    with pytest.raises(ValueError, match="version 3, newer"):
-        ttt.load(sealed(b"\x89TTT\x03 and whatever follows"))
+    with pytest.raises(ValueError, match="version 4, newer"):
+        ttt.load(sealed(b"\x89TTT\x04 and whatever follows"))
 
 
 @pytest.mark.parametrize(
