@@ -60,13 +60,16 @@ def rows_of(parts: Sequence[Part], *, is_complex: bool) -> np.ndarray:
 
 
 def orthonormalised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt on the rows, and the triangle that was divided out.
+    """Gram-Schmidt on the rows of a matrix or of a stack, and the triangle that was divided out.
 
     LAPACK builds differ in the signs that they give, so the diagonal is made positive.
     """
-    basis, triangle = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
-    phases = np.sign(triangle.diagonal())
-    return (basis * phases).T, triangle
+    if rows.ndim == 2:  # SciPy is quicker on one large matrix, and NumPy on many small ones.
+        basis, triangle = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
+    else:
+        basis, triangle = np.linalg.qr(rows.swapaxes(1, 2))
+    phases = np.sign(triangle.diagonal(axis1=-2, axis2=-1))
+    return (basis * phases[..., None, :]).swapaxes(-2, -1), triangle
 
 
 def write_core(parts: Sequence[Part], header: Writer, integers: IntegerWriter) -> None:

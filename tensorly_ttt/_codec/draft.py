@@ -22,6 +22,7 @@ from .cores import Part, as_real, orthonormalised, rows_of
 from .payload import grids_of
 from .quantiser import Quantiser
 from .rates import ERROR_PER_BIT
+from .slice_trains import SliceRanks
 
 Grid: TypeAlias = tuple[int, ...]
 
@@ -92,6 +93,7 @@ class Draft:
     first: Quantiser
     lost: float  # The projection on the bases has this squared error, whatever the scale.
     bits: float  # This estimate covers all cores.
+    slice_ranks: SliceRanks | None = None  # They are given for a Fourier tube.
 
     def squared_error(self, scale: float) -> float:
         return self.lost + self.step**2 * self.first.squared_error(scale)

@@ -25,6 +25,8 @@ from .draft import Draft, Drafter
 from .original import Original
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
 from .planning import Sketch, best_folding, folding_of, safe_step
+from .slice_draft import SliceDrafter
+from .slice_planning import SliceSketch
 
 # Another BLAS decodes to slightly different floats, and the bounds must hold there too. So a bound
 # on the norm, or on every entry, is first tightened by this share of itself,
@@ -84,7 +86,11 @@ class Coded(NamedTuple):
 class Encoder:
     """Codes one array. Errors and steps are in the units of ``original.values``, unless stated."""
 
-    def __init__(self, original: Original, folding: Folding | None, tick: Tick) -> None:
+    def __init__(
+        self, original: Original, folding: Folding | None, tick: Tick, *, is_fourier: bool = False
+    ) -> None:
+        """A Fourier tube needs a `folding`."""
+        self._drafter_of = SliceDrafter if is_fourier else Drafter
         self._original, self._given, self._tick = original, folding, tick
         self._norm = math.sqrt(original.energy)
         self._finest = _ENTRY_ROUNDING * (self._norm or 1.0)  # A finer step is lost in decoding.
@@ -158,8 +164,8 @@ class Encoder:
         self._folding = self._given or best_folding(original.values, mean_square)
 
         def step() -> float:
-            self._drafter = Drafter(original.values, self._folding)
-            self._sketch = Sketch(self._drafter, safe_step(mean_square))
+            self._drafter = self._drafter_of(original.values, self._folding)
+            self._sketch = _sketch_of(self._drafter, safe_step(mean_square))
             found = self._sketch.step_for(mean_square * self._drafter.flat.size)
             return min(found, _ALL_ZERO * self._norm or 1.0)
 
@@ -168,7 +174,7 @@ class Encoder:
             return planned
         for factor in _REFILL_STEPS:
             self._tick("gaps")
-            draft = Drafter(original.values, self._folding).draft(factor * planned)
+            draft = self._drafter_of(original.values, self._folding).draft(factor * planned)
             original.refill(self._decoded(self._quantised(draft)).plain())
         return step()  # The gaps have changed, so the first sketch is out of date.
 
@@ -177,7 +183,8 @@ class Encoder:
         return self._drafter.draft(step)
 
     def _quantised(self, draft: Draft, scale: float = 1.0) -> Quantised:
-        return Quantised(draft.cores(scale), draft.step * scale, self._original.exponent)
+        cores, exponent = draft.cores(scale), self._original.exponent
+        return Quantised(cores, draft.step * scale, exponent, slice_ranks=draft.slice_ranks)
 
     def _decoded(self, quantised: Quantised) -> Decoded:
         return Decoded.of(quantised, self._folding, self._original.dtype)
@@ -332,6 +339,12 @@ class Encoder:
         if 8 * len(coded.payload) < _DENSE * array.size and array.size > _TINY:
             return coded
         return min(coded, self._verbatim(), key=lambda each: len(each.payload))
+
+
+def _sketch_of(drafter: Drafter | SliceDrafter, guess: float) -> Sketch:
+    return (
+        Sketch(drafter, guess) if isinstance(drafter, Drafter) else SliceSketch.of(drafter, guess)
+    )
 
 
 def _descend(cost_at: Callable[[float], float], start: float) -> float:

@@ -21,10 +21,11 @@ from .._transforms import Fourier
 from .cores import Part, orthonormalised, read_core, rows_of, write_core
 from .corrections import Corrections, WholeNumbers
 from .integers import IntegerReader, IntegerWriter
+from .slice_trains import SliceRanks
 from .wire import Reader, Writer
 
 # A payload starts with these flags. A verbatim one then names its type by its place in the list.
-_VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE = 1, 2, 4
+_VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE, _IS_FOURIER = 1, 2, 4, 8
 _VERBATIM_TYPES = ("u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8")
 # A payload may hold this many integers, and this many more for each of its bytes. So a short one
 # cannot make the decoder allocate much, and the encoder pads those that would break the rule.
@@ -32,9 +33,10 @@ _FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
 _AT_ONCE = 2**18  # This many entries are finished at a time, to avoid a second whole array.
 
 
-def grids_of(folding: Folding) -> list[tuple[int, ...]]:
+def grids_of(folding: Folding, *, with_tube: bool = True) -> list[tuple[int, ...]]:
     """The sizes of the digits in each mode that gets a core. Modes of size 1 get none."""
-    grids = [tuple(n for d in mode if (n := folding.split[d]) > 1) for mode in folding.modes]
+    modes = folding.modes if with_tube else folding.modes[:-1]
+    grids = [tuple(n for d in mode if (n := folding.split[d]) > 1) for mode in modes]
     return [grid for grid in grids if grid] or [(1,)]
 
 
@@ -46,52 +48,53 @@ class Quantised(NamedTuple):
     exponent: int
     corrections: Corrections | None = None
     whole: WholeNumbers | None = None
+    slice_ranks: SliceRanks | None = None  # With a Fourier tube, each core holds all its slices.
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """An array as host cores, from which the whole or any entries can be had."""
+    """An array as host cores, from which the whole or any entries can be had.
+
+    Without a Fourier tube, it is one plain TT that has the tube of the folding as its last mode.
+    """
 
     folding: Folding
     dtype: np.dtype
-    matrices: list[np.ndarray]  # the cores ``(r, I, r')`` of the modes in `grids_of`
+    blocks: list[Block]  # They have cores for the modes in `grids_of`.
+    is_fourier: bool = False
     exponent: int = 0
     corrections: Corrections | None = None
     whole: WholeNumbers | None = None
 
     @classmethod
     def of(cls, quantised: Quantised, folding: Folding, dtype: np.dtype) -> Decoded:
-        *bases, first = (rows_of(core, is_complex=dtype.kind == "c") for core in quantised.cores)
-        cores, rank = [], 1
-        for rows in bases:
-            basis = orthonormalised(rows)[0]
-            cores.append(basis.reshape(len(basis), rank, -1).swapaxes(1, 2))
-            rank = len(basis)
-        first *= quantised.step
-        return cls(folding, dtype, [first.T[None], *cores[::-1]], *quantised[2:])
+        cores, step, exponent, corrections, whole, slice_ranks = quantised
+        if slice_ranks is None:
+            blocks = [_plain_train(cores, step, is_complex=dtype.kind == "c")]
+        else:
+            blocks = slice_ranks.blocks(cores, step)
+        return cls(folding, dtype, blocks, slice_ranks is not None, exponent, corrections, whole)
 
     @property
-    def cores(self) -> list[np.ndarray]:
-        """A plain TT of the folded array over ``2**exponent``, with the tube as its last mode."""
-        cores, matrices = list[np.ndarray](), self.matrices.copy()
-        for size in self.folding.folded_shape:
-            rank = cores[-1].shape[2] if cores else 1
-            is_next = matrices and matrices[0].shape[1] == size
-            identity = np.eye(rank, dtype=self.matrices[0].dtype)[:, None]  # For a mode of size 1.
-            cores.append(matrices.pop(0) if is_next else identity)
-        return cores
+    def matrices(self) -> list[np.ndarray]:
+        """The cores of all blocks."""
+        return [core for _, cores in self.blocks for core in cores]
 
-    def _train(self) -> tuple[list[Block], Fourier]:
-        transform = Fourier(1, is_complex=self.dtype.kind == "c")
-        return [Block((0,), [core[None] for core in self.cores])], transform
+    def train(self) -> tuple[list[Block], Fourier]:
+        """The folded array over ``2**exponent``, with cores for the modes of size 1 too."""
+        *modes, length = self.folding.folded_shape + (() if self.is_fourier else (1,))
+        blocks = [Block(ids, _with_all_modes(cores, modes)) for ids, cores in self.blocks]
+        return blocks, Fourier(length, is_complex=self.dtype.kind == "c")
 
     def plain(self) -> np.ndarray:
         """The train alone, in double precision and over ``2**exponent``."""
-        check_fits_in_memory(self.folding.shape, self.matrices[0], "Read a part with .at[...].")
-        if len(self.matrices) == 2:
-            folded = linalg.product(self.matrices[0], self.matrices[1].transpose(2, 0, 1))
+        first, *later = self.blocks[0].cores
+        like = first if self.dtype.kind == "c" else first.real
+        check_fits_in_memory(self.folding.shape, like, "Read a part with .at[...].")
+        if self.is_fourier or len(later) > 1:
+            folded = to_dense(*self.train())
         else:
-            folded = to_dense(*self._train()) if self.matrices[1:] else self.matrices[0].copy()
+            folded = linalg.product(first[0], later[0][..., 0]) if later else first.copy()
         return np.asarray(self.folding.unfold(folded.reshape(self.folding.folded_shape)))
 
     def array(self) -> np.ndarray:
@@ -105,8 +108,9 @@ class Decoded:
 
     def entries(self, positions: list[np.ndarray]) -> np.ndarray:
         with _backend.using("numpy"):
-            folded = [*folded_positions(self.folding, positions), np.zeros((), int)]
-            return self._finished(read_entries(*self._train(), folded), tuple(positions))
+            folded = folded_positions(self.folding, positions)
+            folded += [] if self.is_fourier else [np.zeros((), int)]
+            return self._finished(read_entries(*self.train(), folded), tuple(positions))
 
     def _finished(self, values: np.ndarray, where: object) -> np.ndarray:
         if self.corrections is not None:
@@ -118,19 +122,46 @@ class Decoded:
             return np.asarray(values, self.dtype)
 
 
+def _plain_train(coded: Sequence[Sequence[Part]], step: float, *, is_complex: bool) -> Block:
+    *bases, first = (rows_of(core, is_complex=is_complex) for core in coded)
+    cores, rank = [], 1
+    for rows in bases:
+        basis = orthonormalised(rows)[0]
+        cores.append(basis.reshape(1, len(basis), rank, -1).swapaxes(2, 3))
+        rank = len(basis)
+    first *= step
+    return Block((0,), [first.T[None, None], *cores[::-1]])
+
+
+def _with_all_modes(stored: Sequence[np.ndarray], modes: Sequence[int]) -> list[np.ndarray]:
+    """A mode of size 1 is not stored, and gets the identity as its core."""
+    cores, left = list[np.ndarray](), list(stored)
+    for size in modes:
+        if left and left[0].shape[2] == size:
+            cores.append(left.pop(0))
+        else:
+            identity = np.eye(cores[-1].shape[3] if cores else 1, dtype=stored[0].dtype)
+            cores.append(np.tile(identity[:, None], (len(stored[0]), 1, 1, 1)))
+    return cores
+
+
 def write_quantised(quantised: Quantised, *, is_complex: bool) -> bytes:
-    cores, step, exponent, corrections, whole = quantised
+    cores, step, exponent, corrections, whole, slice_ranks = quantised
     stream, header, integers = Writer(), Writer(), IntegerWriter()
-    stream.count(_HAS_CORRECTIONS * (corrections is not None) + _IS_WHOLE * (whole is not None))
+    optional = {_HAS_CORRECTIONS: corrections, _IS_WHOLE: whole, _IS_FOURIER: slice_ranks}
+    stream.count(sum(flag for flag, value in optional.items() if value is not None))
     stream.signed(exponent)
     stream.real(step)
     if whole is not None:
         stream.real(whole.lowest, whole.highest, whole.avoided)
-    for core in cores[:-1]:
-        stream.count(len(core[0].members) // (1 + is_complex))
+    count = sum(part.integers.size for core in cores for part in core)
+    if slice_ranks is None:
+        stream.count(*(len(core[0].members) // (1 + is_complex) for core in cores[:-1]))
+    else:
+        slice_ranks.write(integers)
+        count += slice_ranks.table.size
     for core in cores:
         write_core(core, header, integers)
-    count = sum(part.integers.size for core in cores for part in core)
     if corrections is not None:
         corrections.write(header, integers)
         count += corrections.integers.size
@@ -160,7 +191,7 @@ def write_verbatim(array: np.ndarray) -> bytes:
 
 def read_payload(content: bytes, folding: Folding, dtype: np.dtype) -> Decoded:
     stream = Reader(content)
-    kind = stream.count(most=_HAS_CORRECTIONS + _IS_WHOLE)
+    kind = stream.count(most=_HAS_CORRECTIONS + _IS_WHOLE + _IS_FOURIER)
     with _backend.using("numpy"), np.errstate(all="ignore"):
         if kind == _VERBATIM:
             decoded = _read_verbatim(stream, folding, dtype)
@@ -179,8 +210,8 @@ def _read_verbatim(stream: Reader, folding: Folding, dtype: np.dtype) -> Decoded
     count = math.prod(folding.padded) * (1 + (dtype.kind == "c"))
     planes = np.frombuffer(stream.deflated(count * narrow.itemsize), np.uint8).reshape(-1, count)
     values = np.ascontiguousarray(planes.T).view(narrow).astype(float)
-    core = values.reshape(1, -1).view(np.result_type(dtype, float))[..., None]
-    return Decoded(folding, dtype, [core])
+    core = values.reshape(1, 1, -1).view(np.result_type(dtype, float))[..., None]
+    return Decoded(folding, dtype, [Block((0,), [core])])
 
 
 def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype) -> Quantised:
@@ -190,17 +221,17 @@ def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype
     whole = WholeNumbers(stream.real(), stream.real(), stream.real()) if kind & _IS_WHOLE else None
     if kind & _VERBATIM or (whole and not (per_entry == 1 and whole.lowest <= whole.highest)):
         raise ValueError("its kind is unknown")
-    first, *later = grids_of(folding)
-    shapes, rank = [], 1
-    for grid in later[::-1]:
-        before, rank = rank, stream.count(1, rank * math.prod(grid))
-        shapes.append((per_entry * rank, before, *grid))
-    shapes.append((per_entry * rank, *first))
     corrected = [(per_entry, *folding.shape)] if kind & _HAS_CORRECTIONS else []
-    if (declared := sum(map(math.prod, shapes + corrected))) > limit:
-        raise ValueError(f"it declares {declared:,} integers, far more than its bytes can hold")
-
-    header, integers = Reader(stream.blob()), IntegerReader(stream)
+    shapes = [] if kind & _IS_FOURIER else _read_core_shapes(stream, folding, per_entry)
+    _check_declared(shapes + corrected, limit)
+    header, integers, slice_ranks = Reader(stream.blob()), IntegerReader(stream), None
+    if kind & _IS_FOURIER:
+        grids = grids_of(folding, with_tube=False)
+        transform = Fourier(folding.folded_shape[-1], is_complex=per_entry == 2)
+        _check_declared([(len(grids), transform.n_slices)], limit)
+        slice_ranks = SliceRanks.read(integers, transform, grids)
+        shapes = slice_ranks.core_shapes(grids)
+        _check_declared([slice_ranks.table.shape, *shapes, *corrected], limit)
     cores = [read_core(shape, header, integers) for shape in shapes]
     corrections = Corrections.read(corrected[0], header, integers) if corrected else None
     if corrections is not None and not math.isfinite(corrections.step):
@@ -208,4 +239,18 @@ def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype
     header.expect_end()
     integers.expect_end()
     stream.blob()  # the padding
-    return Quantised(cores, step, exponent, corrections, whole)
+    return Quantised(cores, step, exponent, corrections, whole, slice_ranks)
+
+
+def _read_core_shapes(stream: Reader, folding: Folding, per_entry: int) -> list[tuple[int, ...]]:
+    first, *later = grids_of(folding)
+    shapes, rank = [], 1
+    for grid in later[::-1]:
+        before, rank = rank, stream.count(1, rank * math.prod(grid))
+        shapes.append((per_entry * rank, before, *grid))
+    return [*shapes, (per_entry * rank, *first)]
+
+
+def _check_declared(shapes: Sequence[Sequence[int]], limit: int) -> None:
+    if (declared := sum(map(math.prod, shapes))) > limit:
+        raise ValueError(f"it declares {declared:,} integers, far more than its bytes can hold")

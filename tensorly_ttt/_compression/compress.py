@@ -69,7 +69,7 @@ def compress(
         None takes the array as it is, with its last axis as the tube.
     transform : "auto", "fft", "dct", "pca" or matrix
         See `tubal_tensor_train`. With a name, only foldings that have a tube are searched. A matrix
-        needs its `folding`. For bytes it is always learned.
+        needs its `folding`. For bytes it is "pca" or "fft".
     verbose : bool
         Print what a search chose, and show the progress of a long run in a terminal.
 

@@ -19,7 +19,16 @@ from .._data.fills import Fill, outside, with_fills
 from .._folding import Folding, folded_positions
 from .._numerics import chunked, scaling
 from .._slices.entries import Indexer
-from .._tensors import Stored, TTTensor, chain_of, sliced_of, stored_of, transform_of
+from .._tensors import (
+    Sliced,
+    Stored,
+    TTTensor,
+    chain_of,
+    sliced_of,
+    stored_of,
+    train_of,
+    transform_of,
+)
 from .._tensors.train import SlicewiseTTTensor
 from .._transforms import Fourier, Learned
 from .._types import AnyTransform
@@ -193,7 +202,7 @@ def compressed_of(contents: Contents) -> CompressedArray:
 
 def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> CompressedArray:
     return CompressedArray(
-        _train_of(decoded, like),
+        (_fourier_train if decoded.is_fourier else _learned_train)(decoded, like),
         contents.folding,
         contents.rel_error,
         contents.source_dtype,
@@ -203,9 +212,19 @@ def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> Compressed
     )
 
 
-def _train_of(decoded: Decoded, like: Tensor) -> TTTensor:
+def _fourier_train(decoded: Decoded, like: Tensor) -> TTTensor:
+    with np.errstate(over="ignore"):
+        with _backend.using("numpy"):
+            sliced = Sliced(*decoded.train(), common_rank=False).rescaled(decoded.exponent)
+        sliced = sliced.per_slice()
+        cores = [[_backend.constant(core, like) for core in each] for _, each in sliced.blocks]
+    return train_of(sliced.holding(cores))
+
+
+def _learned_train(decoded: Decoded, like: Tensor) -> TTTensor:
     """The last core becomes the learned transform, and each of its ranks a slice."""
-    *cores, tube = decoded.cores
+    (block,), _ = decoded.train()
+    *cores, tube = (core[0] for core in block.cores)
     length, is_complex = tube.shape[1], decoded.dtype.kind == "c"
     if len(decoded.matrices) == 1 and length > 1:  # A lone core is not orthonormal yet.
         rows, size = np.linalg.qr(tube[..., 0].T)

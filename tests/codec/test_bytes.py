@@ -183,7 +183,7 @@ def test_each_backend_writes_and_reads_the_same_stream(backend, dtype):
         ({"max_bytes": 20}, "minimum"),
         ({"max_error": 1, "minimize": "numbers"}, "needs a result in bytes"),
         ({"rmse": 1, "minimize": "bits"}, "minimize"),
-        ({"max_error": 1, "transform": "fft"}, "learns the transform"),
+        ({"max_error": 1, "transform": "dct"}, "learned .* or a Fourier"),
         ({"max_error": 1, "nodata": "none"}, "nodata"),
     ],
 )
