@@ -23,6 +23,9 @@ from .._types import AnyTransform
 # The prices to try, in units of the goal's squared error per number. Any price gives a valid proof.
 _PRICES = np.geomspace(1e-3, 1e5, 65)
 _BATCH_ENTRIES = 2**15  # Small slices are taken together up to this size, to save calls.
+# A large matrix is dealt into bands of at least this many rows, and of at least this many times the
+# highest rank that the goal can afford. Narrower ones would be quicker, but prove less.
+_FEWEST_ROWS, _ROWS_PER_RANK = 256, 8
 
 
 def is_out_of_reach(tensor: Tensor, transform: AnyTransform, size: float, share: float) -> bool:
@@ -32,7 +35,7 @@ def is_out_of_reach(tensor: Tensor, transform: AnyTransform, size: float, share:
     prices, least = _PRICES * allowed / size, np.zeros(len(_PRICES))
     resolved, tensor = fit_transform(transform, tensor)
     for index, slices in _strongest_first(tensor, resolved):
-        errors, entries = _trade_offs(slices, tensor.shape[:-1])
+        errors, entries = _trade_offs(slices, tensor.shape[:-1], size)
         numbers = entries * resolved.numbers_per_entry(index)
         costs = resolved.energy_weight(index) * errors + prices[:, None, None] * numbers
         least += costs.min(axis=2).sum(axis=1)
@@ -51,12 +54,12 @@ def _strongest_first(tensor: Tensor, transform: Transform) -> Iterator[tuple[int
             yield ids[0], stack[_backend.indices(order[start : start + step], stack)]
 
 
-def _trade_offs(slices: Tensor, modes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def _trade_offs(slices: Tensor, modes: Sequence[int], size: float) -> tuple[np.ndarray, np.ndarray]:
     """For each slice, the squared errors that it could have, and the fewest entries for each."""
     count, tails, bonds = slices.shape[0], [], []
     for bond in range(1, len(modes)):
         matrices = tl.reshape(slices, (count, math.prod(modes[:bond]), -1))
-        squares = _backend.to_host(_backend.singular_values(matrices)).astype(float) ** 2
+        squares = _energies(matrices, size / (modes[bond - 1] + modes[bond]))
         tails.append(np.cumsum(squares[:, :0:-1], axis=1))  # What ranks from 1 on would lose.
         bonds += [bond] * tails[-1].shape[1]
     # Start at rank 1, and always raise the rank of the bond that loses most, until none loses any.
@@ -71,3 +74,17 @@ def _trade_offs(slices: Tensor, modes: Sequence[int]) -> tuple[np.ndarray, np.nd
         np.take_along_axis(losses, order, 1),
     ]
     return np.column_stack(errors), np.column_stack([np.zeros(count), entries])
+
+
+def _energies(matrices: Tensor, highest_rank: float) -> np.ndarray:
+    """Squared singular values, summed over bands of rows. No tail is above the whole matrix's.
+
+    An approximation of some rank has at most that rank in each band, so it errs at least as much.
+    """
+    if matrices.shape[1] > matrices.shape[2]:
+        matrices = tl.transpose(matrices, (0, 2, 1))
+    rows = matrices.shape[1]
+    n_bands = max(int(rows / max(_FEWEST_ROWS, _ROWS_PER_RANK * highest_rank)), 1)
+    bands = (matrices[:, first : rows - rows % n_bands : n_bands] for first in range(n_bands))
+    values = [_backend.to_host(_backend.singular_values(band)) for band in bands]
+    return np.sum(np.square(values, dtype=float), axis=0)

@@ -21,6 +21,7 @@ from .search import LONGEST_CHANNEL, Choice
 # The array as given must never be missed. Another axis is only a guess at where time is, so a run
 # is worth its time only if it may get by with this share of the numbers.
 _SHARE_OF_A_GUESS = 0.8
+_SHORTEST_GUESS = 16  # A shorter axis is hardly time, and leaves slices that are slow to test.
 # Gaps are filled to suit the train to beat, which makes any other look larger than it need be. So
 # the array as given may then seem this many times too large, beyond the gaps' share of the entries.
 _DOUBT_WITH_GAPS = 1.5
@@ -42,7 +43,7 @@ def rivals(array: Any, folding: Folding | None, transform: AutoTransform) -> lis
         return []
     axes, name = [len(shape) - 1], "fft" if is_open else transform
     if folding is None and math.prod(shape) <= WINDOW_ENTRIES and not _backend.is_chunked(array):
-        axes += [axis for axis in (shape.index(max(shape)), 0) if shape[axis] > 1]
+        axes += [axis for axis in (shape.index(max(shape)), 0) if shape[axis] >= _SHORTEST_GUESS]
     if not is_open:  # A named transform needs a tube.
         longest = LONGEST_CHANNEL if is_named(transform, "pca") else math.inf
         axes = [axis for axis in axes if 1 < shape[axis] <= longest]

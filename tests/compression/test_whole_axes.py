@@ -91,6 +91,14 @@ def test_no_train_that_exists_is_ruled_out(shape, dtype, transform):
         assert is_out_of_reach(x, transform, train.n_params / 10, share / 10)
 
 
+def test_the_proof_holds_for_a_matrix_that_is_taken_in_bands():
+    x = decaying((600, 521, 1), decades=2)
+    energies = np.linalg.svd(x[..., 0], compute_uv=False) ** 2
+    share = energies[5:].sum() / energies.sum()
+    assert not is_out_of_reach(x, "fft", 5 * (600 + 521), 1.0001 * share)
+    assert is_out_of_reach(x, "fft", 4 * (600 + 521), share)
+
+
 def test_the_proof_on_each_backend(backend):
     x = delayed((3, 4), 5)  # One rank in each slice takes 35 numbers, and leaves only the noise.
     assert not is_out_of_reach(tl.tensor(x), "fft", 35, 0.02**2)
