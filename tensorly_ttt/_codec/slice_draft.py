@@ -19,7 +19,8 @@ from .._numerics import linalg
 from .._transforms import Fourier
 from .cores import Part, orthonormalised
 from .draft import Draft, Grid
-from .payload import grids_of
+from .original import Original
+from .payload import Decoded, Quantised, grids_of
 from .quantiser import Quantiser
 from .slice_trains import Lines, SliceRanks, numbers_per_entry, slice_scales
 
@@ -29,6 +30,8 @@ _LEAST_ENERGY = 0.2
 # As in `draft`, another LAPACK must orthonormalise a rounded basis to nearly the same vectors.
 _WORST_CONDITION = 1000
 _SAFE_SIZE = 2  # A vector whose entries have this many steps on average cannot round to zero.
+# The error in the gaps must fall faster than the step, or it is mistaken for a signal.
+_SETTLING_DRAFTS, _SETTLING_FACTOR = 24, 0.8
 
 
 class Bond(NamedTuple):
@@ -58,9 +61,22 @@ def spectra(matrices: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The squared singular values of each matrix, and the vectors of its short side."""
     side = min(matrices.shape[1:])
     squares, vectors, _ = linalg.gram_spectrum(matrices, side)
-    if linalg.gram_resolution(side, matrices) * squares.max() > matrices[0].size * step**2:
+    if _is_too_noisy(matrices, squares, step):
         squares, vectors, _ = linalg.svd_spectrum(matrices, side)
-    return np.maximum(squares, 0), vectors
+    return squares, vectors
+
+
+def squares_alone(matrices: np.ndarray, step: float) -> np.ndarray:
+    """The first half of `spectra`, in a third of its time."""
+    wide = matrices.swapaxes(1, 2) if matrices.shape[1] > matrices.shape[2] else matrices
+    squares = np.linalg.eigvalsh(linalg.gram(wide))[:, ::-1].clip(0)
+    return spectra(matrices, step)[0] if _is_too_noisy(matrices, squares, step) else squares
+
+
+def _is_too_noisy(matrices: np.ndarray, squares: np.ndarray, step: float) -> bool:
+    """Whether the rounding noise of the Gram matrices would show at so fine a step."""
+    noise = linalg.gram_resolution(squares.shape[1], matrices) * float(squares.max())
+    return noise > matrices[0].size * step**2
 
 
 def leading_rows(matrices: np.ndarray, vectors: np.ndarray, rank: int) -> np.ndarray:
@@ -96,6 +112,11 @@ class SliceDrafter:
         self.slices = np.multiply(forward(self.flat).T, scales, order="C")[:, None]
         self._energies = np.array([_backend.sum_of_squares(each) for each in self.slices])
         self._leading: tuple[np.ndarray, np.ndarray] | None = None
+
+    def coarsest_step(self) -> float:
+        """At this step, only the strongest slice pays for a train."""
+        numbers = self.parts * sum(self.sizes)
+        return math.sqrt((self._energies / numbers).max() / _LEAST_ENERGY)
 
     def draft(self, step: float) -> Draft:
         strongest = int(self._energies.argmax())  # It always stays, since a stream needs a slice.
@@ -141,6 +162,24 @@ class SliceDrafter:
         ]
         bits += float(first.cost.bits.sum())
         return Draft(step, cores, first, lost, bits, slice_ranks=slice_ranks)
+
+
+def settle_gaps(original: Original, folding: Folding) -> None:
+    """Fill the gaps from ever finer drafts, starting at the coarsest that there is.
+
+    A smooth filling misses delayed signals altogether, and a fine draft would only learn it back.
+    """
+    if original.valid is None or original.energy == 0:
+        return
+    step = None
+    for _ in range(_SETTLING_DRAFTS):
+        drafter = SliceDrafter(original.values, folding)
+        step = _SETTLING_FACTOR * (step or drafter.coarsest_step())
+        draft = drafter.draft(step)
+        if draft.bits > original.count:  # At a bit for each entry, it has begun to fit the gaps.
+            break
+        quantised = Quantised(draft.cores(1.0), step, 0, slice_ranks=draft.slice_ranks)
+        original.refill(Decoded.of(quantised, folding, original.dtype).plain())
 
 
 def _lengths(

@@ -18,14 +18,25 @@ from . import rates
 from .original import Original
 from .payload import grids_of
 from .planning import Quote, Sketch, safe_step
-from .slice_draft import Bond, SliceDrafter, leading_rows, spectra, unfolded, worth_a_train
+from .slice_draft import (
+    Bond,
+    SliceDrafter,
+    leading_rows,
+    spectra,
+    squares_alone,
+    unfolded,
+    worth_a_train,
+)
 from .slice_trains import numbers_per_entry, slice_scales
 
 # A shorter tube has too few frequencies to tell delays apart, and a learned one does as well.
 _SHORTEST_TUBE = 8
 # The widest bond of a slice must leave room for a low rank, and be quick to solve.
 _NARROWEST, _WIDEST = 4, 1024
-_DOUBT = 1.1  # A candidate is really coded if its estimate is under this many times the best size.
+# A candidate is really coded if its estimate is under this many times the best size. The estimate
+# knows nothing of the maps, which can halve the bytes of smooth modes. They do not help with noise,
+# though, so above `_NOISY` bits an entry the estimate must promise a gain.
+_DOUBT, _DOUBT_IN_NOISE, _NOISY = 1.6, 0.8, 1.0
 _TYPICAL_ERROR = 0.02
 _NEARLY_WHOLE = 0.35  # This RMSE is a little above that of rounding to whole numbers.
 # Before an estimate, missing tubes are filled from trains of these ranks in turn.
@@ -52,13 +63,16 @@ class SliceSketch(Sketch):
         self._slice_bonds, ranks = list[Bond](), np.ones(len(slices), int)
         for n in range(len(sizes) - 1, 0, -1):
             matrices = unfolded(slices, sizes[n])
+            shape = sizes[n], sizes[n - 1], matrices.shape[2]
+            if n == 1:
+                self._slice_bonds.append(Bond(squares_alone(matrices, guess), *shape))
+                break
             squares, vectors = spectra(matrices, guess)
-            self._slice_bonds.append(Bond(squares, sizes[n], sizes[n - 1], matrices.shape[2]))
-            if n > 1:
-                ranks = np.maximum(self._slice_bonds[-1].ranks(ranks, parts, guess), 1)
-                rows = leading_rows(matrices, vectors, ranks.max())
-                rows[np.arange(ranks.max()) >= ranks[:, None]] = 0
-                slices = rows.conj() @ matrices
+            self._slice_bonds.append(Bond(squares, *shape))
+            ranks = np.maximum(self._slice_bonds[-1].ranks(ranks, parts, guess), 1)
+            rows = leading_rows(matrices, vectors, ranks.max())
+            rows[np.arange(ranks.max()) >= ranks[:, None]] = 0
+            slices = rows.conj() @ matrices
 
     @classmethod
     def of(cls, drafter: SliceDrafter, guess: float) -> SliceSketch:
@@ -143,7 +157,8 @@ def fourier_rival(
     options = filter(_can_win, [given] if given else _foldings(original.values.shape))
     estimates = {each: _estimated_bytes(original, each, rel_error) for each in options}
     best = min(estimates, key=estimates.__getitem__, default=None)
-    return best if best and estimates[best] < _DOUBT * nbytes else None
+    doubt = _DOUBT if 8 * nbytes < _NOISY * original.count else _DOUBT_IN_NOISE
+    return best if best and estimates[best] < doubt * nbytes else None
 
 
 def _foldings(shape: Sequence[int]) -> list[Folding]:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _backend
 from .._codec.encoder import Coded, Encoder
 from .._codec.original import Original
+from .._codec.slice_draft import settle_gaps
 from .._codec.slice_planning import best_fourier_folding, fourier_rival
 from .._codec.stream import Contents, write_stream
 from .._decomposition.filling import smoothly_filled
@@ -36,6 +37,8 @@ def compress_to_bytes(
         return Contents(folding, rel_error, *details, payload, array.dtype)
 
     def encode(folding: Folding | None, *, is_fourier: bool) -> Coded:
+        if is_fourier and folding is not None:
+            settle_gaps(data, folding)
         encoder = Encoder(data, folding, tick, is_fourier=is_fourier)
         if limit.name == "rel_error":
             return encoder.within_squared_error(limit.value**2 * data.energy)
