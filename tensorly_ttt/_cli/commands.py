@@ -41,7 +41,7 @@ def compress(options: Namespace) -> None:
         "bytes" if is_coded else "auto",
         shows_progress=True,
     )
-    # Every format version records the dtype. As metadata, it would force version 2.
+    # Every format version records the dtype. As metadata, it would force version 3.
     if result.metadata == {"dtype": result.source_dtype}:
         result = replace(result, metadata={})
     io.save(options.output, result)

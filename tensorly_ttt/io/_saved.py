@@ -25,7 +25,7 @@ def save(path: PathLike, obj: Saved) -> None:
     """Write a `TTTensor`, `TubalTRTensor` or `CompressedArray` to exactly `path`.
 
     It is written atomically, and replaces any file of that name. A result in bytes, or one with
-    a mask or metadata, is a stream of :doc:`version 2 </stream>`, usually named ``.ttt``.
+    a mask or metadata, is a stream of :doc:`version 3 </stream>`, usually named ``.ttt``.
     Anything else is an ``.npz`` of version 1, which takes ``n_params`` floats and a kilobyte.
     """
     if not isinstance(obj, (CompressedArray, TubalCores)):

@@ -1,18 +1,15 @@
 """doc/stream.rst is enough to write a decoder: spec_decoder.py agrees with the package."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import spec_decoder
-from stream_cases import CASES
+from stream_cases import DATA, SAVED
 
 import tensorly_ttt as ttt
 from tensorly_ttt._codec.integers import IntegerWriter
 from tensorly_ttt._codec.wire import Writer
 
-DATA = Path(__file__).parents[1] / "data" / "v2"
-CODED = [name for name in CASES if name != "numbers"]  # whose payload is a file of version 1
+CODED = [name for name in SAVED if "numbers" not in name]  # whose payload is a file of version 1
 
 
 @pytest.mark.parametrize("name", CODED)

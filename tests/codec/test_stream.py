@@ -1,4 +1,4 @@
-"""Format version 2: old files keep opening, and damaged ones are refused."""
+"""Format versions 2 and 3: old files keep opening, and damaged ones are refused."""
 
 import dataclasses
 import os
@@ -9,28 +9,59 @@ from pathlib import Path
 import numpy as np
 import pytest
 from reference import assert_close, gaussian, host
-from stream_cases import CASES, CUBE
+from stream_cases import CASES, CUBE, DATA, SAVED
 
 import tensorly_ttt as ttt
 from tensorly_ttt._codec import integers, sparsify
-from tensorly_ttt._codec.stream import read_stream, write_stream
+from tensorly_ttt._codec.stream import Field, read_header, read_stream, write_stream
 from tensorly_ttt._codec.wire import Reader, Writer
 
-DATA = Path(__file__).parents[1] / "data" / "v2"
+# Version 3 has the payloads of version 2, so only what it adds is put through the slow tests.
+DISTINCT = [name for name in SAVED if "v2" in name or "fourier" in name or "gaps" in name]
 
 
 def sealed(body):
     return bytes(body) + zlib.crc32(body).to_bytes(4, "little")
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_files_of_version_2_keep_opening(backend, name):
-    loaded = ttt.load(DATA / f"{name}.ttt")
-    with np.load(DATA / "expected.npz") as expected:
+def check_opens(saved):
+    loaded, (version, name) = ttt.load(DATA / f"{saved}.ttt"), saved.split("/")
+    with np.load(DATA / version / "expected.npz") as expected:
         np.testing.assert_allclose(
             host(loaded.to_tensor()), expected[name], 1e-6, 1e-9, strict=True
         )
     assert loaded.metadata == getattr(CASES[name][0], "metadata", {})
+
+
+@pytest.mark.parametrize("name", [name for name in SAVED if "v2" in name])
+def test_files_of_version_2_keep_opening(backend, name):
+    check_opens(name)
+
+
+@pytest.mark.parametrize("name", [name for name in SAVED if "v3" in name])
+def test_files_of_version_3_keep_opening(name):
+    check_opens(name)
+
+
+@pytest.mark.parametrize("name", ["gaps", "numbers", "fourier_odd", "fourier_one_mode"])
+def test_the_header_alone_describes_a_stream(name):
+    content, source = (DATA / "v3" / f"{name}.ttt").read_bytes(), np.asarray(CASES[name][0])
+    loaded, body = ttt.load(content), read_header(content).places[Field.PAYLOAD].start
+    header = read_header(content[:body])
+    assert body < 64
+    assert (header.folding.shape, header.source_dtype) == (source.shape, source.dtype.name)
+    assert (header.rel_error, header.nbytes) == (loaded.rel_error, len(content))
+    for place in range(5, body):
+        with pytest.raises(ValueError, match=r"checksum|declares"):
+            read_header(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 : body])
+
+
+def test_a_field_of_a_later_release_is_named():
+    content = (DATA / "v3" / "cube.ttt").read_bytes()
+    size, added = content[5], bytes([101, 1, 0])  # an odd tag, its length, and its byte
+    header = sealed(content[:5] + bytes([size + len(added)]) + content[6 : 6 + size] + added)
+    with pytest.raises(ValueError, match=r"number 101.*Upgrade"):
+        ttt.load(sealed(header + content[6 + size + 4 : -4]))
 
 
 def test_a_file_is_known_by_its_content_and_version_1_is_used_where_it_can_be():
@@ -71,7 +102,7 @@ def test_what_would_not_load_is_not_saved():
     assert not list(Path().iterdir())
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_every_damaged_stream_is_refused(name):
     content, rng = (DATA / f"{name}.ttt").read_bytes(), np.random.default_rng(0)
     damaged = [content[:cut] for cut in rng.integers(len(content), size=20)] + [content + b"\0"]
@@ -84,7 +115,7 @@ def test_every_damaged_stream_is_refused(name):
             ttt.load(each)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_damage_behind_a_right_checksum_is_refused_or_harmless(name):
     body, rng, refused = (DATA / f"{name}.ttt").read_bytes()[:-4], np.random.default_rng(1), 0
     for _ in range(60):
@@ -100,9 +131,9 @@ def test_damage_behind_a_right_checksum_is_refused_or_harmless(name):
     assert refused
 
 
-@pytest.mark.parametrize("name", ["cube", "signal", "verbatim", "gaps", "numbers"])
+@pytest.mark.parametrize("name", ["cube", "signal", "verbatim", "gaps", "numbers", "fourier_even"])
 def test_a_short_stream_that_declares_a_huge_size_allocates_nothing(name):
-    contents = read_stream((DATA / f"{name}.ttt").read_bytes())
+    contents = read_stream((DATA / "v3" / f"{name}.ttt").read_bytes())
     old = contents.folding
     huge = ttt.Folding(
         [1_000_000_000, *old.shape[1:]], modes=old.modes if old.split == old.shape else None

@@ -1,4 +1,4 @@
-"""A second decoder of coded version 2 streams, which follows doc/stream.rst and not the package."""
+"""A second decoder of coded streams, which follows doc/stream.rst and not the package."""
 
 import math
 import struct
@@ -63,17 +63,9 @@ class Fields:
 def decode(content: bytes) -> np.ndarray:
     assert zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
     fields = Fields(content[:-4])
-    assert fields.take(4) == b"\x89TTT" and fields.count() == 2
-    dtype = np.dtype(DECODED[fields.count()])
-    fields.blob(), fields.real()  # the source's dtype, and the error
-    shape = fields.list()
-    padded = fields.list() or shape
-    split = fields.list() or padded
-    order = "F" if fields.count() else "C"
-    modes = [fields.list() for _ in range(fields.count())]
-    fills = [read_fill(fields, shape) for _ in range(fields.count())]
-    fields.deflated()  # the metadata
-    payload = Fields(fields.blob())
+    assert fields.take(4) == b"\x89TTT"
+    dtype, folding, fills, payload = {2: read_version_2, 3: read_version_3}[fields.count()](fields)
+    shape, padded, split, order, modes = folding
     assert not fields.rest
 
     def unfold(folded):
@@ -82,12 +74,46 @@ def decode(content: bytes) -> np.ndarray:
         return array.reshape(padded, order=order)[tuple(map(slice, shape))]
 
     grids = [[split[digit] for digit in mode if split[digit] > 1] for mode in modes]
-    grids = [grid for grid in grids if grid] or [[1]]
     array = read_payload(payload, grids, 2 if dtype.kind == "c" else 1, unfold).astype(dtype)
     assert not payload.rest
     for value, mask in fills:
         np.copyto(array, value, where=mask)
     return array
+
+
+def read_version_2(fields):
+    dtype = np.dtype(DECODED[fields.count()])
+    fields.blob(), fields.real()  # the source's dtype, and the error
+    folding = read_folding(fields)
+    fills = [read_fill(fields, folding[0]) for _ in range(fields.count())]
+    fields.deflated()  # the metadata
+    return dtype, folding, fills, Fields(fields.blob())
+
+
+def read_version_3(fields):
+    start = b"\x89TTT\x03" + bytes(fields.rest)
+    header = Fields(fields.blob())
+    checksum = zlib.crc32(start[: len(start) - len(fields.rest)])
+    assert checksum == int.from_bytes(fields.take(4), "little")
+    dtype, kind = np.dtype(DECODED[header.count()]), header.count()
+    header.count() or header.blob(), header.real()  # the source's dtype, and the error
+    folding, tagged = read_folding(header), {}
+    while header.rest:
+        tag, length = header.count(), header.count()
+        tagged[tag] = Fields((header if tag % 2 else fields).take(length))
+    assert tagged.keys() <= {0, 2, 4} and tagged[0].rest[0] == kind
+    fills = []
+    while 2 in tagged and tagged[2].rest:
+        fills.append(read_fill(tagged[2], folding[0]))
+    return dtype, folding, fills, tagged[0]
+
+
+def read_folding(fields):
+    shape = fields.list()
+    padded = fields.list() or shape
+    split = fields.list() or padded
+    order = "F" if fields.count() else "C"
+    return shape, padded, split, order, [fields.list() for _ in range(fields.count())]
 
 
 def read_fill(fields, shape):
@@ -112,20 +138,23 @@ def read_payload(fields, grids, c, unfold):
 
     exponent, step = fields.signed(), fields.real()
     whole = [fields.real() for _ in range(3 if kind & 4 else 0)]
-    ranks = [fields.count() for _ in grids[1:]]
+    length = math.prod(grids[-1])
+    grids = [grid for grid in (grids[:-1] if kind & 8 else grids) if grid] or [[1]]
+    ranks = [] if kind & 8 else [fields.count() for _ in grids[1:]]
     header = Fields(fields.blob())
     coder = Coder(fields.blob(), fields.blob(), fields.blob())
     fields.blob()  # the padding
 
-    train = np.ones((1, 1))  # the product of the cores read so far
-    for k, grid in zip(ranks, grids[:0:-1], strict=True):
-        core = joined(read_core(header, coder, c * k, [len(train), *grid])).reshape(k, -1)
-        for i, row in enumerate(core):
-            row -= (core[:i].conj() @ row) @ core[:i]
-            row /= np.linalg.norm(row)
-        train = (core.reshape(k, len(train), -1).swapaxes(1, 2) @ train).reshape(k, -1)
-    first = step * joined(read_core(header, coder, c * len(train), grids[0]))
-    array = unfold(first.reshape(len(train), -1).T @ train)
+    if kind & 8:
+        array = unfold(step * read_fourier_tube(header, coder, grids, c, length))
+    else:
+        cores = [
+            joined(read_core(header, coder, c * k, [r, *grid])).reshape(k, r, -1)
+            for k, r, grid in zip(ranks, [1, *ranks], grids[:0:-1], strict=False)
+        ]
+        r = [1, *ranks][-1]
+        first = joined(read_core(header, coder, c * r, grids[0])).reshape(r, -1)
+        array = unfold(step * contracted(cores, first))
 
     if kind & 2:
         spacing, axis, shape = header.real(), header.count(), [c, *array.shape]
@@ -142,6 +171,40 @@ def read_payload(fields, grids, c, unfold):
         array = np.rint(array).clip(lowest, highest)
         array += array == avoided
     return array
+
+
+def contracted(cores, first):
+    train = np.ones((1, 1))  # the product of the cores so far
+    for core in cores:
+        rows = core.reshape(len(core), -1)
+        for i, row in enumerate(rows):
+            row -= (rows[:i].conj() @ row) @ rows[:i]
+            row /= np.linalg.norm(row)
+        train = (rows.reshape(core.shape).swapaxes(1, 2) @ train).reshape(len(core), -1)
+    return (first.T @ train).ravel()
+
+
+def read_fourier_tube(header, coder, grids, c, length):
+    count = length if c == 2 else length // 2 + 1
+    parts = [1 if c == 1 and 2 * f % length == 0 else 2 for f in range(count)]
+    table = coder.slices(1, [len(grids), count], [0, 0])[0]
+    trains = [[] for _ in range(count)]
+    for ks, rs, grid in zip(table, [[1] * count, *table], grids[::-1], strict=False):
+        lines = sorted(
+            (k, r, f, p) for f in range(count) for k, r, p in np.ndindex(ks[f], rs[f], parts[f])
+        )
+        (values,) = read_core(header, coder, 1, [len(lines), *grid])
+        for f, train in enumerate(trains):
+            train.append(np.zeros((ks[f], rs[f], math.prod(grid)), complex))
+        for (k, r, f, p), line in zip(lines, values, strict=True):
+            trains[f][-1][k, r] += 1j**p * line.ravel()
+    array = 0
+    for f in np.flatnonzero(table[-1]):
+        *cores, first = trains[f]
+        wave = np.exp(2j * np.pi * f * np.arange(length) / length)
+        scale = math.sqrt((parts[f] if c == 1 else 1) / length)
+        array = array + scale * np.outer(contracted(cores, first[0]), wave)
+    return array if c == 2 else array.real
 
 
 def read_core(header, coder, slices, shape):
