@@ -66,11 +66,11 @@ def compress(inputs: Inputs) -> None:
 def delays(inputs: Inputs) -> None:
     def row(name: str, x: np.ndarray, bound: float) -> list[Any]:
         plain, tubal = (ttt.tatcu(each, rel_error=bound) for each in (x[..., None], x))
-        seconds, result = timed(lambda: ttt.compress(x, rel_error=bound, verbose=False))
+        result = ttt.compress(x, rel_error=bound, verbose=False)
         tube = result.folding.folded_shape[-1]
         kind = "plain TT" if tube == 1 else f"{result.transform} tube of {tube}"
         sizes = [each.n_params for each in (plain, tubal, result)]
-        return [name, bound, *sizes, f"{seconds:.1f}", kind]
+        return [name, bound, *sizes, kind]
 
     rows = [
         row("shifts", waves.shifts(), 0.02),
@@ -80,7 +80,7 @@ def delays(inputs: Inputs) -> None:
         row("seismic", inputs.seismic(), 0.3),
         row("ultrasound", inputs.ultrasound(), 0.1),
     ]
-    headings = ["input", "bound", "plain TT", "tatcu", "compress", "seconds", "choice"]
+    headings = ["input", "bound", "plain TT", "tatcu", "compress", "choice"]
     table("Delayed signals", headings, rows)
 
 
