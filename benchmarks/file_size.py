@@ -10,6 +10,7 @@ from typing import Any
 import codecs_beside as rivals
 import imagecodecs
 import numpy as np
+import waves
 from common import Inputs, error, run_sections, side_by_side, table
 from matplotlib.figure import Figure
 
@@ -58,6 +59,8 @@ def choice(compressed: ttt.CompressedArray) -> str:
     *modes, tube = compressed.folding.folded_shape
     if tube == 1:
         return f"plain TT, {tuple(modes)}"
+    if compressed.transform == "fft":
+        return f"Fourier tube of {tube}"
     kept = sum(rank[0] for rank in compressed.decomposition.slice_ranks)
     return f"{kept} of {tube} slices"
 
@@ -116,6 +119,23 @@ def speed(inputs: Inputs) -> None:
     table("Seconds", headings, [row(*case) for case in [*CASES, ("scene", "rel_error", 0.03)]])
 
 
+def tubes(inputs: Inputs) -> None:
+    def row(name: str, x: np.ndarray, bound: float) -> list[Any]:
+        named = [in_bytes(x, rel_error=bound, transform=each).nbytes for each in ("pca", "fft")]
+        return [name, bound, *named, verified(x, "rel_error", bound).nbytes]
+
+    rows = [
+        row("shifts", waves.shifts(), 0.02),
+        row("scatterers", waves.scatterers(), 0.01),
+        row("random TTT", ttt.random_ttt((16, 16, 16, 32), 2, random_state=0).to_tensor(), 0.02),
+        row("planes", waves.planes(), 0.01),
+        row("seismic", inputs.seismic(), 0.1),
+        row("ultrasound", inputs.ultrasound(), 0.1),
+        row("jasper", inputs.jasper(), 0.02),
+    ]
+    table("Bytes by the tube", ["input", "rel_error", '"pca"', '"fft"', "automatic"], rows)
+
+
 def gaps(inputs: Inputs) -> None:
     x = inputs.jasper()
     row, column = np.ogrid[-50:50, -50:50]
@@ -147,4 +167,4 @@ def figure(inputs: Inputs) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, sizes, causes, speed, gaps, figure)
+    run_sections(__doc__, sizes, causes, speed, tubes, gaps, figure)

@@ -1,10 +1,10 @@
 """A train in few bytes: quantised, entropy-coded cores. It runs on the host, in NumPy.
 
-doc/stream.rst specifies the two saved formats, and each has a module:
+doc/stream.rst specifies the saved formats, which have two modules:
 
 ================ ===============================================================================
 `archive`        version 1: a train of floats in one .npz
-`stream`         version 2: folding, gaps and metadata around a payload, with a checksum
+`stream`         versions 2 and 3: folding, gaps and metadata around a payload, with checksums
 ================ ===============================================================================
 
 These modules define the payload, so a change to them is a new format. From the bytes upwards:
@@ -16,6 +16,7 @@ These modules define the payload, so a change to them is a new format. From the 
 `integers`       an array of integers, as tokens and plain bits
 `sparsify`       the DCT and the wavelet along the mode of a core
 `cores`          a quantised core, and the way back to its values
+`slice_trains`   the cores of a Fourier tube, whose slices have ranks of their own
 `corrections`    what brings each entry within ``max_error``
 `payload`        a whole coded train, and its decoding
 ================ ===============================================================================
@@ -28,6 +29,8 @@ The rest only makes the encoder's choices, and may change freely. Start reading 
 `quantiser`      the maps of one core, and its rounding
 `draft`          TT-SVD that rounds each core as it goes
 `planning`       the folding, and the step to start from
+`slice_draft`    `draft` for a Fourier tube
+`slice_planning` `planning` for a Fourier tube, and whether it is worth coding
 `original`       the array to be coded, and the error of a decoding
 `encoder`        the search for the step that meets a target, and the final check
 ================ ===============================================================================
