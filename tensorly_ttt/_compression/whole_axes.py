@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from .. import _backend
 from .._folding import Folding
 from .._targets import ErrorTarget
-from .._types import AutoTransform, is_named
+from .._types import is_named
 from .lower_bound import is_out_of_reach
 from .samples import WINDOW_ENTRIES, sampled
 from .search import LONGEST_CHANNEL, Choice
@@ -34,7 +34,7 @@ class Goal(NamedTuple):
     rel_error: float
 
 
-def rivals(array: Any, folding: Folding | None, transform: AutoTransform) -> list[Choice]:
+def rivals(array: Any, folding: Folding | None, transform: Any) -> list[Choice]:
     """The array as given, and then with its first or longest axis as the tube, as time often is."""
     shape, is_open = tuple(array.shape), is_named(transform, "auto")
     if folding is not None and not (is_open and folding == Folding.with_tube(shape, -1)):
