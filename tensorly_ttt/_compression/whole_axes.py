@@ -41,13 +41,13 @@ def rivals(array: Any, folding: Folding | None, transform: Any) -> list[Choice]:
         return []
     if len(shape) == 1:  # A single tube has no copies to share anything with.
         return []
-    axes, name = [len(shape) - 1], "fft" if is_open else transform
+    axes = [len(shape) - 1]
     if folding is None and math.prod(shape) <= WINDOW_ENTRIES and not _backend.is_chunked(array):
         axes += [axis for axis in (shape.index(max(shape)), 0) if shape[axis] >= _SHORTEST_GUESS]
-    if not is_open:  # A named transform needs a tube.
-        longest = LONGEST_CHANNEL if is_named(transform, "pca") else math.inf
-        axes = [axis for axis in axes if 1 < shape[axis] <= longest]
-    return [Choice(Folding.with_tube(shape, axis), name) for axis in dict.fromkeys(axes)]
+    if is_named(transform, "pca"):
+        axes = [axis for axis in axes if shape[axis] <= LONGEST_CHANNEL]
+    foldings = [Folding.with_tube(shape, axis) for axis in dict.fromkeys(axes)]
+    return [Choice(each, "fft" if is_open else transform) for each in foldings]
 
 
 def may_reach(filled: Any, rival: Choice, goal: Goal, valid_share: float) -> bool:

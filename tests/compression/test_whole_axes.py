@@ -56,13 +56,22 @@ def test_a_dask_array_gets_its_whole_tube():
 
 
 @pytest.mark.parametrize("transform", ["fft", "dct", "pca"])
-@pytest.mark.parametrize("shape", [(97,), (12, 12, 12), (20, 20, 1)], ids=str)
+@pytest.mark.parametrize("shape", [(97,), (12, 12, 12)], ids=str)
 def test_a_named_transform_is_used(shape, transform):
     x = decaying(shape)
     compressed = ttt.compress(x, rel_error=0.05, transform=transform, verbose=False)
     assert compressed.folding.folded_shape[-1] > 1
     assert compressed.transform == transform
     assert error(x, compressed) <= 0.05
+
+
+@pytest.mark.parametrize("transform", ["fft", "dct", "pca"])
+def test_a_tube_of_length_one_counts_as_given(transform):
+    x = decaying((20, 20, 1))
+    compressed = ttt.compress(x, rel_error=0.05, transform=transform, verbose=False)
+    given = ttt.tatcu(x, rel_error=0.05, transform=transform)
+    assert compressed.n_params <= given.n_params
+    assert compressed.transform == transform
 
 
 def test_compare_shows_the_fourier_train_where_it_wins():
