@@ -32,6 +32,7 @@ _WORST_CONDITION = 1000
 _SAFE_SIZE = 2  # A vector whose entries have this many steps on average cannot round to zero.
 # The error in the gaps must fall faster than the step, or it is mistaken for a signal.
 _SETTLING_DRAFTS, _SETTLING_FACTOR = 24, 0.8
+_LARGEST_PULL = 1.4  # Nearer to 2, the fit oscillates.
 
 
 class Bond(NamedTuple):
@@ -164,6 +165,11 @@ class SliceDrafter:
         return Draft(step, cores, first, lost, bits, slice_ranks=slice_ranks)
 
 
+def pulled(model: np.ndarray, data: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """What to fit next. The residual is seen only where `valid`, so it counts for more there."""
+    return np.asarray(model + min(1 / valid.mean(), _LARGEST_PULL) * valid * (data - model))
+
+
 def settle_gaps(original: Original, folding: Folding) -> None:
     """Fill the gaps from ever finer drafts, starting at the coarsest that there is.
 
@@ -171,15 +177,16 @@ def settle_gaps(original: Original, folding: Folding) -> None:
     """
     if original.valid is None or original.energy == 0:
         return
-    step = None
+    step, model = None, np.zeros_like(original.values)
     for _ in range(_SETTLING_DRAFTS):
-        drafter = SliceDrafter(original.values, folding)
+        drafter = SliceDrafter(pulled(model, original.values, original.valid), folding)
         step = _SETTLING_FACTOR * (step or drafter.coarsest_step())
         draft = drafter.draft(step)
         if draft.bits > original.count:  # At a bit for each entry, it has begun to fit the gaps.
             break
         quantised = Quantised(draft.cores(1.0), step, 0, slice_ranks=draft.slice_ranks)
-        original.refill(Decoded.of(quantised, folding, original.dtype).plain())
+        model = Decoded.of(quantised, folding, original.dtype).plain()
+        original.refill(model)
 
 
 def _lengths(

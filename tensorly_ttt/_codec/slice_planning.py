@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
+from .. import _backend
 from .._folding import Folding
 from .._transforms import Fourier
 from . import rates
@@ -22,6 +23,7 @@ from .slice_draft import (
     Bond,
     SliceDrafter,
     leading_rows,
+    pulled,
     spectra,
     squares_alone,
     unfolded,
@@ -37,10 +39,11 @@ _NARROWEST, _WIDEST = 4, 1024
 # knows nothing of the maps, which can halve the bytes of smooth modes. They do not help with noise,
 # though, so above `_NOISY` bits an entry the estimate must promise a gain.
 _DOUBT, _DOUBT_IN_NOISE, _NOISY = 1.6, 0.8, 1.0
-_TYPICAL_ERROR = 0.02
+_TYPICAL_ERROR, _LARGEST_ERROR = 0.02, 0.7  # Beyond the second, little is left to judge by.
+_FINEST_ERROR = 1e-11  # The encoder's steps reach no further.
 _NEARLY_WHOLE = 0.35  # This RMSE is a little above that of rounding to whole numbers.
 # Before an estimate, missing tubes are filled from trains of these ranks in turn.
-_FILLING_RANKS = (1, 2, 2, 3, 3, 4)
+_FILLING_RANKS = (1, 2, 2, 2, 3, 3, 3, 4)
 _SLICES, _TUBES = 6, 128  # An estimate sees this many slices, picked by their energy in some tubes.
 _ROUNDING_ERROR = 1 / 12  # It is in squared steps.
 _BITS_PER_CORE = 200  # A core's header and the weights of its contexts take about this much.
@@ -109,7 +112,9 @@ def _estimated_bytes(original: Original, folding: Folding, rel_error: float) -> 
     transform = Fourier(tubes.shape[1], is_complex=np.iscomplexobj(array))
     scales = slice_scales(transform)
     # The seed is fixed, so that one input always gives one choice.
-    some = tubes[np.random.default_rng(0).integers(len(tubes), size=_TUBES)]
+    some = tubes[
+        np.random.default_rng(0).integers(len(tubes), size=min(_TUBES, len(tubes) // 4 + 1))
+    ]
     energies = np.linalg.norm(scipy.fft.fft(some)[:, : len(scales)], axis=0) * scales
     places = rates.some_of(len(scales), _SLICES)
     ids = np.argsort(-energies, kind="stable")[places]
@@ -124,10 +129,18 @@ def _estimated_bytes(original: Original, folding: Folding, rel_error: float) -> 
     slices = np.ascontiguousarray(slices.T)[:, None]
     if original.valid is not None:
         is_missing = ~folding.fold(original.valid).reshape(tubes.shape).any(axis=1)
-        for rank in _FILLING_RANKS if is_missing.any() else ():
-            np.copyto(slices, _truncated(slices, sizes, rank), where=is_missing)
+        if is_missing.any():
+            slices = _filled(slices, sizes, is_missing)
     sketch = SliceSketch(slices, sizes, parts, safe_step(mean_square), np.diff(edges))
     return sketch.at(sketch.step_for(mean_square * tubes.size)).bits / 8
+
+
+def _filled(slices: np.ndarray, sizes: Sequence[int], is_missing: np.ndarray) -> np.ndarray:
+    """With the missing entries taken from trains of low rank that are fitted to the others."""
+    model = np.zeros_like(slices)
+    for rank in _FILLING_RANKS:
+        model = _truncated(pulled(model, slices, ~is_missing), sizes, rank)
+    return np.where(is_missing, model, slices)
 
 
 def _truncated(slices: np.ndarray, sizes: Sequence[int], rank: int) -> np.ndarray:
@@ -143,17 +156,24 @@ def _truncated(slices: np.ndarray, sizes: Sequence[int], rank: int) -> np.ndarra
 def best_fourier_folding(original: Original) -> Folding:
     """The axis is chosen at a typical error, since it depends little on the target."""
     options = _foldings(original.values.shape)
-    return min(options, key=lambda each: _estimated_bytes(original, each, _TYPICAL_ERROR))
+    if len(options) == 1:
+        return options[0]
+    # The filling of gaps may be all wrong. At an error below theirs, every axis looks like noise.
+    gaps = 1 - original.count / original.array.size
+    rel_error = min(math.hypot(_TYPICAL_ERROR, math.sqrt(2 * gaps)), _LARGEST_ERROR)
+    return min(options, key=lambda each: _estimated_bytes(original, each, rel_error))
 
 
 def fourier_rival(
     original: Original, given: Folding | None, rel_error: float, nbytes: int
 ) -> Folding | None:
     """A folding whose Fourier tube may reach this error in fewer bytes, if there is one."""
-    if rel_error == 0:  # Only whole numbers can be exact with a train, once it is nearly right.
-        if original.energy == 0 or original.whole_range() is None:
-            return None
+    if original.energy == 0:
+        return None
+    if rel_error == 0 and original.whole_range():  # A train that is nearly right rounds to them.
         rel_error = original.scaled(_NEARLY_WHOLE) * math.sqrt(original.count / original.energy)
+    elif rel_error == 0:  # The entries were stored as they are, which the target may not demand.
+        rel_error = max(_backend.eps(original.array), _FINEST_ERROR)
     options = filter(_can_win, [given] if given else _foldings(original.values.shape))
     estimates = {each: _estimated_bytes(original, each, rel_error) for each in options}
     best = min(estimates, key=estimates.__getitem__, default=None)
@@ -164,8 +184,10 @@ def fourier_rival(
 def _foldings(shape: Sequence[int]) -> list[Folding]:
     """A core for each axis but the tube. Time is mostly the last, the first or the longest axis."""
     axes = [axis for axis, size in enumerate(shape) if size > 1] or [0]
+    if len(shape) == 1:
+        return [Folding(shape, modes=[(), (0,)])]
     return [
-        Folding(shape, modes=[*([(n,) for n in range(len(shape)) if n != tube] or [()]), (tube,)])
+        Folding(shape, modes=[*((axis,) for axis in range(len(shape)) if axis != tube), (tube,)])
         for tube in dict.fromkeys([axes[-1], axes[0], max(axes, key=shape.__getitem__)])
     ]
 

@@ -78,11 +78,24 @@ def test_whole_numbers_are_exact_with_a_fourier_tube():
     assert has_fourier_tube(found) and np.array_equal(found.to_tensor(), x)
 
 
+def test_a_fourier_tube_is_tried_where_a_learned_one_loses_to_the_entries_themselves():
+    x = ttt.random_ttt((9, 8, 10, 16), 2, random_state=0).to_tensor().astype("f4")
+    assert round_trip(x, rel_error=5e-7).nbytes < x.nbytes / 4
+
+
 def test_missing_traces_cost_little():
     x = delayed((24, 20, 32))
     gaps = np.where(np.random.default_rng(0).random((24, 20, 1)) < 0.3, np.nan, x)
     whole, holed = (round_trip(each, rel_error=0.01) for each in (x, gaps))
     assert has_fourier_tube(holed) and holed.nbytes < 1.3 * whole.nbytes
+
+
+def test_scattered_gaps_do_not_hide_the_axis_of_the_tube():
+    x = delayed((24, 20, 32))
+    gaps = np.where(np.random.default_rng(0).random(x.shape) < 0.2, np.nan, x)
+    found = round_trip(gaps, rel_error=0.01, transform="fft")
+    assert found.folding.modes[-1] == (2,)
+    assert found.nbytes < 1.3 * round_trip(x, rel_error=0.01).nbytes + x.size / 8
 
 
 def test_a_cube_is_not_drafted_with_a_fourier_tube(monkeypatch):
