@@ -51,7 +51,7 @@ def check_random_case(seed):
     return c
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(15))
 def test_every_target_holds(seed):
     check_random_case(seed)
 

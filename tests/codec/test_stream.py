@@ -17,7 +17,7 @@ from tensorly_ttt._codec.stream import Field, read_header, read_stream, write_st
 from tensorly_ttt._codec.wire import Reader, Writer
 
 # Version 3 has the payloads of version 2, so only what it adds is put through the slow tests.
-DISTINCT = [name for name in SAVED if "v2" in name or "fourier" in name or "gaps" in name]
+DISTINCT = [name for name in SAVED if "v2" in name] + ["v3/gaps", "v3/fourier_odd"]
 
 
 def sealed(body):
