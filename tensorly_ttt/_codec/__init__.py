@@ -25,10 +25,11 @@ The rest only makes the encoder's choices, and may change freely. Start reading 
 
 ================ ===============================================================================
 `weights`        how much each neighbour counts towards an integer's class
-`rates`          the bits and the error of rounding, estimated from histograms
+`rates`          the bits and the error of rounding, estimated without coding
 `quantiser`      the maps of one core, and its rounding
 `draft`          TT-SVD that rounds each core as it goes
-`planning`       the folding, and the step to start from
+`planning`       estimates for each folding, and the step to start from
+`contest`        the choice among the foldings, which codes the close ones
 `slice_draft`    `draft` for a Fourier tube
 `slice_planning` `planning` for a Fourier tube, and whether it is worth coding
 `original`       the array to be coded, and the error of a decoding

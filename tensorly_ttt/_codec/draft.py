@@ -21,7 +21,7 @@ from .._numerics import linalg
 from .cores import Part, as_real, orthonormalised, rows_of
 from .payload import grids_of
 from .quantiser import Quantiser
-from .rates import ERROR_PER_BIT
+from .rates import ERROR_PER_BIT, bits_to_reach
 from .slice_trains import SliceRanks
 
 Grid: TypeAlias = tuple[int, ...]
@@ -29,6 +29,9 @@ Grid: TypeAlias = tuple[int, ...]
 # A direction stays while its energy for each stored entry exceeds this many squared steps. That
 # is generous, because most of those entries will be zeros, which cost little.
 LEAST_ENERGY = 0.05
+# Ranks that lose this share of the allowed error leave little to the rounding. One more may then
+# be cheaper than a fine step.
+_LITTLE_ROOM = 0.55
 # A rounded basis may have at most this condition number, so that another LAPACK orthonormalises it
 # to nearly the same vectors.
 _WORST_CONDITION = 1000
@@ -57,9 +60,17 @@ class Directions(NamedTuple):
             squares, vectors, _ = linalg.svd_spectrum(matrix[None], side)
         return cls(matrix, squares[0].astype(float), vectors[0])
 
-    def rank(self, step: float) -> int:
-        floor = LEAST_ENERGY * step**2 * sum(self.matrix.shape)
-        return max(int(np.count_nonzero(self.squares > floor)), 1)
+    def rank(self, step: float, allowed: float = math.inf) -> int:
+        """Those that may pay at this step, and at least enough to lose less than `allowed`."""
+        paying = np.count_nonzero(self.squares > LEAST_ENERGY * step**2 * sum(self.matrix.shape))
+        tails = self.tails()[:-1]
+        needed = np.count_nonzero(tails >= allowed)
+        with_room = min(np.count_nonzero(tails >= _LITTLE_ROOM * allowed), needed + 1)
+        return max(int(paying), int(with_room), 1)
+
+    def tails(self) -> np.ndarray:
+        """For each rank from 0 up, the squared error of truncating to it."""
+        return np.append(np.cumsum(self.squares[::-1])[::-1], 0)
 
     def scaled(self, chosen: np.ndarray | slice) -> np.ndarray:
         """Rows: the left singular vectors times their singular values."""
@@ -94,6 +105,7 @@ class Draft:
     lost: float  # The projection on the bases has this squared error, whatever the scale.
     bits: float  # This estimate covers all cores.
     slice_ranks: SliceRanks | None = None  # They are given for a Fourier tube.
+    floor: float = 0.0  # This much of `lost` is due to the ranks, so no finer step would save it.
 
     def squared_error(self, scale: float) -> float:
         return self.lost + self.step**2 * self.first.squared_error(scale)
@@ -137,23 +149,36 @@ class Drafter:
         self._leading = self._leading or found
         return found
 
-    def draft(self, step: float) -> Draft:
-        remainder, bases, lost = self.flat, list[Quantiser](), 0.0
+    def draft(self, step: float, allowed: float = math.inf) -> Draft:
+        """If the squared error that will be `allowed` is known, the ranks are chosen for it."""
+        remainder, bases, lost, floors = self.flat, list[Quantiser](), 0.0, np.zeros(2)
         for grid in self.grids[:0:-1]:
+            floor = floors[len(remainder)]
             directions = self.directions(remainder, grid, step)
-            basis, rows = _quantised_basis(directions, (len(remainder), *grid), step)
+            rank = directions.rank(step, allowed - floor)
+            basis, rows = _quantised_basis(directions, rank, (len(remainder), *grid), step)
             bases.append(basis)
             remainder = projected(rows, directions.matrix)
             lost += _lost(directions, rows, remainder)
+            floors = floor + directions.tails()
         slices = as_real(remainder.reshape(-1, *self.grids[0]))
         first, parts = Quantiser.of(slices, step), [basis.rounded() for basis in bases]
+        rank = len(remainder)
         if bases:  # Only now is the cost of the first bond's ranks known, so drop the weak ones.
             energies = np.array([_backend.sum_of_squares(each) for each in slices])
-            kept = _paying(energies / step**2, first, bases[-1], len(slices) // len(remainder))
+            per_rank = len(slices) // rank
+            # These are the errors and the bits of the train at each rank from 1 up.
+            dropped = np.append(np.cumsum(energies[::-1])[-2::-1], 0)
+            errors = (lost + dropped + np.cumsum(first.cost.error) * step**2)[
+                per_rank - 1 :: per_rank
+            ]
+            bits = np.cumsum(first.cost.bits + bases[-1].cost.bits)[per_rank - 1 :: per_rank]
+            rank = _best_rank(errors, floors[1 : rank + 1], bits, step, allowed)
+            kept = np.arange(len(slices)) < rank * per_rank
             first, parts[-1] = first.only(kept), _only(parts[-1], kept)
             lost += float(energies[~kept].sum())
-        bits = sum(float(each.cost.bits.sum()) for each in (*bases, first))
-        return Draft(step, parts, first, lost, bits)
+        total = sum(float(each.cost.bits.sum()) for each in (*bases, first))
+        return Draft(step, parts, first, lost, total, floor=float(floors[rank]))
 
 
 def _only(parts: Sequence[Part], kept: np.ndarray) -> list[Part]:
@@ -164,11 +189,17 @@ def _only(parts: Sequence[Part], kept: np.ndarray) -> list[Part]:
     ]
 
 
-def _paying(energies: np.ndarray, first: Quantiser, basis: Quantiser, per_rank: int) -> np.ndarray:
-    """The leading slices that are worth their bits in both cores that they touch."""
-    gains = energies / ERROR_PER_BIT - first.cost.total - basis.cost.bits
-    rank = int(np.cumsum(gains.reshape(-1, per_rank).sum(axis=1)).argmax()) + 1
-    return np.arange(len(gains)) < rank * per_rank
+def _best_rank(
+    errors: np.ndarray, floors: np.ndarray, bits: np.ndarray, step: float, allowed: float
+) -> int:
+    """The one with the fewest bits at the `allowed` error, or else the best trade at this step.
+
+    The trade alone would drop a strong direction at a certain step, where the error would then
+    jump past a whole range of bounds.
+    """
+    if floors[-1] < allowed < math.inf:
+        return int(np.argmin(bits + bits_to_reach(allowed, errors, floors, step))) + 1
+    return int(np.argmin(bits + errors / step**2 / ERROR_PER_BIT)) + 1
 
 
 def _lost(directions: Directions, basis: np.ndarray, remainder: np.ndarray) -> float:
@@ -181,10 +212,10 @@ def _lost(directions: Directions, basis: np.ndarray, remainder: np.ndarray) -> f
 
 
 def _quantised_basis(
-    directions: Directions, shape: Grid, step: float
+    directions: Directions, rank: int, shape: Grid, step: float
 ) -> tuple[Quantiser, np.ndarray]:
     """A basis, and its orthonormal rows as the decoder will have them."""
-    vectors = directions.scaled(slice(directions.rank(step)))
+    vectors = directions.scaled(slice(rank))
     is_complex = np.iscomplexobj(vectors)
     if not vectors[0].any():
         vectors = np.ones_like(vectors[:1])
@@ -199,7 +230,7 @@ def _quantised_basis(
         if kept.all():
             return quantiser, basis
         if not kept.any():  # Even the first vector was lost, so try a much finer step.
-            return _quantised_basis(directions, shape, step / 4)
+            return _quantised_basis(directions, rank, shape, step / 4)
         quantiser = quantiser.only(np.repeat(kept, 1 + is_complex))
 
 

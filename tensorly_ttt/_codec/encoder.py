@@ -20,11 +20,12 @@ from .._errors import TooFineError, UnreachableTargetError
 from .._folding import Folding
 from .._numerics import scaling
 from .._progress import Tick
+from .contest import Winner, best_folding
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .original import Original
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
-from .planning import Sketch, best_folding, folding_of, safe_step
+from .planning import Sketch, folding_of, safe_step
 from .slice_draft import SliceDrafter
 from .slice_planning import SliceSketch
 
@@ -45,12 +46,14 @@ _SAME_SCALE, _SAME_STEP = 1.002, 1.003
 _MAX_DRAFTS, _MAX_ATTEMPTS = 6, 10
 # One step for all cores gives the fewest bytes. If the first core needs a step that differs from
 # that of the others by more than this factor, the train is drafted again.
-_DRIFT = 1.2
-# A new draft changes the errors of all cores and not only of the first, so its step moves by just
-# this power of the first core's scale, and a scale counts as at most `_LARGEST_SCALE`.
-_DAMPING, _LARGEST_SCALE = 0.6, 4
-# When the scale is too small to be trusted, the next draft's step, or the next scale, shrinks so.
-_FINER_DRAFT, _FINER_SCALE = 0.6, 0.8
+_DRIFT = 1.3
+# The error of a draft grows like a power of its step. The search starts from the usual one, keeps
+# its estimates within this range, and moves the step by at most this factor.
+_USUAL_POWER, _POWERS, _LONGEST_MOVE = 1.2, (0.2, 2.0), 3.0
+_DAMPING = 0.6  # The step moves by at least this power of the scale that the first core needed.
+# The error jumps where a rank changes. A jump is located once two drafts are within this factor.
+_SAME_DRAFT = 1.05
+_FINER_SCALE = 0.8  # When a scale fails and none is known to fit, the next one shrinks so.
 # A scale may miss the wanted error by the first share to judge a draft, and the second to be kept.
 _ROUGH, _EXACT = 0.02, 0.001
 # A step of this many times the array's norm rounds everything to zero, so no plan is coarser.
@@ -142,11 +145,12 @@ class Encoder:
         # The best folding depends on the error, and the error on the folding, so plan in rounds.
         mean_square = _TYPICAL_LOSS * (original.energy or 1.0) / max(original.count, 1)
         for _ in range(2):
-            self._plan(mean_square, refill=False)
-            expected = self._sketch.at(self._sketch.step_for_bits(8 * budget)).squared_error
+            self._plan(mean_square, roughly=True)
+            sketch = self._sketch(mean_square)
+            expected = sketch.at(sketch.step_for_bits(8 * budget)).squared_error
             mean_square = max(expected / original.array.size, self._finest**2)
         step = self._plan(mean_square)
-        payload = self._filling(step, budget - overhead(self._folding))
+        payload = self._filling(self._sketch(mean_square), step, budget - overhead(self._folding))
         if (size := len(payload) + overhead(self._folding)) > budget or not payload:
             raise UnreachableTargetError(
                 f"A budget of {budget} bytes is too small: the minimum for this array, with its "
@@ -156,31 +160,46 @@ class Encoder:
 
     # Planning
 
-    def _plan(self, mean_square: float, *, refill: bool = True) -> float:
+    def _plan(self, mean_square: float, *, roughly: bool = False) -> float:
         """Choose the folding, and return the step that should give this error for each entry."""
         original = self._original
         mean_square = min(mean_square, original.peak**2 or 1.0)
         self._tick("folding")
-        self._folding = self._given or best_folding(original.values, mean_square)
+        self._folding, known, self._tried = (
+            Winner(self._given)
+            if self._given
+            else best_folding(original.values, mean_square, roughly=roughly)
+        )
 
-        def step() -> float:
+        def step(known: float | None) -> float:
             self._drafter = self._drafter_of(original.values, self._folding)
-            self._sketch = _sketch_of(self._drafter, safe_step(mean_square))
-            found = self._sketch.step_for(mean_square * self._drafter.flat.size)
+            wanted = mean_square * self._drafter.flat.size
+            found = known or self._sketch(mean_square).step_for(wanted)
             return min(found, _ALL_ZERO * self._norm or 1.0)
 
-        planned = step()
-        if original.valid is None or not refill:
+        planned = step(known)
+        if original.valid is None or roughly:
             return planned
         for factor in _REFILL_STEPS:
             self._tick("gaps")
             draft = self._drafter_of(original.values, self._folding).draft(factor * planned)
             original.refill(self._decoded(self._quantised(draft)).plain())
-        return step()  # The gaps have changed, so the first sketch is out of date.
+        self._tried = None  # The gaps have changed, so that draft and its step are out of date.
+        return step(None)
 
-    def _draft(self, step: float) -> Draft:
+    def _sketch(self, mean_square: float) -> Sketch:
+        drafter, guess = self._drafter, safe_step(min(mean_square, self._original.peak**2 or 1.0))
+        if isinstance(drafter, SliceDrafter):
+            return SliceSketch.of(drafter, guess)
+        return Sketch(drafter, guess)
+
+    def _draft(self, step: float, allowed: float = math.inf) -> Draft:
         self._tick("quantising")
-        return self._drafter.draft(step)
+        tried, self._tried = self._tried, None
+        if tried is not None and tried.step == step:
+            return tried
+        drafter = self._drafter
+        return drafter.draft(step, allowed) if isinstance(drafter, Drafter) else drafter.draft(step)
 
     def _quantised(self, draft: Draft, scale: float = 1.0) -> Quantised:
         cores, exponent = draft.cores(scale), self._original.exponent
@@ -192,23 +211,35 @@ class Encoder:
     # A bound on the sum of squares
 
     def _fitted(self, allowed: float) -> Quantised | None:
-        """Draft again until the first core meets the bound at about the step of the others."""
-        original, best = self._original, None
+        """Draft again until the first core meets the bound at about the step of the others.
+
+        `fine` is the coarsest step whose draft had error to spare, and `coarse` the finest whose
+        draft had not. A later draft may be worse, so all that meet the bound are coded in the end.
+        """
+        original = self._original
         step = self._plan(allowed / max(original.count, 1))
         # A draft's estimate includes the error in the padding, which the bound does not count.
         with_padding = self._drafter.flat.size / original.count if original.valid is None else 1
+        wanted, found, fine, coarse = allowed * with_padding, list[Quantised](), 0.0, math.inf
+        errors = dict[float, float]()  # For each step so far, its error over the wanted one.
         for _ in range(_MAX_DRAFTS):
-            draft = self._draft(step)
-            scale = draft.scale_for(allowed * with_padding, 1.0, _ROUGH)
-            if 1 / _DRIFT < scale < _DRIFT or best is not None:
-                found, scale = self._adjusted(draft.refined(), allowed, scale)
-                if found is not None:
-                    return found
-            elif scale > 1:  # This draft is too fine, but it will do if no later one succeeds.
-                best = self._adjusted(draft, allowed, scale)[0]
-            is_far_off = scale <= 1 / _DRIFT**2
-            step *= _FINER_DRAFT if is_far_off else min(scale, _LARGEST_SCALE) ** _DAMPING
-        return best
+            draft = self._draft(step, wanted)
+            scale = draft.scale_for(wanted, 1.0, _ROUGH)
+            if draft.lost < wanted and (scale > 1 / _DRIFT**2 or errors):
+                quantised, scale = self._adjusted(draft.refined(), allowed, scale)
+                found += [quantised] if quantised else []
+                if quantised and 1 / _DRIFT < scale < _DRIFT:
+                    break
+            fine, coarse = (step, coarse) if scale > 1 and found else (fine, step)
+            if coarse < _SAME_DRAFT * fine:
+                break
+            errors[step] = draft.squared_error(1.0) / wanted or 1.0  # Zero tells no ratio.
+            step *= _move(errors, scale) ** (1 if step == fine else -1)
+            if not fine < step < coarse:
+                step = math.sqrt(fine * coarse)
+        if len(found) < 2:
+            return found[0] if found else None
+        return min(found, key=lambda each: len(self._written(each)))
 
     def _adjusted(
         self, draft: Draft, allowed: float, scale: float
@@ -265,7 +296,7 @@ class Encoder:
 
     # A budget of bytes
 
-    def _filling(self, step: float, budget: int) -> bytes:
+    def _filling(self, sketch: Sketch, step: float, budget: int) -> bytes:
         """The finest payload found within the budget or, if there is none, the smallest tried.
 
         `fits` is the finest step known to be within the budget, and `fails` the coarsest known not
@@ -289,8 +320,8 @@ class Encoder:
                 best, fails = min(best or payload, payload, key=len), step
             if fits < _SAME_STEP * fails or fails > _HOPELESS * self._norm:
                 break
-            wanted = self._sketch.at(step).bits * (1 + _FULL_ENOUGH) / 2 * budget / len(payload)
-            step = self._sketch.step_for_bits(wanted)
+            wanted = sketch.at(step).bits * (1 + _FULL_ENOUGH) / 2 * budget / len(payload)
+            step = sketch.step_for_bits(wanted)
             if not fails < step < fits:  # Bisect, or move an octave while one end is unknown.
                 step = 2 * fails if fits == math.inf else math.sqrt(fits * fails) or fits / 2
             step = min(step, 2 * _HOPELESS * self._norm or 1.0)
@@ -332,7 +363,7 @@ class Encoder:
             quantised = None
         if quantised is None:
             return self._verbatim()
-        del self._drafter, self._sketch  # They may hold a copy of the array.
+        del self._drafter, self._tried  # They may hold a copy of the array.
         coded, array = self._read_back(self._written(quantised), self._folding)
         if not holds(array):
             return self._verbatim()
@@ -341,10 +372,12 @@ class Encoder:
         return min(coded, self._verbatim(), key=lambda each: len(each.payload))
 
 
-def _sketch_of(drafter: Drafter | SliceDrafter, guess: float) -> Sketch:
-    return (
-        Sketch(drafter, guess) if isinstance(drafter, Drafter) else SliceSketch.of(drafter, guess)
-    )
+def _move(errors: dict[float, float], scale: float) -> float:
+    """The factor, above 1, by which to change the last of these steps so that its error is 1."""
+    steps, logs = np.log(list(errors.items())[-2:]).T
+    power = np.clip(np.diff(logs) / np.diff(steps), *_POWERS)[0] if len(logs) > 1 else _USUAL_POWER
+    move = max(abs(logs[-1]) / power, _DAMPING * abs(math.log(scale)))
+    return math.exp(np.clip(move, math.log(_SAME_DRAFT), math.log(_LONGEST_MOVE)))
 
 
 def _descend(cost_at: Callable[[float], float], start: float) -> float:

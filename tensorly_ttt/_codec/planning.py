@@ -1,4 +1,4 @@
-"""Choose the folding for the fewest bytes, and the step at which it will meet the target.
+"""Rank the foldings by their bytes, and find the step at which each will meet the target.
 
 Nothing is coded here. A few singular vectors of each bond are mapped and counted, and stand for
 those between them. The effort is fixed, never timed, so one input always gives one choice.
@@ -6,65 +6,85 @@ those between them. The effort is fixed, never timed, so one input always gives 
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.optimize
 
 from .._folding import Folding
-from .._numerics.reduced import central_window
+from .._numerics.reduced import tiles
 from .._numerics.threads import parallel_map
 from . import rates, sparsify
 from .cores import as_real
 from .draft import Directions, Drafter, Grid, projected
+from .quantiser import in_steps, promising_maps
 from .sparsify import Map
 
 Modes: TypeAlias = list[tuple[int, ...]]  # For each core, the axes of the array that it covers.
 
-_WINDOW_ENTRIES = 2**21  # Foldings are ranked on a window this large, which bounds the time.
-# A core is judged by windows of this many entries in this many of its slices.
+# A core is judged by tiles with this many entries from each of this many of its slices.
 _SLICE_ENTRIES, _SLICES = 2**14, 8
-_LONE_SLICE_ENTRIES = 2**18  # A train of one core has only one slice, so its window is larger.
+_LONE_SLICE_ENTRIES = 2**17  # A train of one core has only one slice, so its tiles are larger.
 _LONGEST_SIDE = 2048  # A folding that needs a larger eigenproblem is too slow to be a candidate.
 _BITS_PER_CORE = 200  # A core's header and the weights of its contexts take about this much.
-# Sketches flatter a deep train, where the rounding of one basis adds rank at the next bond, and
-# a single core, of which they see only a window. So their bits count this much more.
-_OPTIMISM = 1.2
-# A step is sought between these multiples of the guess. The bisections leave it 0.2% uncertain.
-_STEP_RANGE, _BISECTIONS = (2.0**-10, 2.0**44), 14
+# A step is sought between these powers of two times the guess, in strides of this many octaves.
+_OCTAVES, _STRIDE = (-10, 44), 2
+# The quantiser widens its dead zone where that pays. It errs as much as a sketch does at a step
+# that is finer by about this factor.
+_REFINED = 0.92
+_USUAL_STEP = 2  # The step is mostly near this many times the guess.
+_SAME_OCTAVE = 0.01  # The step is found to this share of an octave, which is 0.7%.
 
 
 class Quote(NamedTuple):
     squared_error: float
     bits: float
+    floor: float = 0.0  # This much of the error is due to the ranks.
+
+
+class Plan(NamedTuple):
+    bits: float
+    step: float
+    folding: Folding
 
 
 class _Tried(NamedTuple):
-    """Histograms ``(maps, slices, regions, bins)`` of some slices of a core, at their full size."""
+    """Tiles of some slices of a core, under each of a few maps."""
 
     indices: np.ndarray
-    counts: np.ndarray
+    mapped: list[np.ndarray]  # for each map, all tiles of one slice after another
+    counts: np.ndarray  # their histograms ``(maps, slices, regions, bins)``
+    share: float  # The tiles hold this share of their slices.
 
     @classmethod
-    def of(cls, rows: np.ndarray, indices: np.ndarray, shape: Grid, entries: int) -> _Tried:
-        """A row has the `shape` ``(rank, *grid)``."""
+    def of(cls, rows: np.ndarray, indices: np.ndarray, shape: Grid, *, is_lone: bool) -> _Tried:
+        """A row has the `shape` ``(rank, *grid)``. A lone one is the whole of a train."""
         slices = rows.reshape(-1, *shape)
-        window = slices[:, *central_window(shape, entries)]
-        counts = [
-            rates.histograms(sparsify.forward(as_real(window), (Map.NONE, *maps)))
-            for maps in rates.uniform_maps(shape[1:])
-        ]
-        per_row = np.reshape(counts, (len(counts), len(rows), -1, *counts[0].shape[1:])).sum(axis=2)
-        return cls(indices, per_row * (slices.size / window.size))
+        sample = tiles(slices, _LONE_SLICE_ENTRIES if is_lone else _SLICE_ENTRIES)
+        stack = in_steps(as_real(sample.reshape(-1, *sample.shape[2:])), 1.0)
+        options = [(Map.NONE, *maps) for maps in rates.uniform_maps(shape[1:])]
+        if is_lone:  # Its axes may be of different kinds, such as space and time.
+            options = promising_maps(stack / _USUAL_STEP, 1)
+        mapped = [sparsify.forward(stack, maps) for maps in options]
+        counts = np.array([rates.histograms(each) for each in mapped])
+        per_row = counts.reshape(len(mapped), len(rows), -1, *counts.shape[2:]).sum(axis=2)
+        return cls(indices, mapped, per_row, sample.size / rows.size)
 
-    def quote(self, step: float, rank: int) -> Quote:
+    def quote(self, step: float, rank: int, *, closely: bool) -> Quote:
         """For the first `rank` slices, each under its best map. The error is in squared steps."""
-        cost = rates.cost_of(self.counts, step)
+        if closely:
+            costs = np.array([rates.cost_in_context(each / step) for each in self.mapped])
+            per_row = costs.reshape(len(costs), 2, len(self.indices), -1).sum(axis=3)
+            cost = rates.Cost(*per_row.swapaxes(0, 1))
+        else:
+            cost = rates.cost_of(self.counts, step)
         best = cost.total.argmin(axis=0), np.arange(len(self.indices))
         # The slices between those that were tried are interpolated, on a logarithmic scale.
         places = np.log1p(np.arange(rank)), np.log1p(self.indices)
-        return Quote(*(float(np.interp(*places, each[best]).sum()) for each in cost))
+        return Quote(*(float(np.interp(*places, each[best]).sum()) / self.share for each in cost))
 
 
 class Sketch:
@@ -80,40 +100,48 @@ class Sketch:
             indices = rates.some_of(rank, _SLICES)
             vectors = directions.scaled(indices) / guess
             shape = (len(remainder), *grid)
-            self._bonds.append((directions, _Tried.of(vectors, indices, shape, _SLICE_ENTRIES)))
+            self._bonds.append((directions, _Tried.of(vectors, indices, shape, is_lone=False)))
             # Of the first core, only the slices that will be tried are needed.
             chosen = indices if number == len(drafter.grids) else np.arange(rank)
             lengths = np.sqrt(directions.squares[chosen, None])
             basis = directions.scaled(chosen) / (lengths + (lengths == 0))
             remainder = projected(basis, directions.matrix)
-        entries = _SLICE_ENTRIES if self._bonds else _LONE_SLICE_ENTRIES
-        self._first = _Tried.of(remainder / guess, indices, (1, *drafter.grids[0]), entries)
+        shape = (1, *drafter.grids[0])
+        self._first = _Tried.of(remainder / guess, indices, shape, is_lone=not self._bonds)
 
-    def at(self, step: float) -> Quote:
-        error, bits, rank = 0.0, 0.0, 1
+    def at(self, step: float, allowed: float = math.inf, *, closely: bool = False) -> Quote:
+        """The ranks lose less than `allowed`. `closely` is slower, and not smooth in the step."""
+        error, floor, bits, rank = 0.0, 0.0, 0.0, 1
         for directions, tried in self._bonds:
-            rank, coarser = directions.rank(step), directions.exposed_share(step) ** -0.5
-            basis = tried.quote(coarser * step / self._guess, rank)
+            rank = directions.rank(step, allowed - floor)
+            coarser = directions.exposed_share(step) ** -0.5
+            basis = tried.quote(coarser * step / self._guess, rank, closely=closely)
             # The next core makes up for any rounding error within the span of the basis.
             outside = 1 - rank / len(directions.matrix)
-            error += float(directions.squares[rank:].sum())
+            floor += float(directions.squares[rank:].sum())
             error += outside * basis.squared_error * (coarser * step) ** 2
             bits += basis.bits + _BITS_PER_CORE
-        first = self._first.quote(step / self._guess, rank)
-        return Quote(error + first.squared_error * step**2, bits + first.bits)
+        first = self._first.quote(step / self._guess, rank, closely=closely)
+        return Quote(floor + error + first.squared_error * step**2, bits + first.bits, floor)
 
-    def _step_where(self, is_too_coarse: Callable[[Quote], bool]) -> float:
-        fine, coarse = (self._guess * factor for factor in _STEP_RANGE)
-        for _ in range(_BISECTIONS):
-            middle = math.sqrt(fine) * math.sqrt(coarse)
-            fine, coarse = (fine, middle) if is_too_coarse(self.at(middle)) else (middle, coarse)
-        return fine
+    def _step_where(self, excess: Callable[[Quote], float], allowed: float = math.inf) -> float:
+        """`excess` rises with the step. This is where it is zero, or the end of the range."""
+        at = functools.cache(lambda octave: excess(self.at(self._guess * 2.0**octave, allowed)))
+        octave, stride = 0, -_STRIDE if at(0) > 0 else _STRIDE
+        while octave not in _OCTAVES:
+            if (at(octave + stride) > 0) != (at(octave) > 0):
+                root = scipy.optimize.brentq(at, octave, octave + stride, xtol=_SAME_OCTAVE)
+                return float(self._guess * 2.0**root)
+            octave += stride
+        return self._guess * 2.0**octave
 
     def step_for_bits(self, bits: float) -> float:
-        return self._step_where(lambda quote: quote.bits < bits)
+        return self._step_where(lambda quote: (bits - quote.bits) / (abs(bits) + quote.bits + 1))
 
-    def step_for(self, squared_error: float) -> float:
-        return self._step_where(lambda quote: quote.squared_error > squared_error)
+    def step_for(self, allowed: float) -> float:
+        # The root makes the error nearly linear in the octave, so that few are tried.
+        step = self._step_where(lambda quote: quote.squared_error**0.25 - allowed**0.25, allowed)
+        return _REFINED * step
 
 
 def safe_step(mean_square: float) -> float:
@@ -126,22 +154,24 @@ def folding_of(shape: Sequence[int], modes: Sequence[Sequence[int]]) -> Folding:
     return Folding(shape, modes=modes if len(modes) == 2 else [*modes, ()])
 
 
-def best_folding(array: np.ndarray, mean_square: float) -> Folding:
-    """The candidate with the fewest bits at this error for each entry."""
-    window = np.ascontiguousarray(array[central_window(array.shape, _WINDOW_ENTRIES)])
-    guess = safe_step(mean_square)
+def ranked_plans(array: np.ndarray, mean_square: float, shape: Sequence[int]) -> list[Plan]:
+    """A plan of `array`, a sample of one of this `shape`, for each candidate. The best is first."""
+    guess, wanted = safe_step(mean_square), mean_square * array.size
 
-    def bits(modes: Modes) -> float:
-        sketch = Sketch(Drafter(window, folding_of(window.shape, modes)), guess)
-        quote = sketch.at(sketch.step_for(mean_square * window.size))
-        return quote.bits * (1 if len(modes) == 2 else _OPTIMISM)
+    def plan(modes: Modes) -> Plan:
+        folding = folding_of(array.shape, modes)
+        sketch = Sketch(Drafter(array, folding), guess)
+        step = sketch.step_for(wanted)
+        error, bits, floor = sketch.at(step, wanted, closely=True)
+        return Plan(bits + float(rates.bits_to_reach(wanted, error, floor, step)), step, folding)
 
-    def ranked(options: list[Modes]) -> list[tuple[float, Modes]]:
-        return sorted(zip(parallel_map(bits, options, window.size // 4), options, strict=True))
+    def ranked(options: list[Modes], others: list[Plan]) -> list[Plan]:
+        plans = others + parallel_map(plan, options, array.size // 4)
+        return sorted(plans, key=lambda each: each.bits)
 
-    shallow = ranked(_shallow(array.shape))
-    tube = next((modes[1] for _, modes in shallow if len(modes) == 2), ())
-    return folding_of(array.shape, min(shallow + ranked(_deep(array.shape, tube)))[1])
+    shallow = ranked(_shallow(shape), [])
+    tube = next((tube for each in shallow if (tube := each.folding.modes[-1])), ())
+    return ranked(_deep(shape, tuple(tube)), shallow)
 
 
 def _size(shape: Sequence[int], axes: Sequence[int]) -> int:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics.reduced import central_window
+from .._numerics.reduced import tiles
 from .._numerics.threads import Result, parallel_map
 from . import rates, sparsify
 from .cores import BIAS_UNIT, Part, halved
@@ -22,12 +23,13 @@ _ROUND_UP = 0.45
 # zone ends at the first of these. It never grows beyond the second, where the error would be large.
 _NEUTRAL_ZONE, _WIDEST_ZONE = 0.52, 1.3
 _SINGLE_PRECISION = 2**16  # Up to this many steps, float32 is exact enough, and twice as fast.
-# All maps are tried on windows of a few slices, and only the winners on the whole core.
+# All maps are tried on tiles of a few slices, and only the winners on the whole core.
 _TRIED_SLICES, _TRIED_ENTRIES = 8, 2**14
+_LONE_ENTRIES = 2**16  # A core of one slice can afford larger tiles.
 _FINALISTS = 3  # A core has at most this many parts, since each takes a pass over all its slices.
 # A part of its own needs a header and tables that learn anew, so it must save this many bits. Its
-# slices no longer predict those of the other parts, so the first 1% that it saves does not count.
-_BITS_PER_PART, _LEAST_GAIN = 250, 0.01
+# slices no longer predict those of the other parts, so the first 3% that it saves does not count.
+_BITS_PER_PART, _LEAST_GAIN = 250, 0.03
 
 
 @dataclass(frozen=True)
@@ -78,21 +80,21 @@ class Quantiser:
     """Real slices, mapped and ready to be rounded at the planned step or near it."""
 
     parts: Sequence[_Unrounded]
-    cost: Cost  # It is estimated from histograms.
+    cost: Cost  # It is an estimate.
 
     @classmethod
     def of(cls, slices: np.ndarray, step: float, n_plain_axes: int = 0) -> Quantiser:
         """The first `n_plain_axes` axes of a slice have no order, and get no map."""
-        dtype = np.float32 if checked_largest(slices, step) < _SINGLE_PRECISION else np.float64
-        slices = np.divide(slices, step, out=np.empty(slices.shape, dtype), casting="same_kind")
-        options = _promising_maps(slices, n_plain_axes)
+        checked_largest(slices, step)
+        slices = in_steps(slices, step)
+        options = promising_maps(slices, n_plain_axes)
         mapped = [sparsify.forward(slices, maps) for maps in options]
-        counts = np.array(parallel_map(rates.histograms, mapped, slices.size))
-        choice = _choice(rates.cost_of(counts).total)
+        costs = np.array(parallel_map(rates.cost_in_context, mapped, slices.size)).swapaxes(0, 1)
+        choice = _choice(Cost(*costs).total)
         parts = [
             _Unrounded(choice == n, options[n], mapped[n][choice == n]) for n in np.unique(choice)
         ]
-        return cls(parts, rates.cost_of(counts[choice, np.arange(len(choice))]))
+        return cls(parts, Cost(*costs[:, choice, np.arange(len(choice))]))
 
     def only(self, kept: np.ndarray) -> Quantiser:
         """Without the slices where `kept` is False."""
@@ -122,16 +124,45 @@ class Quantiser:
         return total * scale**2
 
 
-def _promising_maps(slices: np.ndarray, n_plain_axes: int) -> list[Maps]:
+def in_steps(slices: np.ndarray, step: float) -> np.ndarray:
+    """`slices` over `step`, in single precision if that is exact enough."""
+    largest = float(max(slices.max(), -slices.min())) / step
+    result = np.empty(slices.shape, np.float32 if largest < _SINGLE_PRECISION else np.float64)
+    return np.divide(slices, step, out=result, casting="same_kind")
+
+
+def promising_maps(slices: np.ndarray, n_plain_axes: int) -> list[Maps]:
     """The maps that win on a few of the slices, each weighted by how many it stands for."""
-    window = central_window(slices.shape[1:], _TRIED_ENTRIES)
     tried = rates.some_of(len(slices), _TRIED_SLICES)
-    sample, plain = slices[:, *window][tried], (Map.NONE,) * n_plain_axes
-    options = [plain + maps for maps in rates.mixed_maps(slices.shape[1 + n_plain_axes :])]
-    counts = np.array([rates.histograms(sparsify.forward(sample, maps)) for maps in options])
-    stands_for = np.gradient(tried) if len(tried) > 1 else 1
-    totals = rates.cost_of(counts).total * stands_for * (slices[0].size / sample[0].size)
-    return [options[n] for n in np.unique(_choice(totals))]
+    sample = (
+        tiles(slices[tried], _TRIED_ENTRIES) if len(tried) > 1 else tiles(slices, _LONE_ENTRIES)
+    )
+    stack, grid = sample.reshape(-1, *sample.shape[2:]), slices.shape[1 + n_plain_axes :]
+    stands_for = (np.gradient(tried) if len(tried) > 1 else 1) * slices[0].size / sample[0].size
+    plain = (Map.NONE,) * n_plain_axes
+
+    @functools.cache
+    def totals(maps: Maps) -> np.ndarray:
+        cost = rates.cost_in_context(sparsify.forward(stack, plain + maps))
+        return np.asarray(cost.total.reshape(len(tried), -1).sum(axis=1) * stands_for)
+
+    def overall(maps: Maps) -> float:
+        return float(totals(maps).sum())
+
+    uniform, is_cut = rates.uniform_maps(grid), np.less(stack.shape, slices.shape)[-len(grid) :]
+
+    def local(maps: Maps) -> Maps:
+        """With a wavelet for each cosine that a tile flatters, since it is local only there."""
+        triples = zip(maps, uniform[0], is_cut, strict=True)
+        return tuple(new if cut and old == Map.COSINE else old for old, new, cut in triples)
+
+    options = uniform + rates.maps_near(min(uniform, key=overall), grid)
+    winners = [options[n] for n in np.unique(_choice(np.array([*map(totals, options)])))]
+    finalists = list(map(local, winners))
+    if len(slices) == 1 and is_cut.any():  # One choice sets all its bytes, so it gets a runner-up.
+        options += rates.maps_near(uniform[0], grid)
+        finalists = list(dict.fromkeys(map(local, sorted(options, key=overall))))[:2]
+    return [plain + maps for maps in dict.fromkeys(winners + finalists)]
 
 
 def _choice(totals: np.ndarray) -> np.ndarray:

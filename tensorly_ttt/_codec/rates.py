@@ -1,10 +1,13 @@
-"""What quantising would cost and lose, estimated from histograms, without coding anything."""
+"""What quantising would cost and lose, estimated without coding anything.
+
+`histograms` give a rough cost at any step. `cost_in_context` gives a closer one at a single step,
+since it sees, as the coder does, whether the nonzeros gather in a few places.
+"""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -28,6 +31,11 @@ _ROUNDING_ERROR = 0.085
 # bits that their frequency alone suggests.
 _CONTEXT_GAIN = 0.92
 _SHORTEST_CUT_AXIS = 24  # The regions of a shorter axis would have too few entries to count on.
+# An entry's class is the root of a sum over its neighbours, so rare large sums share a class.
+_CLASS_OF_SUM = np.ceil(np.sqrt(np.arange(2**14))).astype(np.uint16)
+# The coder also looks at earlier slices and coarser scales, and needs only this share of the bits.
+_FURTHER_GAIN = 0.86
+_N_LENGTHS = 48  # No integer that can be coded has as many binary digits.
 
 
 class Cost(NamedTuple):
@@ -40,6 +48,17 @@ class Cost(NamedTuple):
     def total(self) -> np.ndarray:
         """Both in bits. Of two ways to code a slice, the one with the lower total is better."""
         return np.asarray(self.error / ERROR_PER_BIT + self.bits)
+
+
+def bits_to_reach(allowed: float, error: Any, floor: Any, step: float) -> Any:
+    """The bits, or minus the bits saved, when the step is changed until the `error` is `allowed`.
+
+    The ranks are held, so their truncation's error, `floor`, stays. The rest is due to rounding,
+    and each bit buys less of it than the one before. All errors are sums of squares.
+    """
+    rounding, room = np.maximum(error - floor, 0), np.asarray(allowed - floor)
+    ratio = rounding / np.where(room > 0, room, np.inf)
+    return np.where(room > 0, 2 * (np.sqrt(ratio) - 1) * rounding / step**2 / ERROR_PER_BIT, np.inf)
 
 
 def histograms(slices: np.ndarray) -> np.ndarray:
@@ -84,6 +103,37 @@ def cost_of(counts: np.ndarray, step: float = 1.0) -> Cost:
     return Cost(error.sum(axis=-1), (_CONTEXT_GAIN * places + length).sum(axis=-1))
 
 
+def cost_in_context(slices: np.ndarray) -> Cost:
+    """The cost of rounding to integers, where each is coded given its neighbours before it."""
+    exact = np.abs(slices, dtype=np.float32, order="C")
+    rounded = np.rint(exact)
+    rounded *= exact > DEAD_ZONE
+    # The number of binary digits is read off the exponent of the float.
+    lengths = (rounded.view(np.int32) >> 23).astype(np.uint16).clip(126, 125 + _N_LENGTHS) - 126
+    exact -= rounded
+    errors = np.square(exact, out=exact).reshape(len(slices), -1).sum(axis=1, dtype=float)
+    classes = _CLASS_OF_SUM.take(_neighbourhood(lengths), mode="clip")
+    shape = int(classes.max()) + 1, int(lengths.max()) + 1
+    pairs = (classes * shape[1] + lengths).reshape(len(slices), -1)
+    counts = np.array([np.bincount(row, minlength=shape[0] * shape[1]) for row in pairs])
+    table = counts.sum(axis=0).reshape(shape)
+    # A pair that occurs once would seem free in a class of its own, so each class starts with half
+    # of every length. The sign and the digits after the first are not predicted.
+    bits = np.log2((table + 0.5).sum(axis=1, keepdims=True) / (table + 0.5)) + np.arange(shape[1])
+    return Cost(errors, _FURTHER_GAIN * counts @ bits.ravel())
+
+
+def _neighbourhood(values: np.ndarray) -> np.ndarray:
+    """The sum over a box that ends at each entry of a slice. Those next to it count more."""
+    box, next_to = values, np.zeros_like(values)
+    for axis in sorted(range(1, values.ndim), key=values.shape.__getitem__)[-3:]:
+        before, box = box.swapaxes(0, axis), box.copy()
+        box.swapaxes(0, axis)[1:] += before[:-1]
+        box.swapaxes(0, axis)[2:] += before[:-2]
+        next_to.swapaxes(0, axis)[1:] += values.swapaxes(0, axis)[:-1]
+    return np.asarray(box - values + 2 * next_to)
+
+
 def binary_entropy(share: np.ndarray) -> np.ndarray:
     share = np.clip(share, 0, 1)
     return np.asarray(scipy.special.entr(share) + scipy.special.entr(1 - share)) / np.log(2)
@@ -95,16 +145,15 @@ def uniform_maps(grid: Sequence[int]) -> list[Maps]:
     return list(dict.fromkeys([wavelets, (Map.COSINE,) * len(grid), (Map.NONE,) * len(grid)]))
 
 
-def mixed_maps(grid: Sequence[int]) -> list[Maps]:
-    """The uniform ones, and those that differ from them along one of the three longest axes."""
+def maps_near(maps: Maps, grid: Sequence[int]) -> list[Maps]:
+    """Those that differ from `maps` along one of the three longest axes."""
     longest = sorted(range(len(grid)), key=grid.__getitem__)[-3:]
-    uniform = uniform_maps(grid)
-    mixed = [
-        (*one[:axis], other[axis], *one[axis + 1 :])
-        for one, other in itertools.permutations(uniform, 2)
+    return [
+        (*maps[:axis], other[axis], *maps[axis + 1 :])
+        for other in uniform_maps(grid)
         for axis in longest
+        if other[axis] != maps[axis]
     ]
-    return list(dict.fromkeys(uniform + mixed))
 
 
 def some_of(count: int, most: int) -> np.ndarray:

@@ -81,7 +81,8 @@ class SliceSketch(Sketch):
     def of(cls, drafter: SliceDrafter, guess: float) -> SliceSketch:
         return cls(drafter.slices, drafter.sizes, drafter.parts, guess)
 
-    def at(self, step: float) -> Quote:
+    def at(self, step: float, allowed: float = math.inf, *, closely: bool = False) -> Quote:
+        """The step alone sets the ranks here, and there is only one way to count."""
         ranks = worth_a_train(self._energies, self._parts, self._sizes, step)
         squares, is_kept = self._energies[:, None], ranks[:, None] > 0
         error, bits = self._energies * (ranks == 0), np.zeros(len(ranks))

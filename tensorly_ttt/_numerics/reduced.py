@@ -1,4 +1,4 @@
-"""Two ways to a smaller stand-in for a large tensor: a central window, and a shorter axis."""
+"""Smaller stand-ins for a large tensor: a central window, parts from all over, a shorter axis."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from . import linalg
+
+# A sample takes this many parts. More would be fairer to the whole, but each has borders.
+_PARTS = 4
 
 
 def central_window(
@@ -32,6 +35,42 @@ def central_window(
         for full, size in zip(shape, sizes, strict=True)
     ]
     return tuple(slice(start, start + size) for start, size in zip(starts, sizes, strict=True))
+
+
+def _starts(full: int, size: int) -> np.ndarray:
+    """Where `_PARTS` runs of this size start, if each is centred on its own share of an axis."""
+    centres = (np.arange(_PARTS) + 0.5) * full / _PARTS
+    return np.clip(np.rint(centres - size / 2).astype(int), 0, full - size)
+
+
+def tiles(slices: np.ndarray, entries: int) -> np.ndarray:
+    """``(slices, tiles, ...)``: windows from all over each slice, with about `entries` in all.
+
+    A slice of up to twice that size is one tile, since cutting it would save little.
+    """
+    shape = slices.shape[1:]
+    if math.prod(shape) <= 2 * entries:
+        return slices[:, None]
+    sizes = [side.stop - side.start for side in central_window(shape, entries // _PARTS)]
+    # Each axis takes its starts in another order, so that the tiles do not lie on one diagonal.
+    starts = [np.roll(_starts(shape[axis], size), axis) for axis, size in enumerate(sizes)]
+    return np.stack([slices[:, *map(slice, at, at + sizes)] for at in np.transpose(starts)], axis=1)
+
+
+def mosaic(array: np.ndarray, entries: int) -> np.ndarray:
+    """At most `entries` entries: runs from all over each long axis, joined into one array.
+
+    An array of up to twice that size is returned itself, since cutting it would save little.
+    """
+    if array.size <= 2 * entries:
+        return array
+    kept = []
+    for full, side in zip(array.shape, central_window(array.shape, entries), strict=True):
+        size = side.stop - side.start
+        run = size // _PARTS
+        is_cut = size < full and run > 0
+        kept.append(np.add.outer(_starts(full, run), range(run)).ravel() if is_cut else np.r_[side])
+    return np.asarray(array[np.ix_(*kept)])
 
 
 class Components:

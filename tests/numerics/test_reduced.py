@@ -3,7 +3,7 @@ import pytest
 import tensorly as tl
 from reference import gaussian, host
 
-from tensorly_ttt._numerics.reduced import Components, central_window
+from tensorly_ttt._numerics.reduced import Components, central_window, mosaic, tiles
 
 
 @pytest.mark.parametrize("aligned", [False, True])
@@ -31,3 +31,12 @@ def test_a_shortened_axis_keeps_the_leading_singular_values(backend, axis, dtype
     lost = expected[3:].sum() / expected.sum()
     assert components.lost[3] == pytest.approx(lost, rel=1e-4)
     assert (components.rank_for(1.01 * lost), components.rank_for(0.99 * lost)) == (3, 4)
+
+
+@pytest.mark.parametrize("shape", [(200, 90), (50, 3, 70), (9000,)], ids=str)
+def test_samples_are_small_and_reach_every_quarter_of_the_long_axes(shape):
+    places = np.arange(np.prod(shape)).reshape(shape)
+    for sample in (tiles(places[None], 1000), mosaic(places, 1000)):
+        assert 500 < sample.size <= 1000
+        for indices, size in zip(np.unravel_index(sample.ravel(), shape), shape, strict=True):
+            assert size < 8 or set(4 * indices // size) == {0, 1, 2, 3}

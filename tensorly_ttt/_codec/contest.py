@@ -1,0 +1,61 @@
+"""Choose the folding: sketches rule out most candidates, and the close ones are really coded."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _backend
+from .._errors import TooFineError
+from .._folding import Folding
+from .._numerics.reduced import mosaic
+from .draft import Draft, Drafter
+from .payload import Decoded, Quantised, write_quantised
+from .planning import Plan, ranked_plans
+from .rates import bits_to_reach
+
+_SAMPLE_ENTRIES = 2**21  # A far larger array is judged by a sample this large, to bound the time.
+# Two sketches can be wrong about the ratio of their bits by this factor, so a candidate that close
+# to the best is coded. Each costs a fifth of the time of all the rest, so they are few.
+_CLOSE, _MOST_TRIALS = 1.3, 4
+_MOST_WASTE = 1.2  # A sketch seldom overstates the real bits by more than this factor.
+
+
+class Winner(NamedTuple):
+    """If the whole array was judged, this also has the step and any draft that was made for it."""
+
+    folding: Folding
+    step: float | None = None
+    draft: Draft | None = None
+
+
+def best_folding(array: np.ndarray, mean_square: float, *, roughly: bool = False) -> Winner:
+    """The candidate with the fewest bytes at this error for each entry. `roughly` codes none."""
+    sample = mosaic(array, _SAMPLE_ENTRIES)
+    best, *others = ranked_plans(sample, mean_square, array.shape)
+    rivals = [plan for plan in others[: _MOST_TRIALS - 1] if plan.bits < _CLOSE * best.bits]
+    allowed, draft = mean_square * sample.size, None
+    if rivals and not roughly:
+        best, draft = _trial(sample, best, allowed)
+        for plan in rivals:
+            if plan.bits < _MOST_WASTE * best.bits:
+                rival = _trial(sample, plan, allowed)
+                best, draft = min((best, draft), rival, key=lambda trial: trial[0].bits)
+    if sample is array:
+        return Winner(best.folding, best.step, draft)
+    return Winner(Folding(array.shape, modes=best.folding.modes))
+
+
+def _trial(array: np.ndarray, plan: Plan, allowed: float) -> tuple[Plan, Draft | None]:
+    """The plan with the bits of a real payload, corrected for how far its error is off."""
+    try:
+        draft = Drafter(array, plan.folding).draft(plan.step, allowed)
+        quantised = Quantised(draft.cores(1.0), plan.step, 0)
+    except TooFineError:
+        return plan._replace(bits=np.inf), None
+    residual = Decoded.of(quantised, plan.folding, array.dtype).plain()
+    residual -= array
+    payload = write_quantised(quantised, is_complex=np.iscomplexobj(array))
+    missing = bits_to_reach(allowed, _backend.sum_of_squares(residual), draft.floor, plan.step)
+    return plan._replace(bits=8 * len(payload) + float(missing)), draft

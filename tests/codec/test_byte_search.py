@@ -1,0 +1,66 @@
+"""A looser bound never costs bytes, and the automatic folding is as good as any candidate."""
+
+import numpy as np
+import pytest
+from reference import gaussian
+from scipy.ndimage import gaussian_filter
+
+import tensorly_ttt as ttt
+from tensorly_ttt._codec import contest, rates
+
+CANDIDATES = [[(0, 1, 2), ()], [(0, 1), (2,)], [(0, 2), (1,)], [(1, 2), (0,)]]
+
+
+def nbytes(x, bound, **options):
+    return ttt.compress(x, rel_error=bound, minimize="bytes", verbose=False, **options).nbytes
+
+
+def field(shape, widths, seed=0):
+    smooth = gaussian_filter(gaussian(shape, seed=seed), widths)
+    return smooth / smooth.std()
+
+
+def two_materials():
+    """Rank 2. Rank 1 loses 0.29 of the norm, so the best rank changes near that bound."""
+    amounts = np.array([3, 0]) + field((40, 40, 2), (2, 2, 0))
+    return amounts @ np.linalg.qr(field((30, 2), (3, 0), seed=1))[0].T
+
+
+def showers():
+    return np.maximum(field((12, 48, 40), (0.7, 2, 2)) - 1, 0)
+
+
+def off_centre():
+    """Its middle is empty, so a central window sees nothing of it."""
+    x = field((96, 96, 6), (1.5, 1.5, 1))
+    x[14:82, 14:82] = 0
+    return x
+
+
+def test_a_looser_bound_gives_no_larger_file_where_the_rank_changes():
+    x = two_materials()
+    sizes = np.array([nbytes(x, bound) for bound in np.linspace(0.2, 0.4, 9)])
+    assert (sizes <= 1.03 * np.minimum.accumulate(sizes)).all(), sizes
+
+
+@pytest.mark.parametrize(("make", "bound"), [(showers, 0.2), (off_centre, 0.1)])
+def test_the_automatic_folding_is_as_good_as_its_candidates(make, bound):
+    x = make()
+    sizes = [nbytes(x, bound, folding=ttt.Folding(x.shape, modes=modes)) for modes in CANDIDATES]
+    assert nbytes(x, bound) <= 1.03 * min(sizes)
+
+
+def test_a_sample_finds_the_folding_of_the_whole(monkeypatch):
+    x = two_materials()
+    whole = contest.best_folding(x, 1e-4).folding
+    monkeypatch.setattr(contest, "_SAMPLE_ENTRIES", x.size // 4)
+    assert contest.best_folding(x, 1e-4) == (whole, None, None)
+
+
+def test_nonzeros_that_gather_are_estimated_to_cost_less():
+    gathered = np.zeros((1, 64, 64))
+    gathered[:, 20:36, 30:46] = 3 * gaussian((16, 16))
+    scattered = np.random.default_rng(0).permutation(gathered.ravel()).reshape(gathered.shape)
+    one, other = rates.cost_in_context(gathered), rates.cost_in_context(scattered)
+    assert one.error == pytest.approx(other.error)
+    assert one.bits < 0.7 * other.bits
