@@ -23,6 +23,8 @@ models/common_rank
     A train with one rank for all slices, by least squares.
 models/tubes
     A learned basis for the tubes.
+models/traces
+    Shrunken trains of the Fourier slices, for whole tubes of delayed signals.
 models/surroundings
     A regression on the tubes around each wide hole.
 models/smoothing

@@ -179,7 +179,10 @@ def complete(
     allows_pca = is_named(transform, "auto", "pca")
     keeps_tube = models[0].folding == Folding.with_tube(values.shape, values.ndim - 1)
     is_open = all(is_named(each, "auto") for each in (folding, transform))
-    options = Options(models, weight, is_free and allows_pca and keeps_tube, is_free and is_open)
+    may_be_traces = is_free and is_named(folding, "auto") and is_named(transform, "auto", "fft")
+    options = Options(
+        models, weight, is_free and allows_pca and keeps_tube, is_free and is_open, may_be_traces
+    )
 
     def shown(estimate: Tensor) -> Tensor:
         estimate = scaling.rescale(estimate, exponent)

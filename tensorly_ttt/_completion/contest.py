@@ -11,7 +11,7 @@ from .._folding import Folding
 from .._numerics import linalg
 from .._types import is_named
 from .gaps import Kind
-from .models import common_rank, projection, smoothing, surroundings, tubes
+from .models import common_rank, projection, smoothing, surroundings, traces, tubes
 from .models.projection import Model
 from .problem import Fit, Problem
 
@@ -28,6 +28,9 @@ _CLEAR_WIN = 0.8
 # Smoothing is tried within the projection only if, alone, it comes within this factor of the
 # projection's squared error. Further behind, it has nothing to add.
 _CONTENDER = 1.3
+# Smoothing closes no more of a gap than this. So large data is spared the slower models if that
+# of missing traces has less than this share of the squared error of the quick fits.
+_FAR_AHEAD = 0.7
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Options:
     smoothness: float | None  # None is "auto"
     learns_basis: bool  # a "pca" tube on the last axis, with free ranks, is allowed
     may_drop_tube: bool  # a plain TT, or another transform, is allowed
+    may_be_traces: bool  # a Fourier tube on the last axis, with any folding and ranks, is allowed
 
     @property
     def is_free(self) -> bool:
@@ -56,6 +60,7 @@ class Contest:
         self._has_holes = any(kind.is_wide for kind in kinds)
         self._is_scattered = not any(kind.is_wide or kind.is_slices for kind in kinds)
         self._only_slices = all(kind.is_slices for kind in kinds)
+        self._lacks_tubes = any(kind.where.shape[-1] == 1 for kind in kinds)
         self._is_small = linalg.size(problem.values) <= _SMALL
         self._smooths = bool(problem.ordered_axes) and options.smoothness != 0
         self._best: Fit | None = None
@@ -77,15 +82,30 @@ class Contest:
         problem = self._problem
         is_unordered = not problem.ordered_axes
         tries_all = self._is_small or is_unordered
-        if tries_all and not self._options.smoothness:
+        tries_trains = tries_all and not self._options.smoothness
+        has_traces = self._lacks_tubes and self._options.may_be_traces and traces.suits(problem)
+        if tries_trains and not has_traces:
             yield from self._trains(is_likely=is_unordered)
         bases = list(self._bases())
         yield from bases
+        if has_traces:
+            yield (waves := traces.fit(problem))
+            # The last fit of `waves` is more careful than this one, so a near tie goes to it.
+            yield from (
+                fit for fit in self._train_from(waves) if fit.error < _CLEAR_WIN * waves.error
+            )
+            rivals = [fit.error for fit in bases] or [problem.error(problem.with_means())]
+            if not self._is_small and waves.error < _FAR_AHEAD * min(rivals):
+                return
+            if tries_trains:
+                yield from self._trains(is_likely=is_unordered)
         if bases and self._options.learns_basis and surroundings.suits(problem, self._in_holes):
             bases.append(surroundings.refitted(problem, bases[-1], self._in_holes))
             yield bases[-1]
         if self._smooths:
             yield from self._smoothed(bases)
+        if self._lacks_tubes and not (tries_trains or has_traces) and self._best is not None:
+            yield from self._train_from(self._best)
         if tries_all or not bases or (self._is_scattered and self._best is self._smooth):
             for fit in self._projections():
                 is_clear = self._best is None or fit.error < _CLEAR_WIN * self._best.error
@@ -121,6 +141,15 @@ class Contest:
             families += [(first.folding, "dct"), (plain, "fft")]
         for folding, transform in families:
             yield from common_rank.by_growing_rank(problem, folding, transform, is_likely=is_likely)
+
+    def _train_from(self, leader: Fit) -> Iterator[Fit]:
+        first = self._options.models[0]
+        if first.rank is None and not (
+            self._options.smoothness or is_named(first.transform, "pca")
+        ):
+            yield from common_rank.from_leader(
+                self._problem, first.folding, first.transform, leader
+            )
 
     def _bases(self) -> Iterator[Fit]:
         """Quick fits, which smoothing may then improve."""

@@ -84,6 +84,9 @@ def _holes(where: np.ndarray, density: float) -> np.ndarray:
 
 def kinds_of(gaps: np.ndarray) -> list[Kind]:
     """The kinds, from the coarsest to the finest. Together they cover `gaps`."""
+    if (length := gaps.shape[-1]) > 1 and (gaps == gaps[..., :1]).all():
+        # Whole tubes line up by chance far more often than as many scattered entries would.
+        return [kind._replace(entries=length * kind.entries) for kind in kinds_of(gaps[..., :1])]
     kinds, left = [], gaps
     for spanned in _spannable(gaps.shape):
         count = np.count_nonzero(left)

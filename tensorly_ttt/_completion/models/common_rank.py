@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ... import _backend
@@ -23,6 +25,8 @@ _SEARCH_TOL = 3e-3  # a wrong rank need not be fitted closely, and the right one
 # the search ends after this many in a row that do not. Where an exact train is unlikely, only
 # the steep fall that comes near a true rank counts.
 _IF_LIKELY, _IF_UNLIKELY = (0.96, 3), (0.25, 2)
+_WARM_TOL = 3e-2  # from a good start, a fit that slows down to this has little left to gain
+_AS_GOOD = 1.05  # a smaller rank is preferred if its squared error is within this factor
 _NEARLY_EXACT = 1e-3  # below this relative error, the ranks are taken to include the true ones
 
 
@@ -45,6 +49,14 @@ def _fit(problem: Problem, folding: Folding, transform: Any, start: TTTensor, pu
         transform=transform,
         train=lambda: train,
     )
+
+
+def _ranks(problem: Problem, folding: Folding) -> Iterator[tuple[int, ...]]:
+    """In rising order, those that the known entries can determine."""
+    *modes, length = shape = folding.folded_shape
+    for rank in dict.fromkeys(validate_ttt_rank(shape, each) for each in _RANKS):
+        if ENTRIES_PER_NUMBER * length * trains.n_entries(modes, rank) <= problem.n_known:
+            yield rank
 
 
 def at_rank(problem: Problem, folding: Folding, transform: Any, rank: Any) -> Fit:
@@ -71,14 +83,48 @@ def by_growing_rank(
     problem: Problem, folding: Folding, transform: Any, *, is_likely: bool
 ) -> Iterator[Fit]:
     """Fits of ever larger rank. Unless an exact train `is_likely`, only while the error plunges."""
-    shape, best, idle = folding.folded_shape, math.inf, 0
+    best, idle = math.inf, 0
     progress, patience = _IF_LIKELY if is_likely else _IF_UNLIKELY
-    for rank in dict.fromkeys(validate_ttt_rank(shape, each) for each in _RANKS):
-        if ENTRIES_PER_NUMBER * shape[-1] * trains.n_entries(shape[:-1], rank) > problem.n_known:
-            return
+    for rank in _ranks(problem, folding):
         fit = _trimmed(problem, at_rank(problem, folding, transform, rank))
         yield fit
         idle = 0 if fit.error < progress * best else idle + 1
         best = min(best, fit.error)
         if idle == patience:
             return
+
+
+def from_leader(problem: Problem, folding: Folding, transform: Any, leader: Fit) -> Iterator[Fit]:
+    """For data too large to try each rank: start at the one that suits another model's estimate.
+
+    If the data is a train, cutting an estimate to its rank improves the estimate. Where no rank
+    does, nothing is fitted.
+    """
+
+    def cut(fit: Fit, rank: tuple[int, ...]) -> TTTensor:
+        filled = folding.fold(problem.filled(fit.estimate))
+        return tubal_tensor_train(filled, rank, transform=transform)
+
+    def hurried(each: Problem) -> Problem:
+        return replace(each, tol=max(each.tol, _WARM_TOL))
+
+    def again(refit: Any, whole: Problem) -> Fit:
+        return refit(hurried(whole))
+
+    problem = hurried(problem)
+    ranks, errors = list(_ranks(problem, folding)), []
+    for rank in ranks:
+        dense = folding.unfold(cut(leader, rank).to_tensor())
+        errors.append(problem.error(real_like(dense, problem.values)))
+        if errors[-1] > min(errors):
+            break
+    if min(errors, default=math.inf) >= leader.error:
+        return
+    first = next(n for n, error in enumerate(errors) if error <= _AS_GOOD * min(errors))
+    for rank in ranks[first:]:
+        pull = min(problem.relative(leader.error) ** 2, problem.n_known / math.prod(folding.shape))
+        fit = _trimmed(problem, _fit(problem, folding, transform, cut(leader, rank), pull))
+        yield replace(fit, again=partial(again, fit.again))
+        if fit.error >= _IF_UNLIKELY[0] * leader.error:
+            return
+        leader = fit

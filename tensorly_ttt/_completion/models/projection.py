@@ -85,7 +85,7 @@ class Iterate:
         return cls(filled := problem.filled(guess), filled, noise_floor)
 
 
-def _projected(model: Model, tensor: Tensor, variance: float) -> Sliced:
+def projected(model: Model, tensor: Tensor, variance: float) -> Sliced:
     """To the model's rank, or else to what stands out of noise of this variance."""
     tensor = _backend.contiguous(model.folding.fold(tensor))
     if model.rank is not None:
@@ -113,7 +113,7 @@ def _advance(
         start = start + _MOMENTUM * (start - now.previous) * problem.gaps
     axes = model.shifted_axes
     shifts = [int(generator.random() * start.shape[axis]) for axis in axes]
-    blocks, transform, _ = _projected(model, _backend.roll(start, shifts, axes), now.noise_floor)
+    blocks, transform, _ = projected(model, _backend.roll(start, shifts, axes), now.noise_floor)
     low_rank = model.folding.unfold(to_dense(blocks, transform))
     low_rank = real_like(_backend.roll(low_rank, [-shift for shift in shifts], axes), start)
     if model.smoothness:
@@ -232,5 +232,5 @@ def _as_fit(model: Model, last: Iterate, filled: Tensor, *, converged: bool) -> 
         smoothness=model.smoothness,
         folding=model.folding,
         transform=model.transform,
-        train=lambda: train_of(_projected(model, last.previous, last.noise_floor)),
+        train=lambda: train_of(projected(model, last.previous, last.noise_floor)),
     )
