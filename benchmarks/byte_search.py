@@ -11,7 +11,7 @@ import tensorly_ttt as ttt
 
 in_bytes = functools.partial(ttt.compress, minimize="bytes", verbose=False)
 
-BOUNDS = np.geomspace(0.03, 0.4, 24)
+BOUNDS = np.geomspace(0.05, 0.4, 20)
 CANDIDATES = [
     [(0, 1, 2), ()],
     [(0, 1), (2,)],

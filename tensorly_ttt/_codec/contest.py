@@ -16,10 +16,9 @@ from .planning import Plan, ranked_plans
 from .rates import bits_to_reach
 
 _SAMPLE_ENTRIES = 2**21  # A far larger array is judged by a sample this large, to bound the time.
-# Two sketches can be wrong about the ratio of their bits by this factor, so a candidate that close
-# to the best is coded. Each costs a fifth of the time of all the rest, so they are few.
-_CLOSE, _MOST_TRIALS = 1.3, 4
-_MOST_WASTE = 1.2  # A sketch seldom overstates the real bits by more than this factor.
+# Two sketches can be wrong about each other by this factor and, in a tiny file, by these bits. So
+# candidates that close to the best are coded. Each adds a fifth to the time, so they are few.
+_CLOSE, _CLOSE_BITS, _MOST_TRIALS = 1.14, 300, 3
 
 
 class Winner(NamedTuple):
@@ -34,14 +33,11 @@ def best_folding(array: np.ndarray, mean_square: float, *, roughly: bool = False
     """The candidate with the fewest bytes at this error for each entry. `roughly` codes none."""
     sample = mosaic(array, _SAMPLE_ENTRIES)
     best, *others = ranked_plans(sample, mean_square, array.shape)
-    rivals = [plan for plan in others[: _MOST_TRIALS - 1] if plan.bits < _CLOSE * best.bits]
-    allowed, draft = mean_square * sample.size, None
+    reach, draft = _CLOSE * best.bits + _CLOSE_BITS, None
+    rivals = [plan for plan in others[: _MOST_TRIALS - 1] if plan.bits < reach]
     if rivals and not roughly:
-        best, draft = _trial(sample, best, allowed)
-        for plan in rivals:
-            if plan.bits < _MOST_WASTE * best.bits:
-                rival = _trial(sample, plan, allowed)
-                best, draft = min((best, draft), rival, key=lambda trial: trial[0].bits)
+        trials = (_trial(sample, plan, mean_square * sample.size) for plan in (best, *rivals))
+        best, draft = min(trials, key=lambda trial: trial[0].bits)
     if sample is array:
         return Winner(best.folding, best.step, draft)
     return Winner(Folding(array.shape, modes=best.folding.modes))

@@ -6,6 +6,7 @@ since it sees, as the coder does, whether the nonzeros gather in a few places.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -124,14 +125,18 @@ def cost_in_context(slices: np.ndarray) -> Cost:
 
 
 def _neighbourhood(values: np.ndarray) -> np.ndarray:
-    """The sum over a box that ends at each entry of a slice. Those next to it count more."""
-    box, next_to = values, np.zeros_like(values)
-    for axis in sorted(range(1, values.ndim), key=values.shape.__getitem__)[-3:]:
-        before, box = box.swapaxes(0, axis), box.copy()
-        box.swapaxes(0, axis)[1:] += before[:-1]
-        box.swapaxes(0, axis)[2:] += before[:-2]
-        next_to.swapaxes(0, axis)[1:] += values.swapaxes(0, axis)[:-1]
-    return np.asarray(box - values + 2 * next_to)
+    """The sum over a box that ends at each entry of a slice. Those next to it count more.
+
+    Shifting flat slices is far quicker. At a border, the box then wraps to the line before.
+    """
+    flat, shape = values.reshape(len(values), -1), values.shape[1:]
+    box, next_to = flat, np.zeros_like(flat)
+    for axis in sorted(np.flatnonzero(np.greater(shape, 1)), key=shape.__getitem__)[-3:]:
+        before, box, stride = box, box.copy(), math.prod(shape[axis + 1 :])
+        box[:, stride:] += before[:, :-stride]
+        box[:, 2 * stride :] += before[:, : -2 * stride]
+        next_to[:, stride:] += flat[:, :-stride]
+    return np.asarray(box - flat + 2 * next_to).reshape(values.shape)
 
 
 def binary_entropy(share: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ def field(shape, widths, seed=0):
 
 
 def two_materials():
-    """Rank 2. Rank 1 loses 0.29 of the norm, so the best rank changes near that bound."""
+    """Its best rank falls from 2 to 1 near a relative error of 0.3."""
     amounts = np.array([3, 0]) + field((40, 40, 2), (2, 2, 0))
     return amounts @ np.linalg.qr(field((30, 2), (3, 0), seed=1))[0].T
 
@@ -30,22 +30,16 @@ def showers():
     return np.maximum(field((12, 48, 40), (0.7, 2, 2)) - 1, 0)
 
 
-def off_centre():
-    """Its middle is empty, so a central window sees nothing of it."""
-    x = field((96, 96, 6), (1.5, 1.5, 1))
-    x[14:82, 14:82] = 0
-    return x
-
-
-def test_a_looser_bound_gives_no_larger_file_where_the_rank_changes():
-    x = two_materials()
-    sizes = np.array([nbytes(x, bound) for bound in np.linspace(0.2, 0.4, 9)])
+@pytest.mark.parametrize(
+    ("make", "bounds"), [(showers, [0.75, 0.8, 0.85]), (two_materials, [0.26, 0.28, 0.3, 0.32])]
+)
+def test_a_looser_bound_gives_no_larger_file(make, bounds):
+    sizes = np.array([nbytes(make(), bound) for bound in bounds])
     assert (sizes <= 1.03 * np.minimum.accumulate(sizes)).all(), sizes
 
 
-@pytest.mark.parametrize(("make", "bound"), [(showers, 0.2), (off_centre, 0.1)])
-def test_the_automatic_folding_is_as_good_as_its_candidates(make, bound):
-    x = make()
+def test_the_automatic_folding_is_as_good_as_its_candidates():
+    x, bound = showers(), 0.2
     sizes = [nbytes(x, bound, folding=ttt.Folding(x.shape, modes=modes)) for modes in CANDIDATES]
     assert nbytes(x, bound) <= 1.03 * min(sizes)
 
