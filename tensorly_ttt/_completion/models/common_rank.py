@@ -105,6 +105,10 @@ def from_leader(problem: Problem, folding: Folding, transform: Any, leader: Fit)
         filled = folding.fold(problem.filled(fit.estimate))
         return tubal_tensor_train(filled, rank, transform=transform)
 
+    def error_at(rank: tuple[int, ...]) -> float:
+        dense = folding.unfold(cut(leader, rank).to_tensor())
+        return problem.error(real_like(dense, problem.values))
+
     def hurried(each: Problem) -> Problem:
         return replace(each, tol=max(each.tol, _WARM_TOL))
 
@@ -113,12 +117,13 @@ def from_leader(problem: Problem, folding: Folding, transform: Any, leader: Fit)
 
     problem = hurried(problem)
     ranks, errors = list(_ranks(problem, folding)), []
+    if not ranks or error_at(ranks[-1]) > _AS_GOOD * leader.error:
+        return  # even the largest rank loses detail, as in a photograph
     for rank in ranks:
-        dense = folding.unfold(cut(leader, rank).to_tensor())
-        errors.append(problem.error(real_like(dense, problem.values)))
+        errors.append(error_at(rank))
         if errors[-1] > min(errors):
             break
-    if min(errors, default=math.inf) >= leader.error:
+    if min(errors) >= leader.error:
         return
     first = next(n for n, error in enumerate(errors) if error <= _AS_GOOD * min(errors))
     for rank in ranks[first:]:

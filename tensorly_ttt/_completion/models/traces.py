@@ -125,7 +125,8 @@ def fit(problem: Problem) -> Fit:
             break
 
     def again(whole: Problem) -> Fit:
-        state, last = start(best.setting), []
+        state = start(best.setting)
+        last: list[Tensor] = []
         for left in reversed(range(min(max(best.rounds, _FEWEST_ROUNDS), whole.n_iter_max))):
             state = state.advanced(whole, faint, _CAREFUL_FOLDINGS if left < _CAREFUL_ROUNDS else 1)
             last = [*last, state.estimate][-_AVERAGED_ROUNDS:]
@@ -260,15 +261,14 @@ def _improved(
 
     def iterated(batch: np.ndarray) -> tuple[Tensor, Tensor]:
         wanted, now = taken(data, batch, 0), taken(model, batch, 0)
-        before, total = now, 0
+        before, total = now, 0 * now
         for step, shuffles in enumerate(foldings):
             misfits = _backend.to_host(_backend.squared_norms((wanted - now) * recorded))
             explained = np.maximum(1 - misfits / np.maximum(energies[batch], _FAINTEST), 0)
             caution = setting.caution + setting.doubt * explained.astype(float)
             variances = caution**2 * misfits / len(recorded)
             filled = tl.where(recorded, wanted, now + setting.momentum * (now - before))
-            before, now = now, sum(_shrunk(filled, each, variances) for each in shuffles)
-            now = now / len(shuffles)
+            before, now = now, sum(_shrunk(filled, x, variances) for x in shuffles) / len(shuffles)
             if step >= _STEPS // 2:
                 total = total + now
         return now, total / (_STEPS - _STEPS // 2)
