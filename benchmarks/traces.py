@@ -7,44 +7,54 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.signal
 from common import Inputs, run_sections, table, timed
 from waves import noisy, planes, recorded, scatterers, snr
 
 import tensorly_ttt as ttt
 
 HEADINGS = ["input, missing", "default", "seconds", "FK-POCS"]
+STEPS = 100  # of FK-POCS
 
 
 def fk_pocs(
-    data: np.ndarray, known: np.ndarray, last: float, padding: float, power: float, steps: int = 100
+    data: np.ndarray, known: np.ndarray, window: int | None, padding: int, last: float
 ) -> np.ndarray:
-    """Projection onto convex sets (Abma and Kabir, 2006).
+    """Projection onto convex sets (Abma and Kabir, 2006), in windows of time or on whole traces.
 
-    Keep the strong coefficients of the Fourier transform over all axes, restore the recorded
-    traces, and repeat while the threshold sinks to the share `last` of the largest coefficient.
-    The grid is extended by the factor `padding`. A `power` of 1 is soft thresholding, 2 is the
-    garrote, and infinity is hard thresholding.
+    At each frequency, keep the strong wavenumbers, restore the recorded traces, and repeat while
+    the threshold sinks to the share `last` of the largest coefficient. The grid is extended by
+    the factor `padding`. The threshold is the garrote, between a soft one and a hard one.
     """
-    extra = [(0, round((padding - 1) * size)) for size in data.shape[:-1]] + [(0, 0)]
-    seen, axes = np.pad(known, extra), tuple(range(1, data.ndim))
-    slices = scipy.fft.rfft(np.pad(data * known, extra).astype(np.float32))
-    slices, seen = (np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in (slices, seen))
-    filled, largest = slices, abs(scipy.fft.fftn(slices, axes=axes)).max()
-    for threshold in largest * np.geomspace(0.99, last, steps, dtype=np.float32):
+    grid, length = data.shape[:-1], data.shape[-1]
+    taper = {"window": "cosine", "nperseg": window}
+    traces = (data * known).astype(np.float32)
+    spectra = scipy.signal.stft(traces, **taper)[2] if window else scipy.fft.rfft(traces)
+    slices = np.ascontiguousarray(np.moveaxis(spectra.reshape(*grid, -1), -1, 0))
+    axes, inner = tuple(range(1, data.ndim)), (slice(None), *map(slice, grid))
+    filled = np.pad(slices, [(0, 0), *((0, (padding - 1) * size) for size in grid)])
+    largest = abs(scipy.fft.fftn(filled, axes=axes)).max(axes, keepdims=True) + 1e-20
+    for threshold in np.geomspace(0.9 * largest, last * largest, STEPS, dtype=np.float32):
         spectrum = scipy.fft.fftn(filled, axes=axes)
-        spectrum *= 1 - (threshold / np.maximum(abs(spectrum), threshold)) ** power
-        filled = np.where(seen, slices, scipy.fft.ifftn(spectrum, axes=axes))
-    traces = scipy.fft.irfft(np.moveaxis(filled, 0, -1), data.shape[-1])
-    return traces[tuple(map(slice, data.shape))]
+        spectrum *= 1 - (threshold / np.maximum(abs(spectrum), threshold)) ** 2
+        filled = scipy.fft.ifftn(spectrum, axes=axes)
+        np.copyto(filled[inner], slices, where=known[..., 0])
+    spectra = np.moveaxis(filled[inner], 0, -1).reshape(spectra.shape)
+    if window:
+        return scipy.signal.istft(spectra, **taper)[1][..., :length]
+    return scipy.fft.irfft(spectra, length)
+
+
+def best_fk_pocs(truth: np.ndarray, data: np.ndarray, known: np.ndarray) -> float:
+    padding = 2 if truth.ndim <= 3 else 1  # doubling four axes would take 16 times as long
+    settings = itertools.product((None, 32), [padding], (0.1, 0.01))
+    return max(snr(truth, fk_pocs(data, known, *each), known) for each in settings)
 
 
 def row(name: str, truth: np.ndarray, missing: float, noise: float = 0) -> list[Any]:
     data, known = noisy(truth, noise), recorded(truth, missing)
     seconds, out = timed(lambda: ttt.complete(data * known, known))
-    paddings = (1, 2) if truth.ndim <= 3 else (1, 1.2)  # doubling four axes takes 16 times as long
-    settings = itertools.product((3e-2, 1e-2, 1e-3), paddings, (1, 2, np.inf))
-    rival = max(snr(truth, fk_pocs(data, known, *each), known) for each in settings)
-    scores = snr(truth, out.tensor, known), seconds, rival
+    scores = snr(truth, out.tensor, known), seconds, best_fk_pocs(truth, data, known)
     return [f"{name}, {missing:.0%}", *(f"{each:.1f}" for each in scores)]
 
 
