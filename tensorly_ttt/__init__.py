@@ -30,9 +30,10 @@ from ._tenalg import (
     tubal_rank,
 )
 from ._tensors import pytrees as _pytrees
+from ._tensors.random import random_ttt
 from ._tensors.ranks import validate_ttt_rank
 from ._tensors.ring import TubalTRTensor
-from ._tensors.train import TTTensor, inner, random_ttt, ttt_to_tensor
+from ._tensors.train import TTTensor, convolve, inner, ttt_to_tensor
 from .io import load, save
 
 __version__ = "0.2.0"
@@ -51,6 +52,7 @@ __all__ = [
     "compare",
     "complete",
     "compress",
+    "convolve",
     "inner",
     "io",
     "load",

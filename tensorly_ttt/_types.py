@@ -40,6 +40,7 @@ TransformName: TypeAlias = Literal["fft", "dct", "pca"]
 AnyTransform: TypeAlias = TransformName | Matrix
 AutoTransform: TypeAlias = Literal["auto", "fft", "dct", "pca"] | Matrix
 
+Axes: TypeAlias = int | Sequence[int] | None
 IntRank: TypeAlias = int | Sequence[int] | Array
 Rank: TypeAlias = IntRank | float | Literal["same"]
 

@@ -110,6 +110,17 @@ def add(terms: Sequence[Cores]) -> Cores:
     return [tl.concatenate(columns[0], axis=3), *middle, tl.concatenate(columns[-1], axis=1)]
 
 
+@_backend.compiled()
+def multiply(left: Cores, right: Cores) -> Cores:
+    """The train of the entrywise product. Its ranks are the products of the factors' ranks."""
+    products = []
+    for ours, theirs in zip(left, right, strict=True):
+        pairs = ours[:, :, None, :, :, None] * theirs[:, None, :, :, None, :]
+        count, rank, size, _ = ours.shape
+        products.append(tl.reshape(pairs, (count, rank * theirs.shape[1], size, -1)))
+    return products
+
+
 def carry_into(carry: Tensor, core: Tensor) -> Tensor:
     """Multiply the left bond of `core` by the matrices `carry`."""
     return tl.reshape(tl.matmul(carry, wide(core)), (*carry.shape[:2], *core.shape[2:]))

@@ -51,6 +51,21 @@ def add(first: Sliced, second: Sliced) -> Sliced:
     return first._replace(blocks=[Block(ids, trains.add(each)) for ids, each in terms.items()])
 
 
+def multiply(first: Sliced, second: Sliced) -> Sliced:
+    """The entrywise product of each slice of two `aligned` trains."""
+    (first, ours), (second, theirs) = map(magnitude.in_range, (first, second))
+    partners = dict(second.blocks)
+    blocks = [
+        Block(ids, trains.multiply(cores, partners[ids]))
+        for ids, cores in first.blocks
+        if ids in partners
+    ]
+    if not blocks:  # the product is zero, but a train needs a slice
+        ids, cores = first.blocks[0]
+        blocks = [Block(ids, [0 * core[:, :1, :, :1] for core in cores])]
+    return magnitude.restored_train(first._replace(blocks=blocks), ours + theirs, "The product")
+
+
 def inner(first: Sliced, second: Sliced) -> Tensor:
     """The inner product of two `aligned` trains."""
     with np.errstate(over="ignore", invalid="ignore"):

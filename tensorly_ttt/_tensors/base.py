@@ -106,12 +106,7 @@ class TubalCores(ABC):
                 for one, train in zip(ids, cores, strict=True)
             ]
             return Sliced(blocks, transform, common_rank=False)
-        stacks = [transform.forward(_backend.as_tensor(core)) for core in cores]
-        blocks = [
-            Block(group, [groups[n] for groups in stacks])
-            for n, group in enumerate(transform.groups)
-        ]
-        return Sliced(blocks, transform, common_rank=True)
+        return Sliced.of(cores, transform)
 
     def _kept_ranks(self) -> dict[int, tuple[int, ...]]:
         transform, cores, ids = self._stored()

@@ -49,6 +49,17 @@ def restored(tensor: Tensor, exponent: int, what: str) -> Tensor:
     return tensor * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)
 
 
+def restored_train(train: Sliced, exponent: int, what: str) -> Sliced:
+    """As `restored`, with an equal share of the power for each core."""
+    what = f"{what} needs a core that"
+    return train.holding(
+        [
+            [restored(core, (exponent + n) // len(cores), what) for n, core in enumerate(cores)]
+            for _, cores in train.blocks
+        ]
+    )
+
+
 def _is_trustworthy(norm: Tensor) -> bool:
     """Whether its square is far from overflow and underflow. Under jit, it cannot be looked at."""
     if _backend.is_abstract(norm):

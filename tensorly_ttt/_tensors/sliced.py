@@ -25,6 +25,16 @@ class Sliced(NamedTuple):
     transform: Transform
     common_rank: bool  # one block for each group of the transform; otherwise one for each slice
 
+    @staticmethod
+    def of(cores: Sequence[Tensor], transform: Transform) -> Sliced:
+        """The slices of tubal cores ``(R, I, R', T)``."""
+        stacks = [transform.forward(_backend.as_tensor(core)) for core in cores]
+        blocks = [
+            Block(group, [groups[n] for groups in stacks])
+            for n, group in enumerate(transform.groups)
+        ]
+        return Sliced(blocks, transform, common_rank=True)
+
     def holding(self, cores: Sequence[Cores]) -> Sliced:
         """The same blocks of slices, with other cores for each."""
         blocks = [Block(old.ids, new) for old, new in zip(self.blocks, cores, strict=True)]
@@ -71,8 +81,8 @@ class Sliced(NamedTuple):
         """The entries at broadcastable index arrays, one for each axis."""
         return read_entries(self.blocks, self.transform, positions)
 
-    def tubal_cores(self) -> list[Tensor]:
-        """Cores ``(R, I, R', T)``. Slices of lower rank are padded with zeros."""
+    def _padded(self) -> list[Block]:
+        """The blocks, with zeros added to give all of them the largest ranks."""
         rank = list(map(max, zip(*(trains.ranks(c) for _, c in self.blocks), strict=True)))
 
         def padded(core: Tensor, n: int) -> Tensor:
@@ -80,8 +90,21 @@ class Sliced(NamedTuple):
             return trains.pad(core, 3, 0, rank[n + 1] - core.shape[3])
 
         return [
-            tubes_from([(ids, padded(cores[n], n)) for ids, cores in self.blocks], self.transform)
-            for n in range(len(rank) - 1)
+            Block(ids, [padded(core, n) for n, core in enumerate(cores)])
+            for ids, cores in self.blocks
+        ]
+
+    def stacked(self) -> Block:
+        """All slices in one padded block. The transform must have a single group."""
+        ids, cores = zip(*self._padded(), strict=True)
+        return Block(sum(ids, ()), list(map(tl.concatenate, zip(*cores, strict=True))))
+
+    def tubal_cores(self) -> list[Tensor]:
+        """Cores ``(R, I, R', T)``. Slices of lower rank are padded with zeros."""
+        blocks = self._padded()
+        return [
+            tubes_from([(ids, cores[n]) for ids, cores in blocks], self.transform)
+            for n in range(len(blocks[0].cores))
         ]
 
     def renumbered(self, transform: Transform, numbers: Sequence[int] | dict[int, int]) -> Sliced:

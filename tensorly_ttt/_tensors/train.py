@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, overload
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tensorly as tl
@@ -14,13 +14,14 @@ from .. import _backend, _checks
 from .._backend import Tensor
 from .._numerics import chunked
 from .._slices.dense import to_dense
+from .._slices.interpolation import interpolate
 from .._targets import ErrorTarget
 from .._transforms import resolve_transform
-from .._types import FixedTransform, IntRank, RandomState, Rank
-from . import arithmetic
+from .._types import Axes, FixedTransform, IntRank
+from . import arithmetic, moments
 from .base import Stored, TubalCores, chain_of, sliced_of
 from .factors import OWN_OR_FFT, Factors, WatchedFactors, as_factors
-from .ranks import validate_max_rank, validate_ttt_rank
+from .ranks import validate_max_rank
 from .sliced import Sliced
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class TTTensor(TubalCores):
        Y[i_1, \dots, i_N] = G_1[:, i_1, :] * G_2[:, i_2, :] * \dots * G_N[:, i_N, :].
 
     ``t[n]``, ``len(t)`` and iteration give cores, as in TensorLy; `at` gives entries. Trains
-    support ``+``, ``-``, `sum`, and ``*`` and ``/`` by a scalar, without being unpacked.
+    support ``+``, ``-``, ``sum([t, u])``, and ``*`` and ``/`` by a scalar, without being unpacked.
 
     Parameters
     ----------
@@ -146,6 +147,68 @@ class TTTensor(TubalCores):
             raise ValueError("A train needs one mode besides the tube. Pass vector[None] instead.")
         contracted = arithmetic.mode_dot(self._sliced(), matrix[None], mode)
         return train_of(arithmetic.drop_mode(contracted, mode))
+
+    def sum(self, axis: Axes = None, **from_numpy: Any) -> TTTensor | Tensor:
+        """Return the sum over `axis`: an integer, a tuple, or None for all axes.
+
+        The result has NumPy's shape. It is a train while two axes are left, and otherwise a
+        vector or a scalar. If the tube is summed, the last mode left becomes the tube, under
+        "dct" if this train has that transform and otherwise under "fft".
+
+        Other keywords are for `numpy.sum`, which calls this method and gets a NumPy array.
+        """
+        if from_numpy:
+            return _for_numpy(self, "sum", axis, from_numpy)
+        return self._total(_checks.check_axes(axis, self.ndim), average=False)
+
+    def mean(self, axis: Axes = None, **from_numpy: Any) -> TTTensor | Tensor:
+        """Return the mean over `axis`, in the form that `sum` gives."""
+        if from_numpy:
+            return _for_numpy(self, "mean", axis, from_numpy)
+        return self._total(_checks.check_axes(axis, self.ndim), average=True)
+
+    @_backend.lending
+    def _total(self, axes: set[int], *, average: bool) -> TTTensor | Tensor:
+        result = moments.total(self._sliced(), axes, average=average)
+        return train_of(result) if isinstance(result, Sliced) else result
+
+    def var(self, axis: Axes, **from_numpy: Any) -> Tensor:
+        """Return the variance over all modes, ``axis=(0, ..., N - 1)``, as a real tube.
+
+        With the tube among the axes, or with None, it is the variance of all entries. A large
+        mean does not cancel it: its rounding errors are relative to the tube's largest variance.
+        The time grows with the square of the number of slices.
+        """
+        if from_numpy:
+            return _for_numpy(self, "var", axis, from_numpy)
+        axes, modes = _checks.check_axes(axis, self.ndim), tuple(range(len(self)))
+        if not axes.issuperset(modes):
+            raise ValueError(
+                f"var needs all the modes, axis={modes}; got {axis!r}. The variance over fewer "
+                "is not a train of low rank. Take it of a dense part, t.at[...]."
+            )
+        return self._variance(with_tube=len(self) in axes)
+
+    @_backend.lending
+    def _variance(self, *, with_tube: bool) -> Tensor:
+        tube = moments.variance(sliced := self._sliced())
+        if not with_tube:
+            return tube
+        means = moments.total(sliced, range(len(self)), average=True)
+        return tl.mean(tube + tl.abs(means - tl.mean(means)) ** 2)
+
+    @_backend.lending
+    def interpolate(self, points: Tensor) -> Tensor:
+        """Return the tubes ``(runs, T)`` at the fractional indices ``(runs, N)``.
+
+        Along each mode, a cubic goes through the four nearest grid points; a shorter mode gets
+        the polynomial through all of its own. Gradients reach the points and the cores.
+
+        An index that is NaN or outside ``0 .. I_n - 1`` is an error. Under ``jax.jit`` and
+        ``jax.vmap``, where values cannot be checked, its tube is NaN.
+        """
+        blocks, transform, _ = self._sliced()
+        return interpolate(blocks, transform, _backend.as_tensor(points))
 
     @_backend.guarded
     def to_tt(self) -> TensorLyTT:
@@ -287,6 +350,16 @@ def _is_scalar(value: Any) -> bool:
     )
 
 
+def _for_numpy(train: TTTensor, name: str, axis: Axes, options: dict[str, Any]) -> Any:
+    """``np.mean(t)`` and its like call the method of that name, and always pass ``out``."""
+    if "out" not in options:
+        raise TypeError(f"{name} takes only axis; got {', '.join(options)}. Use np.{name}(t, ...).")
+    if name == "var" or any(value is not None for value in options.values()):
+        return getattr(np.asarray(train), name)(axis, **options)
+    result = getattr(train, name)(axis)
+    return np.asarray(result) if isinstance(result, TTTensor) else _backend.to_host(result)[()]
+
+
 def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:
     if first.shape != second.shape:
         raise ValueError(f"The trains must have one shape; got {first.shape} and {second.shape}.")
@@ -309,6 +382,25 @@ def inner(first: TTTensor, second: TTTensor) -> Tensor:
     return arithmetic.inner(*_operands(first, second))
 
 
+@_backend.guarded
+def convolve(first: TTTensor, second: TTTensor) -> TTTensor:
+    """Return the train whose tubes are the t-products of those of two trains.
+
+    Under "fft" that is their circular convolution. The trains need one shape and one transform.
+    Their ranks multiply, so `~TTTensor.round` the result.
+
+    Examples
+    --------
+    >>> delay = ttt.TTTensor([np.array([0.0, 1.0, 0.0]).reshape(1, 1, 1, 3)])
+    >>> int(ttt.convolve(delay, delay).at[0].argmax())
+    2
+    """
+    if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
+        _checks.check_not_tensorly(first, second)
+        raise TypeError("convolve takes two TTTensor objects. For dense tensors, use t_product.")
+    return train_of(arithmetic.multiply(*_operands(first, second)))
+
+
 def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = OWN_OR_FFT) -> Tensor:
     """Return the dense tensor of a train, given as a `TTTensor` or as its cores.
 
@@ -322,70 +414,3 @@ def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = OWN_OR_
     if isinstance(factors, TTTensor) and transform is OWN_OR_FFT:
         return factors.to_tensor()
     return TTTensor(factors, transform).to_tensor()
-
-
-@overload
-def random_ttt(
-    shape: Sequence[int],
-    rank: Rank,
-    *,
-    full: Literal[False] = False,
-    transform: FixedTransform = "fft",
-    random_state: RandomState = None,
-    **context: Any,
-) -> TTTensor: ...
-
-
-@overload
-def random_ttt(
-    shape: Sequence[int],
-    rank: Rank,
-    *,
-    full: bool,
-    transform: FixedTransform = "fft",
-    random_state: RandomState = None,
-    **context: Any,
-) -> Tensor: ...
-
-
-def random_ttt(
-    shape: Sequence[int],
-    rank: Rank,
-    *,
-    full: bool = False,
-    transform: FixedTransform = "fft",
-    random_state: RandomState = None,
-    **context: Any,
-) -> TTTensor | Tensor:
-    """Draw a train with Gaussian cores, scaled so that the tensor's entries are of order 1.
-
-    Parameters
-    ----------
-    shape : sequence of int
-        ``(I1, ..., IN, T)``.
-    rank : int, sequence of int, float or "same"
-        See `validate_ttt_rank`.
-    full : bool
-        Return the dense tensor instead of the `TTTensor`.
-    transform : "fft", "dct" or matrix
-        As for `TTTensor`.
-    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
-        One seed gives the same train on every backend.
-    **context
-        ``dtype``, ``device`` and so on, as for ``tensorly.tensor``. The default is float64.
-    """
-    ranks = validate_ttt_rank(shape, rank)
-    generator = _checks.random_generator(random_state)
-    like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
-    *modes, length = map(int, shape)
-    resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(like))
-    cores = []
-    for n, size in enumerate(modes):
-        core_shape = (ranks[n], size, ranks[n + 1], length)
-        core = generator.standard_normal(core_shape)
-        if _backend.is_complex(like):
-            core = (core + 1j * generator.standard_normal(core_shape)) / np.sqrt(2)
-        terms = ranks[n] / resolved.energy_weight(0) if n else 1  # summed in each t-product
-        cores.append(tl.tensor(core / np.sqrt(terms), **tl.context(like)))
-    train = TTTensor(Factors(cores, resolved))
-    return train.to_tensor() if full else train
