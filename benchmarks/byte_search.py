@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 from common import Inputs, run_sections, table, timed
@@ -34,6 +35,7 @@ def sweeps(inputs: Inputs) -> None:
 
 def foldings(inputs: Inputs) -> None:
     rows = []
+    target: dict[str, Any]
     for name, x, target in [
         ("jasper", inputs.jasper(), {"rel_error": 0.05}),
         ("pines", inputs.pines(), {"rel_error": 0.03}),

@@ -47,7 +47,8 @@ def _trial(array: np.ndarray, plan: Plan, allowed: float) -> tuple[Plan, Draft |
     """The plan with the bits of a real payload, corrected for how far its error is off."""
     try:
         draft = Drafter(array, plan.folding).draft(plan.step, allowed)
-        quantised = Quantised(draft.cores(1.0), plan.step, 0)
+        # Bases are refined already, so a single core would be at a loss without this.
+        quantised = Quantised(draft.refined().cores(1.0), plan.step, 0)
     except TooFineError:
         return plan._replace(bits=np.inf), None
     residual = Decoded.of(quantised, plan.folding, array.dtype).plain()

@@ -70,6 +70,7 @@ _REFILL_STEPS = (32, 16, 8, 4, 2, 1.4, 1, 1)
 # The search for a bound on every entry starts where the bound is this many standard deviations of
 # the error. If that is Gaussian, one entry in a thousand then needs a correction.
 _ERROR_OVER_RMSE = 3.3
+_UNDERSTATED = 1.12  # A train takes about this many times the bits that its draft estimates.
 # Above this many bits an entry, the train holds much noise, which the corrections may hold more
 # cheaply. The search then also tries to start from steps that are coarser by these factors.
 _NOISY, _COARSER_STARTS = 1.5, (4, 16)
@@ -284,7 +285,7 @@ class Encoder:
         @functools.cache
         def bits_at(step: float) -> float:
             integers = corrections_of(self._quantised(draft_at(step))).integers
-            return draft_at(step).bits + plane_axis(integers)[1]
+            return _UNDERSTATED * draft_at(step).bits + plane_axis(integers)[1]
 
         if bits_at(step) > _NOISY * original.array.size:
             step = min(step, *(step * factor for factor in _COARSER_STARTS), key=bits_at)
