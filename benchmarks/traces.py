@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,19 @@ STEPS = 100  # of FK-POCS
 
 
 def fk_pocs(
-    data: np.ndarray, known: np.ndarray, window: int | None, padding: int, last: float
+    data: np.ndarray,
+    known: np.ndarray,
+    window: int | None,
+    shared: bool,
+    padding: float,
+    last: float,
 ) -> np.ndarray:
     """Projection onto convex sets (Abma and Kabir, 2006), in windows of time or on whole traces.
 
     At each frequency, keep the strong wavenumbers, restore the recorded traces, and repeat while
-    the threshold sinks to the share `last` of the largest coefficient. The grid is extended by
-    the factor `padding`. The threshold is the garrote, between a soft one and a hard one.
+    the threshold sinks to the share `last` of the largest coefficient: that of all frequencies if
+    it is `shared`. The grid is extended by the factor `padding`. The threshold is the garrote,
+    between a soft one and a hard one.
     """
     grid, length = data.shape[:-1], data.shape[-1]
     taper = {"window": "cosine", "nperseg": window}
@@ -32,8 +37,10 @@ def fk_pocs(
     spectra = scipy.signal.stft(traces, **taper)[2] if window else scipy.fft.rfft(traces)
     slices = np.ascontiguousarray(np.moveaxis(spectra.reshape(*grid, -1), -1, 0))
     axes, inner = tuple(range(1, data.ndim)), (slice(None), *map(slice, grid))
-    filled = np.pad(slices, [(0, 0), *((0, (padding - 1) * size) for size in grid)])
-    largest = abs(scipy.fft.fftn(filled, axes=axes)).max(axes, keepdims=True) + 1e-20
+    filled = np.pad(slices, [(0, 0), *((0, round((padding - 1) * size)) for size in grid)])
+    largest = (
+        abs(scipy.fft.fftn(filled, axes=axes)).max(None if shared else axes, keepdims=True) + 1e-20
+    )
     for threshold in np.geomspace(0.9 * largest, last * largest, STEPS, dtype=np.float32):
         spectrum = scipy.fft.fftn(filled, axes=axes)
         spectrum *= 1 - (threshold / np.maximum(abs(spectrum), threshold)) ** 2
@@ -47,7 +54,8 @@ def fk_pocs(
 
 def best_fk_pocs(truth: np.ndarray, data: np.ndarray, known: np.ndarray) -> float:
     padding = 2 if truth.ndim <= 3 else 1  # doubling four axes would take 16 times as long
-    settings = itertools.product((None, 32), [padding], (0.1, 0.01))
+    kinds = (None, True), (None, False), (32, False)
+    settings = [(*kind, padding, last) for kind in kinds for last in (0.1, 0.01)]
     return max(snr(truth, fk_pocs(data, known, *each), known) for each in settings)
 
 
