@@ -9,9 +9,11 @@ from ._decomposition import (
     TATCU,
     TubalTensorRing,
     TubalTensorTrain,
+    TubalTensorTrainCross,
     tatcu,
     tubal_tensor_ring,
     tubal_tensor_train,
+    tubal_tensor_train_cross,
 )
 from ._folding import Folding
 from ._pickles import unpickle
@@ -49,6 +51,7 @@ __all__ = [
     "TubalTRTensor",
     "TubalTensorRing",
     "TubalTensorTrain",
+    "TubalTensorTrainCross",
     "compare",
     "complete",
     "compress",
@@ -75,6 +78,7 @@ __all__ = [
     "tubal_rank",
     "tubal_tensor_ring",
     "tubal_tensor_train",
+    "tubal_tensor_train_cross",
     "unpickle",
     "validate_ttt_rank",
 ]

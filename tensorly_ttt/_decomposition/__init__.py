@@ -1,6 +1,7 @@
 """Decompositions into a tubal train or ring."""
 
-from .estimators import TATCU, TubalTensorRing, TubalTensorTrain
+from .cross import tubal_tensor_train_cross
+from .estimators import TATCU, TubalTensorRing, TubalTensorTrain, TubalTensorTrainCross
 from .ring import tubal_tensor_ring
 from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
@@ -9,7 +10,9 @@ __all__ = [
     "TATCU",
     "TubalTensorRing",
     "TubalTensorTrain",
+    "TubalTensorTrainCross",
     "tatcu",
     "tubal_tensor_ring",
     "tubal_tensor_train",
+    "tubal_tensor_train_cross",
 ]

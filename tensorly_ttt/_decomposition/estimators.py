@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from .._backend import Tensor
 from .._tensors import TTTensor, TubalTRTensor
 from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank, Svd
+from .cross import tubal_tensor_train_cross
 from .ring import tubal_tensor_ring
+from .runs import Cache
 from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 
@@ -95,6 +97,27 @@ class TATCU(_Estimator[TTTensor]):
     init: Literal["svd"] | TTTensor = "svd"
     n_iter_max: int = 30
     tol: float = 1e-4
+    callback: Callable[[TTTensor, float], object] | None = None
+    random_state: RandomState = None
+    verbose: bool = False
+
+
+@dataclass(eq=False)
+class TubalTensorTrainCross(_Estimator[TTTensor]):
+    """Cross approximation as an estimator. The arguments are those of `tubal_tensor_train_cross`.
+
+    `fit` takes its `source`: a function, an array or a train.
+    """
+
+    _decompose = staticmethod(tubal_tensor_train_cross)
+
+    shape: Sequence[int] | None = None
+    _: KW_ONLY
+    rel_error: float = 1e-4
+    max_rank: IntRank | None = None
+    max_evaluations: int | None = None
+    transform: AnyTransform = "fft"
+    cache: Cache | None = None
     callback: Callable[[TTTensor, float], object] | None = None
     random_state: RandomState = None
     verbose: bool = False

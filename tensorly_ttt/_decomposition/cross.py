@@ -1,0 +1,382 @@
+"""Cross approximation on whole tubes, with pivots that all slices share.
+
+A *pivot* of a bond is a choice of indices for all the modes on one side of it. The *fibres* of a
+mode are the tubes at all its indices, between the pivots on its left and those on its right.
+``runs`` fetches tubes, and ``validation`` estimates errors.
+
+The matrices are small and change shape at every step, and the runs are on the host already. So
+the work is done there, and only the result goes to the backend.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Literal, overload
+
+import numpy as np
+
+from .. import _backend, _checks, _progress
+from .._numerics import linalg, scaling
+from .._numerics.threads import own_threads
+from .._slices import trains
+from .._slices.trains import Block, Cores
+from .._targets import ErrorTarget
+from .._tensors import Sliced, TTTensor, arithmetic, train_of
+from .._tensors.ranks import validate_max_rank
+from .._transforms import resolve_transform
+from .._types import AnyTransform, IntRank, RandomState, is_named
+from .runs import Cache, Runs
+from .validation import BATCH, Estimate, Validation
+
+_AIM = 0.9  # of rel_error; the rest is left for the final rounding
+_CUT = 0.1  # of rel_error: what the fibres may lose, since interpolation magnifies it
+_SPARE, _MOST_SPARE = 2, 8  # pivots beyond the rank, through which it grows; doubled on a stall
+_LOYALTY = 0.8  # a pivot whose runs are paid for stays, if it gains this share of the best gain
+_RIDGE = 1e-4  # added to the pivots' Gram matrix, whose determinant would start at zero
+_STALL = 0.85  # a sweep has stalled if it leaves more than this share of the error
+# Noise looks like a rank that is never reached, so the search ends after some stalls in a row. It
+# waits twice as long while the error is so large that the train is of no use.
+_PATIENCE, _USELESS = 3, 0.5
+
+
+@overload
+def tubal_tensor_train_cross(
+    source: Any,
+    shape: Sequence[int] | None = None,
+    *,
+    rel_error: float = 1e-4,
+    max_rank: IntRank | None = None,
+    max_evaluations: int | None = None,
+    transform: AnyTransform = "fft",
+    cache: Cache | None = None,
+    callback: Callable[[TTTensor, float], object] | None = None,
+    random_state: RandomState = None,
+    verbose: bool = False,
+    return_info: Literal[False] = False,
+) -> TTTensor: ...
+
+
+@overload
+def tubal_tensor_train_cross(
+    source: Any, shape: Sequence[int] | None = None, *, return_info: bool, **options: Any
+) -> Any: ...
+
+
+def tubal_tensor_train_cross(
+    source: Any,
+    shape: Sequence[int] | None = None,
+    *,
+    rel_error: float = 1e-4,
+    max_rank: IntRank | None = None,
+    max_evaluations: int | None = None,
+    transform: AnyTransform = "fft",
+    cache: Cache | None = None,
+    callback: Callable[[TTTensor, float], object] | None = None,
+    random_state: RandomState = None,
+    verbose: bool = False,
+    return_info: bool = False,
+) -> TTTensor | tuple[TTTensor, dict[str, Any]]:
+    """Build a train from a few tubes of a tensor, such as the runs of a simulator.
+
+    It is TT-cross [1]_ in every slice, with the same tubes serving all. The ranks grow by
+    themselves, and no tube is asked for twice. See :doc:`/surrogates`.
+
+    Parameters
+    ----------
+    source : function, array or TTTensor
+        A function takes a NumPy array of indices ``(runs, N)``, and returns tubes ``(runs, T)``,
+        real or complex; ``(runs,)`` will do if ``T = 1``. An array may be a memory map, or on
+        Zarr, HDF5 or Dask.
+    shape : sequence of int, optional
+        ``(I1, ..., IN, T)``, with the tube last. A function needs it.
+    rel_error : float
+        The relative error to aim at. It is measured on random tubes, so it is an estimate, not a
+        bound. If it is not reached, the best train comes with a warning.
+    max_rank : int or sequence of int, optional
+        A cap on the ranks.
+    max_evaluations : int, optional
+        The most tubes that this call asks `source` for, validation included.
+    transform : "fft", "dct", "pca" or matrix
+        As for `tubal_tensor_train`. "pca" is learned from the random tubes.
+    cache : dict or shelve.Shelf, optional
+        Receives each batch once it is finished, so that a second call resumes the first. Use one
+        cache for one source.
+    callback : function, optional
+        Called after each sweep with the best train and its estimated error. Return True to stop.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        Seeds the choice of tubes. With a `cache` the default is 0, so that a second call asks for
+        the same tubes.
+    verbose : bool
+        Print a line for each sweep. Otherwise a long call shows a progress bar in a terminal.
+    return_info : bool
+        Also return a dict of ``n_evaluations`` (the tubes asked of `source`), ``n_sweeps``,
+        ``rel_error`` (the estimate) and ``converged``.
+
+    Returns
+    -------
+    TTTensor
+        With ranks for each slice, and the precision and device of the tubes.
+
+    References
+    ----------
+    .. [1] I. Oseledets and E. Tyrtyshnikov, "TT-cross approximation for multidimensional arrays",
+       Linear Algebra and its Applications 432(1), 70-88, 2010.
+
+    Examples
+    --------
+    >>> def delayed(indices):
+    ...     return np.cos(2 * np.pi * (np.arange(32) - indices.sum(axis=1)[:, None]) / 32)
+    >>> ttt.tubal_tensor_train_cross(delayed, (10,) * 6 + (32,), random_state=0).rank
+    (1, 1, 1, 1, 1, 1, 1)
+    """
+    runs = Runs(source, shape, max_evaluations, cache)
+    rel_error, caps = _checks.check_rel_error(rel_error), validate_max_rank(runs.shape, max_rank)
+    _checks.check_callback(callback)
+    if not is_named(transform, "pca"):  # a mistake must show before any run is paid for
+        resolve_transform(transform, runs.shape[-1], is_complex=False)
+    if cache is not None and random_state is None:
+        random_state = 0
+    generator = np.random.default_rng(list(_checks.random_generator(random_state).bytes(8)))
+
+    with _backend.using("numpy"), _progress.patient_bar("cross", shown=not verbose) as bar:
+        cross = _Cross(runs, transform, rel_error, caps, generator)
+        n_sweeps, cause = 0, None
+        while cause is None:
+            cause = cross.sweep(partial(_progress.announce, bar))
+            n_sweeps += 1
+            if runs.dtype.kind == "c" and not cross.sample.transform.is_complex:
+                # Complex tubes have other slices. The runs so far are kept.
+                cross, cause = _Cross(runs, transform, rel_error, caps, generator), None
+                continue
+            if verbose:
+                print(f"sweep {n_sweeps}: {cross.status}")
+            if callback and _checks.asks_to_stop(runs.as_caller(callback, *cross.result())):
+                cause = cause or "callback"
+        train, error = cross.result()
+        is_thin = cross.sample.is_thin
+
+    if error > rel_error and cause != "callback":
+        _warn_of_miss(error, rel_error, runs, cause, max_rank)
+    elif is_thin:
+        _checks.warn(
+            f"The source is zero, or nearly so, on all or almost all of "
+            f"{len(cross.sample.indices):,} random tubes. The train may miss the places where it "
+            f"is not, and its estimated error of {error:.2g} says little. Narrow the grid to "
+            "where the source is large."
+        )
+    info = {"n_evaluations": runs.count, "n_sweeps": n_sweeps, "rel_error": error}
+    return (
+        (train, info | {"converged": error <= rel_error and not is_thin}) if return_info else train
+    )
+
+
+class _Cross:
+    """Sweeps from left to right. After each, the modes are put in reverse order."""
+
+    def __init__(
+        self,
+        runs: Runs,
+        transform: AnyTransform,
+        rel_error: float,
+        caps: Sequence[int],
+        generator: np.random.Generator,
+    ) -> None:
+        self.runs, self.rel_error, self.caps, self.generator = runs, rel_error, caps, generator
+        modes = runs.shape[:-1]
+        fewest = sum(modes) - len(modes) + 1  # the fibres through one point
+        if runs.limit < fewest:
+            raise ValueError(
+                f"max_evaluations={runs.limit} is too few for shape {runs.shape}: even a train of "
+                f"rank 1 takes {fewest} runs. Allow several times as many."
+            )
+        self.sample = Validation(runs, transform, generator, max((runs.limit - fewest) // 4, 1))
+        self.order = np.arange(len(modes))
+        self.is_mirrored = False
+        # The pivots on either side of each mode, and the cores, which start as a train of zeros.
+        self.left = [np.zeros((int(n == 0), n), np.int64) for n in self.order]
+        self.right = self.left[::-1]
+        self.cores = [np.zeros((len(self.sample.weights), 1, size, 1)) for size in modes]
+        self.best, self.error = list(self.cores), Estimate(math.inf, math.inf)
+        self.spare, self.stalls = _SPARE, 0
+        # If the usual first sweep is too dear, one with a single pivot still gives a train.
+        self.is_tight = runs.limit - runs.count < 2 * _SPARE**2 * sum(modes)
+        self._pivot_on_worst_tubes(1 if self.is_tight else _SPARE)
+
+    @property
+    def status(self) -> str:
+        return f"{self.runs.count:,} runs, estimated error {self.error.likely:.2g}"
+
+    def sweep(self, tick: _progress.Tick) -> str | None:
+        """Renew each core in turn. Returns the cause if the search is over."""
+        before, points = self.error.likely, self.sample.indices[:, self.order]
+        # The products of the cores on either side of a mode, at the random tubes.
+        heads = np.ones((len(self.sample.weights), len(points), 1))
+        tails = _products(trains.mirror(self.cores), points[:, ::-1])[-2::-1]
+        for n, mode in enumerate(self.order):
+            rows = _pairs(self.left[n], np.arange(self.runs.shape[mode])[:, None])
+            indices = _pairs(rows, self.right[n])[:, self.order]
+            if not self.runs.can_afford(indices):
+                return "budget"
+            tubes = self.runs(indices)
+            if np.iscomplexobj(tubes) and not self.sample.transform.is_complex:
+                return "complex"
+            with own_threads(tubes.size):
+                fibres = self.sample.slices_of(tubes).reshape(-1, len(rows), len(self.right[n]))
+                # The fibres are the core between two sides that interpolate from their pivots.
+                size = self.runs.shape[mode]
+                self.cores[n] = trains.as_core(fibres[..., : tails[n].shape[2]], size)
+                self._judge(np.sum(_advance(heads, self.cores[n], points[:, n]) * tails[n], axis=2))
+                tick(self.status)
+                if self.error.cautious <= _AIM * self.rel_error:
+                    return "reached"
+                if n < len(self.order) - 1:
+                    self.cores[n] = trains.as_core(self._interpolate(fibres, rows, n), size)
+                    heads = _advance(heads, self.cores[n], points[:, n])
+        self.left, self.right = (
+            [p[:, ::-1] for p in side[::-1]] for side in (self.right, self.left)
+        )
+        self.cores, self.caps = trains.mirror(self.cores), self.caps[::-1]
+        self.order, self.is_mirrored = self.order[::-1], not self.is_mirrored
+        self.is_tight = False
+        return self._adapt(before)
+
+    def _judge(self, predicted: np.ndarray) -> None:
+        if (error := self.sample.estimate(predicted)).cautious <= self.error.cautious:
+            self.error = error
+            self.best = trains.mirror(self.cores) if self.is_mirrored else list(self.cores)
+
+    def _interpolate(self, fibres: np.ndarray, rows: np.ndarray, bond: int) -> np.ndarray:
+        """Choose the bond's pivots among `rows`. Returns what rebuilds all rows from those."""
+        accuracy = max(_CUT * self.rel_error * _SPARE / self.spare, 4 * self._eps)
+        share = accuracy**2 / len(self.order)
+        bases = _bases(fibres, self.sample.weights, share, self.caps[bond])
+        old = set(map(tuple, self.left[bond + 1].tolist()))
+        is_paid = np.array([tuple(row) in old for row in rows.tolist()])
+        count = 1 if self.is_tight else bases.shape[2] + self.spare
+        chosen = _choose_rows(bases, count, is_paid, self.generator)
+        self.left[bond + 1] = rows[chosen]
+        return bases @ np.linalg.pinv(bases[:, chosen], 1e-10)
+
+    def _adapt(self, before: float) -> str | None:
+        """After a stall, look more widely, and where the error is largest."""
+        if self.error.likely < _STALL * before:
+            self.stalls = 0
+            return None
+        self.stalls += 1
+        if self.stalls >= _PATIENCE * (2 if self.error.likely > _USELESS else 1):
+            return "stall"
+        self.spare = min(2 * self.spare, _MOST_SPARE)
+        self._pivot_on_worst_tubes(self.spare // 2)
+        self.sample.draw(BATCH)  # tubes that have become pivots flatter the estimate
+        self.error = self.sample.estimate(_products(self.best, self.sample.indices)[-1][..., 0])
+        return None
+
+    def _pivot_on_worst_tubes(self, count: int) -> None:
+        points = self.sample.indices[:, self.order]
+        misfits = self.sample.misfits(_products(self.cores, points)[-1][..., 0])
+        worst = points[np.argsort(-misfits)[:count]]
+        for n, pivots in enumerate(self.right[:-1]):
+            joined = np.concatenate([pivots, worst[:, n + 1 :]])
+            self.right[n] = joined[np.sort(np.unique(joined, axis=0, return_index=True)[1])]
+
+    @property
+    def _eps(self) -> float:
+        return float(np.finfo(self.runs.dtype).eps)
+
+    def result(self) -> tuple[TTTensor, float]:
+        """The best train, rounded with what is left of the error, and the estimate of both."""
+        transform, blocks = self.sample.transform, []
+        for n, index in enumerate(index for group in transform.groups for index in group):
+            is_real = transform.numbers_per_entry(index) == 1
+            cores = [
+                core[n : n + 1].real if is_real else core[n : n + 1] + 0j for core in self.best
+            ]
+            blocks.append(Block((index,), cores))
+        likely, cautious = self.error
+        allowance = math.sqrt(max(self.rel_error**2 - cautious**2, 0))
+        # Where the target is missed, a tenth of the error adds only 0.5% to it.
+        target = ErrorTarget(allowance or min(likely, 1) / 10)
+        caps = self.caps[::-1] if self.is_mirrored else self.caps
+        with own_threads(sum(core.size for core in self.best)):
+            rounded, lost = arithmetic.round_to(
+                Sliced(blocks, transform, common_rank=False), target, caps
+            )
+        return self.runs.hand_over(train_of(rounded)), math.hypot(likely, lost, self._eps)
+
+
+def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Each row of `first`, followed by each row of `second`."""
+    return np.hstack([np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))])
+
+
+def _advance(heads: np.ndarray, core: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Multiply each row of ``(k, tubes, r)`` by the core's matrix at that tube's index."""
+    result = np.empty((*heads.shape[:2], core.shape[3]), np.result_type(heads, core))
+    for index in np.unique(indices):
+        result[:, indices == index] = heads[:, indices == index] @ core[:, :, index]
+    return result
+
+
+def _products(cores: Cores, points: np.ndarray) -> list[np.ndarray]:
+    """Of no core, of the first, of the first two and so on, at these rows of indices."""
+    products = [np.ones((len(cores[0]), len(points), 1))]
+    for core, indices in zip(cores, points.T, strict=True):
+        products.append(_advance(products[-1], core, indices))
+    return products
+
+
+def _bases(fibres: np.ndarray, weights: np.ndarray, share: float, cap: int) -> np.ndarray:
+    """Orthonormal columns for each slice, padded with zeros. All are cut at one threshold."""
+    fibres, _ = scaling.normalise(fibres)
+    is_fine = share < linalg.gram_resolution(min(fibres.shape[1:]), fibres)
+    spectrum = (linalg.svd_spectrum if is_fine else linalg.gram_spectrum)(
+        fibres, min(fibres.shape[1:])
+    )
+    energies = weights[:, None] * spectrum.squares
+    ascending = np.sort(energies, axis=None)
+    threshold = ascending[np.searchsorted(np.cumsum(ascending), share * ascending.sum())]
+    is_kept = ((energies >= threshold) & (energies > 0))[:, :cap]
+    rank = max(is_kept.sum(axis=1).max(), 1)
+    bases: np.ndarray = linalg.cut(fibres, spectrum.vectors, rank)[0] * is_kept[:, None, :rank]
+    return bases
+
+
+def _choose_rows(
+    bases: np.ndarray, count: int, is_paid: np.ndarray, generator: np.random.Generator
+) -> list[int]:
+    """Add, one by one, the row that most raises the sum of the slices' log-determinants."""
+    bases = bases[bases.any(axis=(1, 2))]
+    # A row q multiplies the determinant of the Gram matrix G by 1 + q G^-1 q^H, its leverage.
+    inverse = np.tile(np.eye(bases.shape[2], dtype=bases.dtype) / _RIDGE, (len(bases), 1, 1))
+    leverages = np.sum(np.abs(bases) ** 2, axis=2) / _RIDGE
+    tie_breaks = 1e-9 * generator.random(len(is_paid))
+    chosen: list[int] = []
+    for _ in range(min(count, len(is_paid))):
+        gains = np.log1p(leverages).sum(axis=0) + tie_breaks
+        gains[chosen] = -math.inf
+        row = int(np.argmax(gains * np.where(is_paid, 1, _LOYALTY)))
+        chosen.append(row)
+        update = (
+            inverse @ bases[:, row, :, None].conj() / np.sqrt(1 + leverages[:, row, None, None])
+        )
+        inverse -= update * linalg.adjoint(update)  # Sherman and Morrison's formula
+        leverages = np.maximum(leverages - np.abs(bases @ update)[..., 0] ** 2, 0)
+    return chosen
+
+
+def _warn_of_miss(error: float, rel_error: float, runs: Runs, cause: str, max_rank: Any) -> None:
+    if cause == "budget":
+        reason = f"max_evaluations={runs.limit} allows no more. Raise it; cache= keeps the runs"
+    elif max_rank is not None:
+        reason = f"max_rank={max_rank} or noise prevents it. Raise max_rank or rel_error"
+    else:
+        reason = (
+            "it has stopped falling. The source has noise or rounding errors of that size, or "
+            "no low rank. Raise rel_error"
+        )
+    _checks.warn(
+        f"The estimated relative error is {error:.3g} after {runs.count:,} runs, above "
+        f"rel_error={rel_error:g}: {reason}."
+    )

@@ -1,0 +1,86 @@
+"""Random tubes, on which the error of a cross approximation is estimated."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics import scaling
+from .._transforms import fit_transform
+from .._types import AnyTransform
+from .runs import Runs
+
+BATCH = 200  # tubes; on smooth functions they give the error to about 10%
+_FEWEST_TELLING = 8  # if fewer tubes than this hold the energy, the sample says little
+_MOST_BATCHES = 10  # drawn in search of that many
+
+
+class Estimate(NamedTuple):
+    """A relative error, and the same with two standard errors of the sample added."""
+
+    likely: float
+    cautious: float
+
+
+class Validation:
+    """The sample, its `slices` ``(k, tubes)``, and the transform, which "pca" learns from it."""
+
+    def __init__(
+        self, runs: Runs, transform: AnyTransform, generator: np.random.Generator, spare_runs: float
+    ) -> None:
+        self._runs, self._generator = runs, generator
+        self.indices = np.zeros((0, len(runs.shape) - 1), np.int64)
+        self.draw(int(min(BATCH, spare_runs)))
+        while self.is_thin and len(self.indices) + BATCH <= min(_MOST_BATCHES * BATCH, spare_runs):
+            self.draw(BATCH)
+        self.transform, _ = fit_transform(transform, scaling.normalise(self._tubes)[0])
+        ids = [index for group in self.transform.groups for index in group]
+        self.weights = np.array([self.transform.energy_weight(index) for index in ids])
+
+    def draw(self, count: int) -> None:
+        """Add `count` tubes if the budget allows. A grid that is no larger is taken whole."""
+        modes = self._runs.shape[:-1]
+        if math.prod(modes) <= len(self.indices) + count:
+            indices = np.array(list(np.ndindex(*modes)), np.int64)
+        else:
+            fresh = self._generator.integers(modes, size=(count, len(modes)))
+            indices = np.concatenate([self.indices, fresh])
+        if self._runs.can_afford(indices):
+            self.indices, self._tubes = indices, self._runs(indices)
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.indices) == math.prod(self._runs.shape[:-1])
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether a few tubes hold nearly all the energy, so that their like may be missed."""
+        energies = np.sum(np.abs(scaling.normalise(self._tubes)[0]) ** 2, axis=1)
+        shares = energies / (energies.sum() or 1)
+        return not self.is_whole and not 0 < np.sum(shares**2) * _FEWEST_TELLING <= 1
+
+    def slices_of(self, tubes: np.ndarray) -> np.ndarray:
+        """All groups in one stack. Real slices stay real, although their dtype may be complex."""
+        return np.concatenate(self.transform.forward(self.transform.typed(tubes)))
+
+    @property
+    def slices(self) -> np.ndarray:
+        return self.slices_of(self._tubes)
+
+    def misfits(self, predicted: np.ndarray) -> np.ndarray:
+        """Each tube's part of the squared relative error."""
+        slices = self.slices
+        unit = np.abs(slices).max()
+        if unit == 0:
+            return predicted.any(axis=0) / len(self.indices)
+        with np.errstate(over="ignore"):
+            squares = self.weights @ np.abs((predicted - slices) / unit) ** 2
+        misfits: np.ndarray = squares / np.sum(self.weights @ np.abs(slices / unit) ** 2)
+        return np.minimum(misfits, np.finfo(np.float32).max)
+
+    def estimate(self, predicted: np.ndarray) -> Estimate:
+        misfits = self.misfits(predicted)
+        doubt = 0 if self.is_whole else 2 * misfits.std() * math.sqrt(len(misfits))
+        return Estimate(math.sqrt(misfits.sum()), math.sqrt(misfits.sum() + doubt))
