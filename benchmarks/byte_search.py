@@ -35,8 +35,7 @@ def sweeps(inputs: Inputs) -> None:
 
 def foldings(inputs: Inputs) -> None:
     rows = []
-    target: dict[str, Any]
-    for name, x, target in [
+    cases: list[tuple[str, np.ndarray, dict[str, Any]]] = [
         ("jasper", inputs.jasper(), {"rel_error": 0.05}),
         ("pines", inputs.pines(), {"rel_error": 0.03}),
         ("rain", inputs.rain(), {"rmse": 0.8}),
@@ -44,7 +43,8 @@ def foldings(inputs: Inputs) -> None:
         ("era5", inputs.era5(), {"rmse": 0.3}),
         ("kodim23", inputs.photo("kodim23"), {"rel_error": 0.05}),
         ("carphone", inputs.carphone(), {"rel_error": 0.08}),
-    ]:
+    ]
+    for name, x, target in cases:
         seconds, chosen = timed(functools.partial(in_bytes, x, **target))
         given = [ttt.Folding(x.shape, modes=modes) for modes in CANDIDATES]
         best = min(in_bytes(x, folding=folding, **target).nbytes for folding in given)
