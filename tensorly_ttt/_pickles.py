@@ -19,11 +19,13 @@ from ._data.fills import Fill
 from ._tensors import Stored, TTTensor, TubalCores, TubalTRTensor, chain_of, stored_of
 from ._tensors.factors import Factors
 from ._tensors.train import SlicewiseTTTensor
-from ._transforms import Cosine, Fourier, Learned, Transform, Unitary
+from ._transforms import Cosine, Fourier, Learned, Scaled, Transform, Unitary
 
 State = dict[str, Any]
 
-_TRANSFORMS: dict[str, Any] = {kind.name: kind for kind in (Fourier, Cosine, Unitary, Learned)}
+_TRANSFORMS: dict[str, Any] = {
+    kind.name: kind for kind in (Fourier, Cosine, Unitary, Scaled, Learned)
+}
 _NAMES = {"load", "io.ZarrCodec"}  # what a pickle may ask for; `register` adds to them
 
 

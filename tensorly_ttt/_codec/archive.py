@@ -20,7 +20,7 @@ from .._slices import trains
 from .._slices.trains import Block
 from .._tensors import Sliced, TTTensor, TubalCores, TubalTRTensor, stored_of, train_of
 from .._tensors.factors import Factors
-from .._transforms import Learned, Transform, Unitary, resolve_transform
+from .._transforms import Learned, Scaled, Transform, Unitary, resolve_transform
 
 FORMAT = "tensorly_ttt"
 VERSION = 1
@@ -156,7 +156,8 @@ def _decode(members: _Members) -> tuple[TTTensor | TubalTRTensor, ArrayDetails |
 
 
 def _transform_of(header: dict[str, Any], members: _Members, length: int) -> Transform:
-    name = check_choice("transform", header["transform"], ("fft", "dct", "pca", "matrix"))
+    names = ("fft", "dct", "pca", Unitary.name, Scaled.name)
+    name = check_choice("transform", header["transform"], names)
     is_complex = bool(header["complex"])
     if name in ("fft", "dct"):
         return resolve_transform(name, length, is_complex=is_complex)
@@ -166,7 +167,7 @@ def _transform_of(header: dict[str, Any], members: _Members, length: int) -> Tra
         raise ValueError(f"a basis of shape {rows.shape} does not fit tubes of length {length}")
     if name == "pca":
         return Learned(length, is_complex, _backend.as_tensor(rows))
-    return Unitary(length, is_complex, rows)
+    return (Scaled if name == Scaled.name else Unitary)(length, is_complex, rows)
 
 
 def _core_shapes(rank: Sequence[int], modes: Sequence[int]) -> Iterator[tuple[int, int, int]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,14 @@ from .. import _backend, _checks
 from .._backend import Tensor
 from .._numerics import linalg, scaling
 from .._numerics.threads import parallel_map
-from .._slices.sources import source_of
+from .._slices.sources import Source, Stacks, source_of
 from .._slices.truncation import UNLIMITED, Solver, truncation_for
 from .._targets import ErrorTarget, RankTarget, Target
-from .._transforms import Transform
+from .._transforms import Invertible, Transform
 from .._types import FixedTransform, RandomState, Svd
-from .products import prepare, t_product, t_transpose
+from .products import normalise_each, prepare, t_product, t_transpose
 
-
-def _prepare_matrix(tensor: Any, transform: FixedTransform, name: str) -> tuple[Tensor, Transform]:
-    (tensor,), resolved = prepare([tensor], transform)
-    if tensor.ndim != 3:
-        raise ValueError(
-            f"{name} needs shape (I, J, T); got {tuple(tensor.shape)}. "
-            "Reshape it, or use tubal_tensor_train for more axes."
-        )
-    return tensor, resolved
+_PRECISE = Solver("truncated_svd")
 
 
 def _thin_svd(stack: Tensor) -> list[Tensor]:
@@ -37,6 +28,43 @@ def _thin_svd(stack: Tensor) -> list[Tensor]:
         lambda one: tl.svd(one, full_matrices=False), list(stack), linalg.size(stack)
     )
     return [tl.stack(factor) for factor in zip(*parts, strict=True)]
+
+
+def _singular_values(tensor: Tensor, transform: Transform) -> list[Tensor]:
+    return [_backend.singular_values(stack) for stack in transform.forward(tensor)]
+
+
+def _least_rank(tensor: Tensor, transform: Transform, share: float) -> int:
+    """The least rank at which each member loses at most this share of its slices' energy."""
+    groups = zip(transform.groups, _singular_values(tensor, transform), strict=True)
+    squares = sum(
+        transform.multiplicity(ids[0]) * (_backend.to_host(values).astype(float) ** 2).sum(axis=0)
+        for ids, values in groups
+    )
+    tails = np.cumsum(np.flip(squares, -1), axis=-1)
+    return max(int((tails > share * tails[..., -1:]).sum(axis=-1).max()), 1)
+
+
+def _slice_svds(
+    tensor: Tensor, transform: Transform, target: Target, solver: Solver
+) -> list[list[Tensor]]:
+    """The truncated ``u, s, vh`` of each group, with the batch axes after the slice axis."""
+    *batch, rows, columns, _ = tensor.shape
+    if isinstance(target, RankTarget) and target.inner_ranks[0] >= min(rows, columns):
+        return [_thin_svd(stack) for stack in transform.forward(tensor)]
+    source: Source
+    if batch:  # its members travel as further slices
+        stacks = transform.forward(tensor)
+        source = Stacks.holding([tl.reshape(stack, (-1, rows, columns)) for stack in stacks])
+    else:
+        source = source_of(tensor, transform, rows=rows)
+    bases, remainder = truncation_for(target, transform, [UNLIMITED], solver).split(source, 0)
+    factors = [_thin_svd(stack) for stack in remainder.in_memory().stacks]
+    for basis, factor in zip(bases, factors, strict=True):
+        factor[0] = tl.matmul(basis, factor[0])
+        if batch:
+            factor[:] = [tl.reshape(each, (-1, *batch, *each.shape[1:])) for each in factor]
+    return factors
 
 
 @_backend.lending
@@ -52,7 +80,8 @@ def t_svd(
     r"""Return the thin T-SVD ``tensor ~ u * s * t_transpose(v)``.
 
     Truncated, it is the best approximation of its tubal rank. With neither `rank` nor
-    `rel_error`, it is exact. For more than three axes, use `tubal_tensor_train`.
+    `rel_error`, it is exact. Leading axes are a batch of separate T-SVDs; to decompose a tensor of
+    more than three axes as a whole, use `tubal_tensor_train`.
 
     It is one matrix SVD for each slice :math:`f` of the transformed tensor [1]_:
 
@@ -63,24 +92,27 @@ def t_svd(
 
     Parameters
     ----------
-    tensor : tensor of shape (I, J, T)
+    tensor : tensor of shape (..., I, J, T)
         Real or complex.
     rank : int, optional
         The tubal rank ``R``, clipped to ``min(I, J)``.
     rel_error : float, optional
-        Take the least rank whose relative Frobenius error is within this bound.
+        Take the least rank whose relative Frobenius error is within this bound. A batch has one
+        rank: the least that keeps each member within the bound.
     transform : "fft", "dct" or matrix
-        See `t_product`.
+        See `t_product`. Unless it is a multiple of a unitary matrix, a truncation is the best one
+        only for the transformed slices, and `rel_error` is divided by the condition number, so
+        the rank may be more than the least.
     svd, random_state
-        See `tubal_tensor_train`.
+        See `tubal_tensor_train`. For `rel_error`, a batch or such a matrix takes exact SVDs.
 
     Returns
     -------
-    u : tensor of shape (I, R, T)
+    u : tensor of shape (..., I, R, T)
         Orthonormal columns: ``t_transpose(u) * u`` is the identity.
-    s : tensor of shape (R, R, T)
+    s : tensor of shape (..., R, R, T)
         Each transformed slice is diagonal and holds that slice's singular values.
-    v : tensor of shape (J, R, T)
+    v : tensor of shape (..., J, R, T)
         Orthonormal columns.
 
     References
@@ -95,34 +127,37 @@ def t_svd(
     >>> np.allclose(ttt.t_product(u, s, ttt.t_transpose(v)), x)
     True
     """
-    tensor, resolved = _prepare_matrix(tensor, transform, "t_svd")
-    solver = Solver.of(svd, random_state)
-    scaled, exponent = scaling.normalise(tensor)
+    (tensor,), resolved = prepare([tensor], transform)
+    solver, is_batch = Solver.of(svd, random_state), tensor.ndim > 3
+    scaled, exponent = normalise_each(tensor)
     target: Target = RankTarget([UNLIMITED])
+    is_delicate = False
     if rel_error is not None:
         _checks.check_one_target("t_svd(x, rank=2)", rank=rank, rel_error=rel_error)
         _checks.check_concrete(tensor, "rel_error")
-        rel_error = _checks.check_rel_error(rel_error)
-        target = ErrorTarget(rel_error).with_margin(tensor)
+        in_slices = rel_error = _checks.check_rel_error(rel_error)
+        if isinstance(resolved, Invertible):
+            _checks.check_concrete(resolved.rows, "rel_error")
+            in_slices /= resolved.condition  # the most that a relative error grows on the way back
+        is_delicate = _checks.is_near_precision(in_slices, tensor)
+        target = ErrorTarget(in_slices).with_margin(tensor)
+        if is_batch or isinstance(resolved, Invertible):
+            target, solver = RankTarget([_least_rank(scaled, resolved, target.share)]), _PRECISE
     elif rank is not None:
         target = RankTarget([_checks.check_count("rank", rank)])
+        if is_batch and solver.method == "auto":
+            solver = _PRECISE  # "auto" would judge the Gram route for all members at once
 
-    if rel_error is None and (rank or UNLIMITED) >= min(tensor.shape[:2]):
-        factors = [_thin_svd(stack) for stack in resolved.forward(scaled)]
-    else:
-        truncation = truncation_for(target, resolved, [UNLIMITED], solver)
-        bases, remainder = truncation.split(source_of(scaled, resolved, rows=tensor.shape[0]), 0)
-        factors = [_thin_svd(stack) for stack in remainder.in_memory().stacks]
-        for basis, factor in zip(bases, factors, strict=True):
-            factor[0] = tl.matmul(basis, factor[0])
-
+    factors = _slice_svds(scaled, resolved, target, solver)
     u = resolved.inverse([left for left, _, _ in factors])
     v = resolved.inverse([linalg.adjoint(right) for _, _, right in factors])
     diagonal = resolved.inverse([_backend.promote(values, left)[0] for left, values, _ in factors])
-    s = scaling.rescale(_backend.identity(u.shape[1], diagonal)[..., None] * diagonal, exponent)
-    if rel_error is not None and _checks.is_near_precision(rel_error, tensor):
+    s = _backend.identity(u.shape[-2], diagonal)[..., None] * diagonal[..., None, :, :]
+    s = scaling.rescale(s, exponent)
+    if rel_error is not None and is_delicate:
         rebuilt = t_product(u, s, t_transpose(v, transform=transform), transform=transform)
-        _checks.warn_if_missed(scaling.relative_distance(tensor, rebuilt), rel_error, None)
+        members = (tl.reshape(each, (-1, *tensor.shape[-3:])) for each in (tensor, rebuilt))
+        _checks.warn_if_missed(max(map(scaling.relative_distance, *members)), rel_error, None)
     return u, s, v
 
 
@@ -134,64 +169,85 @@ def t_qr(tensor: Tensor, *, transform: FixedTransform = "fft") -> tuple[Tensor, 
     ``t_transpose(q) * q`` is the identity, and each frontal slice of `r` is upper triangular.
     """
     (tensor,), resolved = prepare([tensor], transform)
-    tensor, exponent = scaling.normalise(tensor)
+    tensor, exponent = normalise_each(tensor)
     q, r = map(resolved.inverse, zip(*map(tl.qr, resolved.forward(tensor)), strict=True))
     return q, scaling.rescale(r, exponent)
-
-
-def _singular_values(tensor: Tensor, transform: Transform) -> tuple[Sequence[Tensor], Any]:
-    tensor, exponent = scaling.normalise(tensor)
-    return [_backend.singular_values(stack) for stack in transform.forward(tensor)], exponent
 
 
 @_backend.guarded
 def tubal_rank(
     tensor: Tensor, *, tol: float | None = None, transform: FixedTransform = "fft"
-) -> int:
-    """Return the largest rank among the transformed slices of ``(I, J, T)``.
+) -> Any:  # an int, or an array of them
+    """Return the largest rank among the transformed slices of ``(..., I, J, T)``.
 
     A singular value counts if it exceeds `tol` times the largest one of all slices. The default
-    is ``max(I, J, T) * eps``.
+    is ``max(I, J, T) * eps``, times the condition number of the transform. The result is an int, or
+    for a batch a NumPy array of shape ``(...)`` with the rank of each member.
     """
-    tensor, resolved = _prepare_matrix(tensor, transform, "tubal_rank")
+    (tensor,), resolved = prepare([tensor], transform)
     _checks.check_concrete(tensor, "tubal_rank")
-    default = max(tensor.shape) * _backend.eps(tensor)
+    default = max(tensor.shape[-3:]) * _backend.eps(tensor)
+    if isinstance(resolved, Invertible):  # rounding errors of the tubes grow in the slices
+        _checks.check_concrete(resolved.rows, "tubal_rank")
+        default *= resolved.condition
     tol = _checks.check_number("tol", default if tol is None else tol)
-    values = np.concatenate([_backend.to_host(v) for v in _singular_values(tensor, resolved)[0]])
-    return int((values > tol * values.max()).sum(axis=1).max())
+    groups = _singular_values(normalise_each(tensor)[0], resolved)
+    values = np.concatenate([_backend.to_host(group) for group in groups])
+    ranks = (values > tol * values.max(axis=(0, -1), keepdims=True)).sum(axis=-1).max(axis=0)
+    return ranks if ranks.ndim else int(ranks)
 
 
 @_backend.guarded
 def t_nuclear_norm(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
-    """Return the tubal nuclear norm of ``(I, J, T)``.
+    """Return the tubal nuclear norm: ``(..., I, J, T) -> (...)``.
 
-    With "fft" it is the sum of the singular values of all ``T`` slices, divided by ``T``: the
-    nuclear norm of the block-circulant matrix over ``T``. With an orthogonal transform it is the
-    plain sum. Either way, `t_svt` is its proximal operator.
+    It is the sum of the singular values of all ``T`` slices, divided by the mean squared norm of
+    the transform's rows. That is 1 for an orthogonal transform. For "fft" it is ``T``, which gives
+    the nuclear norm of the block-circulant matrix over ``T``.
     """
-    tensor, resolved = _prepare_matrix(tensor, transform, "t_nuclear_norm")
-    values, exponent = _singular_values(tensor, resolved)
+    (tensor,), resolved = prepare([tensor], transform)
+    tensor, exponent = normalise_each(tensor)
     total = sum(
-        resolved.energy_weight(ids[0]) * tl.sum(group)
-        for ids, group in zip(resolved.groups, values, strict=True)
+        resolved.energy_weight(ids[0]) * tl.sum(group, axis=(0, -1))
+        for ids, group in zip(resolved.groups, _singular_values(tensor, resolved), strict=True)
     )
-    return scaling.rescale(total, exponent)
+    return scaling.rescale(total, exponent if tensor.ndim == 3 else exponent[..., 0, 0, 0])
+
+
+def _checked_threshold(threshold: Any, tensor: Tensor) -> Any:
+    """A number or a scalar tensor, or else a tensor ``(..., 1)`` that broadcasts to the batch."""
+    batch = tuple(tensor.shape[:-3])
+    shape = tuple(np.shape(threshold)) if batch else ()
+    if not shape:
+        return _checks.check_differentiable_number("threshold", threshold, tensor)
+    pairs = zip(shape[::-1], batch[::-1], strict=False)
+    if len(shape) > len(batch) or any(ours not in (1, theirs) for ours, theirs in pairs):
+        raise ValueError(
+            f"threshold must be a number, or broadcast to the batch {batch}; got shape {shape}."
+        )
+    thresholds = _backend.moved_to(threshold, tensor)
+    if not _backend.is_abstract(thresholds):
+        values = _backend.to_host(_backend.detach(thresholds))
+        for extreme in (values.min(), values.max()):
+            _checks.check_number("threshold", extreme.item())
+    return thresholds[..., None]
 
 
 @_backend.guarded
 def t_svt(
     tensor: Tensor, threshold: float | Tensor, *, transform: FixedTransform = "fft"
 ) -> Tensor:
-    """Shrink the singular values of each transformed slice of ``(I, J, T)`` by `threshold`.
+    """Shrink the singular values of each transformed slice of ``(..., I, J, T)`` by `threshold`.
 
-    The result minimises ``threshold * t_nuclear_norm(y) + ||y - tensor||^2 / 2``.
-    A `threshold` that is a scalar tensor gets a gradient.
+    The result minimises ``threshold * t_nuclear_norm(y) + ||y - tensor||^2 / 2``, if the transform
+    is "fft", "dct" or a multiple of a unitary matrix. `threshold` is a number, or an array that
+    broadcasts to the batch ``(...)``. One that is a tensor gets a gradient.
     """
-    tensor, resolved = _prepare_matrix(tensor, transform, "t_svt")
-    threshold = _checks.check_differentiable_number("threshold", threshold, tensor)
-    tensor, exponent = scaling.normalise(tensor)
+    (tensor,), resolved = prepare([tensor], transform)
+    threshold = _checked_threshold(threshold, tensor)
+    tensor, exponent = normalise_each(tensor)
+    threshold = scaling.rescale(threshold, -(exponent if tensor.ndim == 3 else exponent[..., 0, 0]))
     shrunk = []
     for left, values, right in map(_thin_svd, resolved.forward(tensor)):
-        values = values - scaling.rescale(threshold, -exponent)
-        shrunk.append(tl.matmul(left * tl.clip(values, 0, None)[:, None, :], right))
+        shrunk.append(tl.matmul(left * tl.clip(values - threshold, 0, None)[..., None, :], right))
     return scaling.rescale(resolved.inverse(shrunk), exponent)

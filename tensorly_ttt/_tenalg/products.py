@@ -12,10 +12,10 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_count, check_tensor
-from .._numerics import linalg
+from .._checks import check_count, check_finite, check_tensor
+from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
-from .._transforms import Transform, differentiable_transform
+from .._transforms import Transform, algebra_transform
 from .._types import FixedTransform
 
 
@@ -31,9 +31,24 @@ def prepare(
         np.broadcast_shapes(*(shape[:-3] for shape in shapes))
     except ValueError:
         raise ValueError(f"The leading axes do not broadcast; got shapes {shapes}.") from None
-    resolved = differentiable_transform(transform, shapes[0][-1], tensors[0])
+    resolved = algebra_transform(transform, shapes[0][-1], tensors[0])
     ndim = max(map(len, shapes))
     return [resolved.typed(tensor)[(None,) * (ndim - tensor.ndim)] for tensor in tensors], resolved
+
+
+def normalise_each(tensor: Tensor) -> tuple[Tensor, scaling.Exponent]:
+    """As `scaling.normalise`, with exponents ``(..., 1, 1, 1)`` for the members of a batch.
+
+    With one for all, a small member would underflow beside a large one.
+    """
+    if tensor.ndim == 3:
+        return scaling.normalise(tensor)
+    entries = tl.reshape(_backend.detach(tensor), (*tensor.shape[:-3], 1, 1, 1, -1))
+    largest, limit = tl.max(tl.abs(entries), axis=-1), -_backend.finfo(tensor).minexp
+    if not _backend.is_abstract(largest):
+        check_finite(float(tl.max(largest)))
+    exponent = tl.clip(tl.log2(largest + (largest == 0)) // 1, -limit, limit)
+    return tensor * 2.0**-exponent, exponent
 
 
 def check_square(tensor: Tensor, name: str, remedy: str = "") -> None:
@@ -61,8 +76,9 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "
         The factors, from left to right. Leading axes broadcast.
     transform : "fft", "dct" or matrix
         Tubes multiply entry by entry after this transform. "dct" is the orthonormal DCT-II. A
-        ``T x T`` matrix ``M`` must be orthogonal or unitary, and acts as ``M @ tube``. A complex
-        one gives a complex result.
+        ``T x T`` matrix ``M`` may be any invertible one, and acts as ``M @ tube``; rounding errors
+        grow with its condition number. A complex one gives a complex result. The exception is the
+        DFT matrix, which is "fft", unless autograd or jit follows it.
 
     References
     ----------
@@ -106,11 +122,12 @@ def t_identity(
     """Return the identity of the t-product, of shape ``(size, size, tube_length)``.
 
     With "fft", its first frontal slice is the identity matrix and the others are zero.
+    It broadcasts against any batch.
     `context` is ``dtype``, ``device`` and so on, as for ``tensorly.tensor``.
     """
     size, length = check_count("size", size), check_count("tube_length", tube_length)
     like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
-    unit = differentiable_transform(transform, length, like).unit(like)
+    unit = algebra_transform(transform, length, like).unit(like)
     return _backend.identity(size, unit)[..., None] * unit
 
 
@@ -126,17 +143,25 @@ def t_trace(tensor: Tensor) -> Tensor:
 
 
 @_backend.guarded
-def t_outer(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "fft") -> Tensor:
+def t_outer(
+    a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "fft", batch_ndim: int = 0
+) -> Tensor:
     """Return the tubal outer product.
 
     The shapes are ``(I, T), (J, T), ... -> (I, J, ..., T)``.
     Tube ``(i, j, ...)`` is the t-product of the tubes ``a[i]``, ``b[j]``, ...; nothing is
-    conjugated. A factor may have any number of axes before its tube.
+    conjugated. A factor may have any number of axes before its tube. So batch axes must be
+    declared: the first `batch_ndim` axes of all factors broadcast, and with one of them the shapes
+    are ``(B, I, T), (B, J, T) -> (B, I, J, T)``.
     """
-    operands = [check_tensor(operand, min_ndim=1) for operand in (a, b, *more)]
-    shape = [size for operand in operands for size in operand.shape[:-1]]
-    product = tl.reshape(operands[0], (-1, 1, operands[0].shape[-1]))
-    for operand in operands[1:]:
-        row = tl.reshape(operand, (1, -1, operand.shape[-1]))
-        product = tl.reshape(t_product(product, row, transform=transform), (-1, 1, row.shape[-1]))
-    return tl.reshape(product, (*shape, -1))
+    start = check_count("batch_ndim", batch_ndim, minimum=0)
+    operands = [check_tensor(operand, min_ndim=start + 1) for operand in (a, b, *more)]
+    shape = [size for operand in operands for size in operand.shape[start:-1]]
+    product, *rows = (
+        tl.reshape(operand, (*operand.shape[:start], 1, -1, operand.shape[-1]))
+        for operand in operands
+    )
+    for row in rows:
+        column = tl.reshape(product, (*product.shape[:start], -1, 1, product.shape[-1]))
+        product = t_product(column, row, transform=transform)
+    return tl.reshape(product, (*product.shape[:start], *shape, -1))

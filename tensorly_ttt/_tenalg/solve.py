@@ -11,7 +11,7 @@ from .. import _backend
 from .._backend import Tensor
 from .._numerics import linalg, scaling
 from .._types import FixedTransform
-from .products import check_square, prepare
+from .products import check_square, normalise_each, prepare
 
 
 def _check_full_rank(stacks: Sequence[Tensor]) -> None:
@@ -51,7 +51,8 @@ def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tenso
     b : tensor of shape (..., I, K, T)
         The right-hand sides. Leading axes broadcast.
     transform : "fft", "dct" or matrix
-        See `t_product`.
+        See `t_product`. Unless it is a multiple of a unitary matrix, the squares or the norm
+        that are least are those of the transformed slices.
 
     Returns
     -------
@@ -68,7 +69,7 @@ def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tenso
             f"Cannot solve with shapes {tuple(a.shape)} and {tuple(b.shape)}: "
             "they must be (..., I, J, T) and (..., I, K, T)."
         )
-    a, exponent = scaling.normalise(a)
+    a, exponent = normalise_each(a)
     batch = np.broadcast_shapes(a.shape[:-3], b.shape[:-3])
     stacks = resolved.forward(a)
     _check_full_rank(stacks)
@@ -82,6 +83,8 @@ def t_solve(a: Tensor, b: Tensor, *, transform: FixedTransform = "fft") -> Tenso
 @_backend.guarded
 def t_inverse(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tensor:
     """Return the inverse under the t-product. To apply it, `t_solve` is more accurate.
+
+    `tensor` has shape ``(..., I, I, T)``.
 
     Raises
     ------

@@ -197,7 +197,7 @@ def test_runs_repeat_and_only_verbose_prints(capsys):
         ({"n_iter_max": 0}, "n_iter_max"),
         ({"tol": -1}, "tol"),
         ({"max_rank": 0}, "max_rank"),
-        ({"transform": 2 * np.eye(3)}, "not orthogonal"),
+        ({"transform": np.tri(3)}, "not orthogonal"),
     ],
 )
 def test_bad_options(options, message):

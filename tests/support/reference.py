@@ -54,6 +54,11 @@ def assert_close(actual, expected, tolerance=1e-11):
 
 
 def transform_argument(name, length):
+    if name in ("scaled", "scaled unitary"):
+        factor, kind = (7.0, "orthogonal") if name == "scaled" else (0.02, "unitary")
+        return factor * transform_argument(kind, length)
+    if name in ("invertible", "complex invertible"):
+        return gaussian((length, length), float if name == "invertible" else complex, seed=5)
     if name in ("orthogonal", "unitary"):
         return np.linalg.qr(gaussian((length, length), complex if name == "unitary" else float))[0]
     return name
@@ -78,7 +83,7 @@ def product(a, b, transform="fft"):
         stacked = block_circulant(a) @ np.concatenate(np.moveaxis(b, 2, 0))
         return np.stack(np.split(stacked, a.shape[2]), axis=2)
     matrix = transform_matrix(transform, a.shape[2])
-    return np.einsum("ijs,jks->iks", a @ matrix.T, b @ matrix.T) @ matrix.conj()
+    return np.einsum("ijs,jks->iks", a @ matrix.T, b @ matrix.T) @ np.linalg.inv(matrix).T
 
 
 def contract(cores, transform="fft"):

@@ -17,7 +17,7 @@ from reference import (
 import tensorly_ttt as ttt
 
 real_and_complex = pytest.mark.parametrize("dtype", [float, complex])
-all_transforms = pytest.mark.parametrize("name", TRANSFORMS)
+all_transforms = pytest.mark.parametrize("name", [*TRANSFORMS, "scaled", "complex invertible"])
 
 
 @real_and_complex
@@ -152,12 +152,21 @@ def test_tubal_rank(backend):
         (lambda x: ttt.t_product(np.ones((2, 1, 1, 4)), np.ones((3, 1, 1, 4))), "broadcast"),
         (lambda x: ttt.t_transpose(x, transform="pca"), "learned"),
         (lambda x: ttt.t_transpose(x, transform="dft"), "must be"),
-        (lambda x: ttt.t_transpose(x, transform=np.ones((4, 4))), "not orthogonal"),
-        (lambda x: ttt.t_transpose(x, transform=np.full((4, 4), np.nan)), "not orthogonal"),
+        (lambda x: ttt.t_transpose(x, transform=np.ones((4, 4))), "singular"),
+        (lambda x: ttt.t_transpose(x, transform=np.full((4, 4), np.nan)), "NaN"),
         (lambda x: ttt.t_transpose(x, transform=np.eye(3)), "4 x 4"),
+        (lambda x: ttt.t_qr(x, transform=1e200 * np.eye(4)), "nearer to 1"),
         (lambda x: ttt.t_svd(x, 0), "at least 1"),
         (lambda x: ttt.t_svd(x, 1, rel_error=0.1), "exactly one"),
-        (lambda x: ttt.t_svd(x[None]), "needs shape"),
+        (lambda x: ttt.t_transpose(x, transform=np.zeros((4, 4))), "singular"),
+        (lambda x: ttt.t_qr(x.astype("f4"), transform=np.diag([1, 1, 1, 1e-6])), "float64"),
+        (lambda x: ttt.t_svd(np.stack([x, x * np.nan])), "NaN"),
+        (lambda x: ttt.t_svt(np.stack([x, x]), [1, 2, 3]), "broadcast to the batch"),
+        (lambda x: ttt.t_svt(np.stack([x, x]), [1, -2]), "threshold"),
+        (lambda x: ttt.t_svt(np.stack([x, x]), [1, np.nan]), "threshold"),
+        (lambda x: ttt.t_outer(x, x, batch_ndim=-1), "batch_ndim"),
+        (lambda x: ttt.t_outer(x, x, batch_ndim=3), "at least 4 axes"),
+        (lambda x: ttt.t_outer(x, x[0], batch_ndim=1), "broadcast"),
         (lambda x: ttt.t_svd(x * np.nan), "NaN"),
         (lambda x: ttt.t_inverse(x), "t_solve"),
         (lambda x: ttt.t_solve(x, np.ones((3, 1, 4))), "Cannot solve"),

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 import tensorly as tl
 from reference import assert_close, gaussian, host, product
 
 import tensorly_ttt as ttt
 
 A, B = gaussian((3, 3, 4)), gaussian((3, 3, 4), seed=1)
-ROTATION = np.linalg.qr(gaussian((4, 4), seed=2))[0]
+MATRIX = np.eye(4) + gaussian((4, 4), seed=2) / 4
 
 
 def rebuilt(u, s, v, **given):
@@ -28,6 +27,11 @@ CALLS = {
     "t_svd": lambda a, b, _, **given: rebuilt(*ttt.t_svd(a, 2, **given), **given),
     "t_nuclear_norm": lambda a, b, _, **given: ttt.t_nuclear_norm(a, **given),
     "t_svt": lambda a, b, threshold, **given: ttt.t_svt(a, threshold, **given),
+    "batch": lambda a, b, threshold, **given: ttt.t_svt(
+        rebuilt(*ttt.t_svd(tl.stack([a, b]), 2, **given), **given),
+        tl.stack([threshold, threshold / 2]),
+        **given,
+    ),
 }
 
 
@@ -47,15 +51,12 @@ def test_gradient_by_each_argument(backend, name):
         result = CALLS[name](*arguments[:3], transform=arguments[3])
         return tl.sum(tl.sin(result))
 
-    values = [A, B, np.array(1.0), ROTATION]
+    values = [A, B, np.array(1.0), MATRIX]
     gradients = [host(each) for each in gradients_of(loss, values, backend)]
     tl.set_backend("numpy")
     for n, (value, gradient) in enumerate(zip(values, gradients, strict=True)):
         step = gaussian(value.shape, seed=[3, n])
-        if value is ROTATION:  # it has to stay orthogonal
-            up, down = (value @ scipy.linalg.expm(h * (step - step.T)) for h in (1e-6, -1e-6))
-        else:
-            up, down = value + 1e-6 * step, value - 1e-6 * step
+        up, down = value + 1e-6 * step, value - 1e-6 * step
         rise = loss([*values[:n], up, *values[n + 1 :]]) - loss(
             [*values[:n], down, *values[n + 1 :]]
         )
@@ -81,8 +82,8 @@ def test_the_threshold_is_checked_and_has_a_gradient_outside_jit(backend):
 
 @pytest.mark.backends("pytorch")
 def test_a_matrix_that_needs_gradients_is_checked_too(backend):
-    with pytest.raises(ValueError, match="not orthogonal"):
-        ttt.t_product(A, B, transform=tl.tensor(2 * ROTATION).requires_grad_())
+    with pytest.raises(ValueError, match="singular"):
+        ttt.t_product(A, B, transform=tl.tensor(np.ones((4, 4))).requires_grad_())
 
 
 @pytest.mark.backends("pytorch")
