@@ -113,3 +113,18 @@ def test_rank_norm_and_thresholding_under_an_invertible_matrix():
 def test_trains_refuse_other_matrices_and_name_the_remedy(matrix):
     with pytest.raises(ValueError, match=r"not orthogonal.*numpy\.linalg\.qr.*t_product"):
         ttt.tubal_tensor_train(X, 2, transform=matrix)
+
+
+@pytest.mark.parametrize("minimize", ["numbers", "bytes"])
+def test_compress_takes_the_dft_matrix_as_fft(minimize):
+    given = {"rel_error": 0.05, "folding": None, "minimize": minimize}
+    ours, named = (ttt.compress(X, transform=t, **given) for t in (scipy.linalg.dft(4), "fft"))
+    assert ours.to_bytes() == named.to_bytes()
+
+
+def test_compress_and_complete_take_a_multiple():
+    matrix = transform_argument("scaled", 4)
+    assert error(X, ttt.compress(X, rel_error=0.05, folding=None, transform=matrix)) <= 0.05
+    x = ttt.random_ttt((8, 8, 8, 4), 1, transform=matrix, full=True, random_state=0)
+    holed = np.where(gaussian(x.shape) > 1, np.nan, x)
+    assert error(x, ttt.complete(holed, rank=1, folding=None, transform=matrix).tensor) < 1e-2

@@ -23,6 +23,7 @@ from .._numerics.threads import own_threads
 from .._progress import QUIET_SECONDS
 from .._tensors import TTTensor, sliced_of, train_of
 from .._tensors.ranks import as_ranks, validate_ttt_rank
+from .._transforms import named_if_fourier
 from .._types import AutoTransform, Data, RandomState, Rank, is_named
 from .bounds import Bounds
 from .contest import Options
@@ -172,6 +173,7 @@ def complete(
     values, exponent = scaling.normalise(original)
     _checks.check_callback(callback)
     weight, axes = _checked_smoothness(smoothness), ordered_axes(values, known)
+    transform = named_if_fourier(transform)
     models = _models(tuple(values.shape), axes, rank, model, folding, transform)
     if weight and not axes:  # smoothing was asked for, so take the axes to have an order
         axes = dict.fromkeys(range(max(values.ndim - 1, 2)), 1.0)

@@ -6,6 +6,7 @@ import functools
 
 from .. import _backend, _checks, _progress
 from .._folding import AutoFolding, check_folding
+from .._transforms import named_if_fourier
 from .._types import AutoTransform, Data, is_named
 from .compressed import CompressedArray
 from .fewest_bytes import compress_to_bytes
@@ -111,6 +112,7 @@ def compress_input(
     run = compress_to_bytes if limit.is_in_bytes(minimize) else compress_to_numbers
     given = check_folding(folding, source.shape)
     check_transform_name(transform)
+    transform = named_if_fourier(transform)
     with _progress.patient_bar("compress", shown=shows_progress) as bar:
         return run(source, limit, given, transform, functools.partial(_progress.announce, bar))
 
