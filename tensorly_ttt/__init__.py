@@ -7,6 +7,7 @@ from ._compression.compress import compress
 from ._compression.compressed import CompressedArray
 from ._decomposition import (
     TATCU,
+    TubalPCA,
     TubalTensorRing,
     TubalTensorTrain,
     TubalTensorTrainCross,
@@ -48,6 +49,7 @@ __all__ = [
     "CompressedArray",
     "Folding",
     "TTTensor",
+    "TubalPCA",
     "TubalTRTensor",
     "TubalTensorRing",
     "TubalTensorTrain",

@@ -2,12 +2,14 @@
 
 from .cross import tubal_tensor_train_cross
 from .estimators import TATCU, TubalTensorRing, TubalTensorTrain, TubalTensorTrainCross
+from .pca import TubalPCA
 from .ring import tubal_tensor_ring
 from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 
 __all__ = [
     "TATCU",
+    "TubalPCA",
     "TubalTensorRing",
     "TubalTensorTrain",
     "TubalTensorTrainCross",

@@ -1,0 +1,85 @@
+"""TubalPCA against plain SVDs, and in scikit-learn."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.fft
+import tensorly as tl
+from reference import TRANSFORMS, assert_close, gaussian, host, transform_argument
+
+import tensorly_ttt as ttt
+
+
+@pytest.mark.backends("numpy", "pytorch", "cupy")
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("name", [*TRANSFORMS, "pca"])
+@pytest.mark.parametrize("shape", [(9, 2, 2, 4), (3, 7, 5), (8, 3)])
+def test_features_hold_the_variance_that_they_claim(backend, shape, name, dtype):
+    x, transform = gaussian(shape, dtype) + 3, transform_argument(name, shape[-1])
+    tolerance, energy = 1e-4 if dtype == "f4" else 1e-10, x.var(0).sum() * len(x)
+    is_complex = dtype == "c16" or name == "unitary"
+    most = min(len(x), x[0].size // shape[-1]) * shape[-1] * (1 + is_complex)
+    pca = ttt.TubalPCA(most, transform)
+    features, shares = host(pca.fit_transform(x)), host(pca.explained_variance_ratio_)
+    assert (features.shape, features.dtype) == ((len(x), most), x.real.dtype)
+    assert_close(pca.inverse_transform(features), x, tolerance)
+    assert_close(shares, (features**2).sum(0) / energy, tolerance)
+    assert (np.diff(shares) <= 0).all()
+    rows = host(pca.components_).reshape(most, -1)
+    assert_close((rows @ rows.conj().T).real, np.eye(most), tolerance)
+    assert_close(ttt.TubalPCA(2, transform).fit(x).transform(x[1:]), features[1:, :2], tolerance)
+
+
+def test_the_strongest_directions_over_all_slices(backend):
+    x = gaussian((6, 3, 2)) * [1, 3]
+    slices = np.moveaxis(scipy.fft.dct(x - x.mean(0), norm="ortho"), -1, 0)
+    expected = np.sort(np.linalg.svd(slices)[1].ravel())[::-1][:4]
+    features = ttt.TubalPCA(4, "dct").fit_transform(tl.tensor(x))
+    assert tl.is_tensor(features)
+    assert_close(np.linalg.norm(host(features), axis=0), expected)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200, 0])
+def test_a_wave_of_one_phase_takes_one_feature(scale):
+    x = scale * gaussian((9, 1, 1)) * gaussian((4, 1)) * np.cos(np.pi * np.arange(8) / 4 + 1)
+    pca = ttt.TubalPCA(1)
+    assert_close(pca.inverse_transform(pca.fit_transform(x)), x)
+
+
+def test_a_pickle_names_nothing_private():
+    x = gaussian((9, 3, 4))
+    pca = ttt.TubalPCA(3, "pca").fit(x)
+    assert b"tensorly_ttt._" not in pickle.dumps(pca)
+    assert_close(pickle.loads(pickle.dumps(pca)).transform(x), pca.transform(x))
+
+
+def test_in_a_grid_search():
+    pytest.importorskip("sklearn")
+    from sklearn import base, model_selection, neighbors, pipeline
+
+    labels = np.arange(40) % 2
+    x = gaussian((40, 3, 8)) + 3 * labels[:, None, None] * np.cos(np.pi * np.arange(8) / 2)
+    steps = pipeline.make_pipeline(ttt.TubalPCA(2), neighbors.KNeighborsClassifier())
+    grid = {"tubalpca__n_components": [1, 3], "tubalpca__tube_transform": ["fft", "dct"]}
+    search = model_selection.GridSearchCV(steps, grid, cv=2, error_score="raise").fit(x, labels)
+    assert search.score(x, labels) == 1
+    assert search.best_estimator_[:1].transform(x).shape == (40, 1)
+    assert not hasattr(base.clone(search.best_estimator_[0]), "components_")
+
+
+def test_bad_arguments():
+    x = gaussian((5, 3, 4))
+    pca = ttt.TubalPCA(2).fit(x)
+    for call, message in [
+        (lambda: ttt.TubalPCA(2).transform(x), "not fitted"),
+        (lambda: ttt.TubalPCA(0.9).fit(x), "integer"),
+        (lambda: ttt.TubalPCA(13).fit(x), "have 12 components"),
+        (lambda: ttt.TubalPCA(2).fit(x * np.nan), "NaN"),
+        (lambda: pca.transform(x * np.nan), "NaN"),
+        (lambda: pca.transform(x[0]), r"\(samples, 3, 4\)"),
+        (lambda: pca.transform(x * 1j), "complex"),
+        (lambda: pca.inverse_transform(np.ones((5, 3))), r"\(samples, 2\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
