@@ -88,7 +88,7 @@ def fit_transform(transform: AnyTransform | Transform, tensor: Tensor) -> tuple[
 
 def named_if_fourier(transform: Any) -> Any:
     """The name "fft" for the DFT matrix, for code that chooses by name. All else stays as it is."""
-    shape = () if isinstance(transform, str) else np.shape(transform)
+    shape: tuple[int, ...] = () if isinstance(transform, str) else np.shape(transform)
     is_square = len(shape) == 2 and shape[0] == shape[1] > 0
     return "fft" if is_square and _is_fourier(*_checked_matrix(transform, shape[0])) else transform
 
