@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -354,10 +355,10 @@ def _for_numpy(train: TTTensor, name: str, axis: Axes, options: dict[str, Any]) 
     """``np.mean(t)`` and its like call the method of that name, and always pass ``out``."""
     if "out" not in options:
         raise TypeError(f"{name} takes only axis; got {', '.join(options)}. Use np.{name}(t, ...).")
-    if name == "var" or any(value is not None for value in options.values()):
-        return getattr(np.asarray(train), name)(axis, **options)
-    result = getattr(train, name)(axis)
-    return np.asarray(result) if isinstance(result, TTTensor) else _backend.to_host(result)[()]
+    if name != "var" and all(value is None for value in options.values()):
+        with contextlib.suppress(ValueError):  # for NaN or a bad axis, NumPy has its own answer
+            return _backend.to_host(getattr(train, name)(axis))[()]
+    return getattr(np.asarray(train), name)(axis, **options)
 
 
 def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:

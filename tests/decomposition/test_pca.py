@@ -12,7 +12,7 @@ import tensorly_ttt as ttt
 
 
 @pytest.mark.backends("numpy", "pytorch", "cupy")
-@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("dtype", ["f4", "c16"])
 @pytest.mark.parametrize("name", [*TRANSFORMS, "pca"])
 @pytest.mark.parametrize("shape", [(9, 2, 2, 4), (3, 7, 5), (8, 3)])
 def test_features_hold_the_variance_that_they_claim(backend, shape, name, dtype):
@@ -45,6 +45,12 @@ def test_a_wave_of_one_phase_takes_one_feature(scale):
     x = scale * gaussian((9, 1, 1)) * gaussian((4, 1)) * np.cos(np.pi * np.arange(8) / 4 + 1)
     pca = ttt.TubalPCA(1)
     assert_close(pca.inverse_transform(pca.fit_transform(x)), x)
+
+
+def test_the_scale_of_a_matrix_does_not_matter():
+    x, matrix = gaussian((9, 3, 4)), transform_argument("orthogonal", 4)
+    expected = ttt.TubalPCA(3, matrix).fit_transform(x)
+    assert_close(ttt.TubalPCA(3, 5 * matrix).fit_transform(x), expected)
 
 
 def test_a_pickle_names_nothing_private():

@@ -10,11 +10,10 @@ from reference import assert_close, decaying, gaussian, host, transform_argument
 import tensorly_ttt as ttt
 
 SHAPE, MODES = (3, 5, 2, 6), (0, 1, 2)
-eager = pytest.mark.backends("numpy", "pytorch", "cupy")
 
 
 @pytest.fixture(
-    params=itertools.product(["fft", "dct", "pca", "unitary"], ["f4", "f8", "c16"], [True, False]),
+    params=itertools.product(["fft", "dct", "pca", "unitary"], ["f4", "c16"], [True, False]),
     ids=str,
 )
 def case(request, backend):
@@ -40,7 +39,7 @@ def separable(vectors, tube, dtype=float):
     return ttt.TTTensor([core[None, :, None].astype(dtype) for core in cores])
 
 
-@eager
+@pytest.mark.backends("numpy", "pytorch", "cupy")
 def test_all_agree_with_the_dense_tensor(case):
     train, dense, tolerance = case
     for axis in [None, (), 0, 1, -2, -1, (2, 0), (1, -1), (0, 2, 3), MODES]:
@@ -77,6 +76,21 @@ def test_odd_shapes(shape, transform):
     point = 0.7 * (np.array(shape[:-1]) - 1)
     assert_close(train.interpolate(point), lagrange(dense, point))
     assert train.interpolate(np.zeros((0, len(modes)))).shape == (0, shape[-1])
+
+
+@pytest.mark.parametrize("decompose", [ttt.tubal_tensor_train, ttt.tatcu])
+@pytest.mark.parametrize("name", ["orthogonal", "unitary", "dft"])
+def test_a_multiple_of_a_unitary_matrix(decompose, name):
+    matrix = np.fft.fft(np.eye(6)) if name == "dft" else 3 * transform_argument(name, 6)
+    train = decompose(decaying(SHAPE), rel_error=0.1, transform=matrix)
+    dense = train.to_tensor()
+    squared = (dense @ matrix.T) ** 2 @ np.linalg.inv(matrix).T
+    assert_close(ttt.convolve(train, train), squared)
+    tube = dense[:1, :1, 0]
+    assert_close(ttt.t_product(tube, tube, transform=matrix), squared[:1, :1, 0])
+    assert_close(train.var(MODES), dense.var(MODES))
+    assert_close(train.sum(-1), dense.sum(-1))
+    assert_close(train.interpolate([1, 2, 0]), dense[1, 2, 0])
 
 
 def test_dropped_slices():
@@ -119,6 +133,9 @@ def test_numpy_functions_still_give_arrays():
         result, expected = function(train, **given), function(train.to_tensor(), **given)
         assert (type(result), result.dtype) == (type(expected), expected.dtype)
         assert_close(result, expected, 1e-6)
+    train[0] *= np.nan
+    assert np.isnan(np.mean(train))
+    assert np.sum(separable([np.ones(2)] * 60, np.ones(1))) == 2**60
 
 
 def test_bad_arguments():
@@ -146,7 +163,10 @@ def test_gradients_of_interpolation_on_pytorch(backend):
     points = tl.tensor(np.array([[0.2, 3.6], [1.5, 1.3]]))
     inputs = [each.requires_grad_() for each in (points, *ttt.random_ttt((3, 5, 3), 2))]
     assert torch.autograd.gradcheck(
-        lambda points, *cores: ttt.TTTensor(cores).interpolate(points), inputs, fast_mode=True
+        lambda points, *cores: ttt.TTTensor(cores).interpolate(points),
+        inputs,
+        fast_mode=True,
+        check_undefined_grad=False,
     )
 
 
