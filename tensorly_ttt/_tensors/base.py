@@ -51,16 +51,7 @@ class TubalCores(ABC):
 
     def _checked(self, factors: Iterable[Tensor], transform: FixedTransform | Transform) -> Stored:
         is_collection = isinstance(factors, Iterable) and not hasattr(factors, "ndim")
-        cores = _checked_cores(list(factors) if is_collection else [])
-        self._check_ends(cores[0].shape[0], cores[-1].shape[2])
-        length = cores[0].shape[3]
-        resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(cores[0]))
-        if resolved.length != length:
-            raise ValueError(
-                f"The transform is for tubes of length {resolved.length}, but the cores have "
-                f"{length}. For another length, build a new train or ring from list(cores)."
-            )
-        return Stored(resolved, list(map(resolved.typed, cores)))
+        return _checked(list(factors) if is_collection else [], transform, self._check_ends)
 
     @abstractmethod
     def _check_ends(self, first: int, last: int) -> None:
@@ -311,6 +302,24 @@ def _core_index(index: Any) -> Any:
 
 
 @_backend.guarded
+@_backend.guarded
+def _checked(
+    factors: list[Tensor],
+    transform: FixedTransform | Transform,
+    check_ends: Callable[[int, int], None],
+) -> Stored:
+    cores = _checked_cores(factors)
+    check_ends(cores[0].shape[0], cores[-1].shape[2])
+    length = cores[0].shape[3]
+    resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(cores[0]))
+    if resolved.length != length:
+        raise ValueError(
+            f"The transform is for tubes of length {resolved.length}, but the cores have "
+            f"{length}. For another length, build a new train or ring from list(cores)."
+        )
+    return Stored(resolved, list(map(resolved.typed, cores)))
+
+
 def _checked_cores(factors: list[Tensor]) -> list[Tensor]:
     if not factors:
         raise ValueError("factors must be a list of cores of shape (R_{n-1}, I_n, R_n, T).")

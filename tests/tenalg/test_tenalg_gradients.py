@@ -97,7 +97,9 @@ def test_full_precision_under_torch_compile(backend, transform, request):
         inverse = ttt.t_inverse(b, transform=transform)
         return ttt.t_product(a, b, transform=transform), dense, inverse
 
-    compiled = pytest.importorskip("torch").compile(three_ways, backend="eager")
+    torch = pytest.importorskip("torch")
+    torch.compiler.reset()  # it warns only once of code that it should not have traced
+    compiled = torch.compile(three_ways, backend="eager")
     a, b = tl.tensor(gaussian((3, 3, 5))), tl.tensor(gaussian((3, 3, 5), seed=1))
     *products, inverse = compiled(a, b)
     for each in products:
