@@ -21,6 +21,7 @@ from .._slices.trains import Block
 from .._tensors import Sliced, TTTensor, TubalCores, TubalTRTensor, stored_of, train_of
 from .._tensors.factors import Factors
 from .._transforms import Learned, Scaled, Transform, Unitary, resolve_transform
+from .target import Asked, checked_target
 
 FORMAT = "tensorly_ttt"
 VERSION = 1
@@ -33,6 +34,7 @@ class ArrayDetails(NamedTuple):
     folding: Folding
     rel_error: float
     source_dtype: str
+    target: Asked | None = None
 
     def check_fits(self, chain: TubalCores) -> TTTensor:
         if not isinstance(chain, TTTensor) or self.folding.folded_shape != chain.shape:
@@ -62,7 +64,7 @@ def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> byt
             "folding": dataclasses.asdict(details.folding),
             "rel_error": details.rel_error,
             "dtype": details.source_dtype,
-        }
+        } | ({} if details.target is None else {"target": checked_target(details.target)})
     ranks = [list(chain.rank)]
     if ids is not None:
         ranks = [[*one, *trains.ranks(train)] for one, train in zip(ids, cores, strict=True)]
@@ -151,7 +153,8 @@ def _decode(members: _Members) -> tuple[TTTensor | TubalTRTensor, ArrayDetails |
         return chain, None
     array = header["array"]
     rel_error = check_number("rel_error", array["rel_error"])
-    details = ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]))
+    target = checked_target(array["target"]) if "target" in array else None
+    details = ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]), target)
     return details.check_fits(chain), details
 
 

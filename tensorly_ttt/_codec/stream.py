@@ -19,6 +19,7 @@ from .._data.dataset import as_json
 from .._data.fills import Fill
 from .._errors import ForeignFileError
 from .._folding import Folding
+from .target import Asked, read_target, write_target
 from .wire import Reader, Writer
 
 MAGIC = b"\x89TTT"
@@ -42,6 +43,7 @@ class Field(IntEnum):
     """
 
     PAYLOAD = 0
+    TARGET = 1
     FILLS = 2
     METADATA = 4
 
@@ -60,6 +62,7 @@ class Header(NamedTuple):
     kind: int  # the flags with which a coded payload starts
     places: dict[Field, slice]  # where the bytes of each field lie in the stream
     nbytes: int  # of the whole stream
+    target: Asked | None
 
 
 class Contents(NamedTuple):
@@ -70,6 +73,7 @@ class Contents(NamedTuple):
     metadata: dict[str, Any]
     payload: bytes
     dtype: np.dtype | None  # None if the payload is a train in version 1, with its own dtype
+    target: Asked | None = None
 
 
 def write_stream(contents: Contents) -> bytes:
@@ -101,6 +105,8 @@ def _fields_of(contents: Contents) -> dict[Field, bytes]:
         metadata.deflated(as_json(contents.metadata).encode())
     optional = {Field.FILLS: fills, Field.METADATA: metadata}
     present = {tag: bytes(field.content) for tag, field in optional.items() if field.content}
+    if contents.target is not None:
+        present[Field.TARGET] = write_target(contents.target)
     return {Field.PAYLOAD: contents.payload, **present}
 
 
@@ -125,7 +131,9 @@ def read_header(start: bytes) -> Header:
         places[tag] = slice(stop - size, stop)
     if Field.PAYLOAD not in places:
         raise ValueError("it has no payload")
-    return Header(folding, rel_error, source_dtype, dtype, kind, places, end + _CHECKSUM_BYTES)
+    target = read_target(start[places[Field.TARGET]]) if Field.TARGET in places else None
+    nbytes = end + _CHECKSUM_BYTES
+    return Header(folding, rel_error, source_dtype, dtype, kind, places, nbytes, target)
 
 
 def read_stream(content: bytes) -> Contents:
@@ -144,7 +152,7 @@ def read_stream(content: bytes) -> Contents:
     text = Reader(fields.get(Field.METADATA, b""))
     metadata = _read_metadata(text) if text.remaining else {}
     text.expect_end()
-    return Contents(*header[:3], tuple(fills), metadata, payload, header.dtype)
+    return Contents(*header[:3], tuple(fills), metadata, payload, header.dtype, header.target)
 
 
 def _read_version_2(stream: Reader) -> Contents:

@@ -59,6 +59,9 @@ class CompressedArray:
         The name of the array's dtype, such as "uint8". `to_tensor` gives floats all the same.
     metadata : dict
         Saved with the array. It may hold whatever JSON can.
+    target : dict or None
+        What was asked, such as ``{"max_error": 0.25}``; None in files of older releases. Of an
+        array of bounds that would take over 32 kB of the file, it has only the largest.
     """
 
     decomposition: TTTensor
@@ -67,6 +70,7 @@ class CompressedArray:
     source_dtype: str
     _: KW_ONLY
     metadata: dict[str, Any] = field(default_factory=dict)
+    target: dict[str, Any] | None = None
     _fills: tuple[Fill, ...] = ()
     _coded: _Payload | None = None
 
@@ -107,7 +111,7 @@ class CompressedArray:
     def to_bytes(self) -> bytes:
         """Return what `save` writes. `load` takes it back."""
         rel_error = _checks.check_number("rel_error", self.rel_error)
-        details = ArrayDetails(self.folding, rel_error, self.source_dtype)
+        details = ArrayDetails(self.folding, rel_error, self.source_dtype, self.target)
         if self._coded is not None:
             payload, dtype = self._coded.content, self._coded.decoded.dtype
         elif self._fills or self.metadata:
@@ -115,7 +119,8 @@ class CompressedArray:
             payload, dtype = write_archive(self.decomposition), None
         else:
             return write_archive(self.decomposition, details)
-        return write_stream(Contents(*details, self._fills, self.metadata, payload, dtype))
+        contents = Contents(*details[:3], self._fills, self.metadata, payload, dtype, self.target)
+        return write_stream(contents)
 
     @_backend.lending
     def to_tensor(self) -> Tensor:
@@ -191,13 +196,15 @@ def entry_bytes(dtype: str) -> int:
 
 def compressed_of(contents: Contents) -> CompressedArray:
     """What a stream holds, on the active backend."""
-    folding, rel_error, source_dtype, fills, metadata, payload, dtype = contents
+    folding, rel_error, source_dtype, fills, metadata, payload, dtype, target = contents
     if dtype is not None:
         like = _backend.as_tensor(np.zeros((), dtype))
         return with_coded(contents, read_payload(payload, folding, dtype), like)
     details = ArrayDetails(folding, rel_error, source_dtype)
     train = details.check_fits(read_archive(payload)[0])
-    return CompressedArray(train, *details, metadata=metadata, _fills=tuple(fills))
+    return CompressedArray(
+        train, *details[:3], metadata=metadata, target=target, _fills=tuple(fills)
+    )
 
 
 def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> CompressedArray:
@@ -207,6 +214,7 @@ def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> Compressed
         contents.rel_error,
         contents.source_dtype,
         metadata=contents.metadata,
+        target=contents.target,
         _fills=tuple(contents.fills),
         _coded=_Payload(contents.payload, decoded),
     )

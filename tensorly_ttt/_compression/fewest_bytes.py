@@ -13,6 +13,7 @@ from .._codec.original import Original
 from .._codec.slice_draft import settle_gaps
 from .._codec.slice_planning import best_fourier_folding, fourier_rival
 from .._codec.stream import Contents, write_stream
+from .._codec.target import recorded
 from .._decomposition.filling import smoothly_filled
 from .._errors import UnreachableTargetError
 from .._folding import Folding
@@ -31,10 +32,11 @@ def compress_to_bytes(
 ) -> CompressedArray:
     _check_arguments(source, folding, transform)
     array, valid = _backend.to_host(source.values), source.valid
+    target = recorded(limit.name, limit.value)
 
     def contents(folding: Folding, rel_error: float = 0.0, payload: bytes = b"") -> Contents:
         details = source.source_dtype, source.fills, source.metadata
-        return Contents(folding, rel_error, *details, payload, array.dtype)
+        return Contents(folding, rel_error, *details, payload, array.dtype, target)
 
     def encode(folding: Folding | None, *, is_fourier: bool) -> Coded:
         if is_fourier and folding is not None:

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from .. import _backend
 from .._backend import Tensor
+from .._codec.target import recorded
 from .._decomposition.dask import chunked_error, chunked_norm
 from .._decomposition.filling import LOOSEST, refilled, restored, smoothly_filled
 from .._decomposition.inputs import data_of
@@ -42,7 +43,8 @@ def count_numbers(data: Any) -> int:
 def compress_to_numbers(
     source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
 ) -> CompressedArray:
-    return best_train(source, _target(source, limit), folding, transform, tick)
+    best = best_train(source, _target(source, limit), folding, transform, tick)
+    return replace(best, target=recorded(limit.name, limit.value))
 
 
 def best_train(

@@ -80,7 +80,7 @@ def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
         if details is None:
             return chain
         assert isinstance(chain, TTTensor)
-        return CompressedArray(chain, *details)
+        return CompressedArray(chain, *details[:3], target=details.target)
     except ForeignFileError as error:
         raise ValueError(f"{name} {error}") from None
     except MemoryError:

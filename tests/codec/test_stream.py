@@ -48,7 +48,7 @@ def test_the_header_alone_describes_a_stream(name):
     content, source = (DATA / "v3" / f"{name}.ttt").read_bytes(), np.asarray(CASES[name][0])
     loaded, body = ttt.load(content), read_header(content).places[Field.PAYLOAD].start
     header = read_header(content[:body])
-    assert body < 64
+    assert body < 96
     assert (header.folding.shape, header.source_dtype) == (source.shape, source.dtype.name)
     assert (header.rel_error, header.nbytes) == (loaded.rel_error, len(content))
     for place in range(5, body):
