@@ -4,6 +4,7 @@ from .cross import tubal_tensor_train_cross
 from .estimators import TATCU, TubalTensorRing, TubalTensorTrain, TubalTensorTrainCross
 from .pca import TubalPCA
 from .ring import tubal_tensor_ring
+from .robust import tubal_robust_pca
 from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 
@@ -14,6 +15,7 @@ __all__ = [
     "TubalTensorTrain",
     "TubalTensorTrainCross",
     "tatcu",
+    "tubal_robust_pca",
     "tubal_tensor_ring",
     "tubal_tensor_train",
     "tubal_tensor_train_cross",

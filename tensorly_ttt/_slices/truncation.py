@@ -256,6 +256,7 @@ class NoiseFloor(_Budget):
     """Keeps the singular values that noise of this variance in each entry would not reach."""
 
     variance: float
+    resolution: float = 0.0  # what is below this share of a block's largest gain is rounding error
 
     def split(self, source: Source, bond: int) -> Split:
         spectra = source.spectra(linalg.gram_spectrum, UNLIMITED)
@@ -264,7 +265,8 @@ class NoiseFloor(_Budget):
             # The largest squared singular value of a matrix of unit noise (Marchenko and Pastur).
             edge = (math.sqrt(shape[1]) + math.sqrt(shape[2])) ** 2
             floor = self.variance * edge * self.transform.multiplicity(ids[0])
-            counts.append(np.count_nonzero(gain[1:] > floor))
+            floor = max(floor, self.resolution * gain[0])
+            counts.append(np.count_nonzero(gain[1 : self.max_ranks[bond]] > floor))
         return self._cut(source, spectra, np.repeat(np.arange(len(counts)), counts))
 
 

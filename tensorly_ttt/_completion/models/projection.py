@@ -16,17 +16,13 @@ import tensorly as tl
 from ... import _backend
 from ..._backend import Tensor
 from ..._decomposition import tubal_tensor_train
+from ..._decomposition.denoising import above_noise
 from ..._decomposition.filling import real_like
 from ..._folding import Folding
 from ..._numerics import linalg
 from ..._numerics.threads import parallel_map
 from ..._slices.dense import to_dense
-from ..._slices.sources import Stacks, single_slices
-from ..._slices.trains import Block
-from ..._slices.truncation import UNLIMITED, NoiseFloor
-from ..._slices.tt_svd import tt_svd
 from ..._tensors import Sliced, sliced_of, train_of
-from ..._transforms import fit_transform
 from ..curvature import Smoother
 from ..problem import Fit, Problem
 
@@ -90,18 +86,7 @@ def projected(model: Model, tensor: Tensor, variance: float) -> Sliced:
     tensor = _backend.contiguous(model.folding.fold(tensor))
     if model.rank is not None:
         return sliced_of(tubal_tensor_train(tensor, model.rank, transform=model.transform))
-    resolved, tensor = fit_transform(model.transform, tensor)
-    modes = tuple(tensor.shape[:-1])
-    stacks = resolved.forward(tl.reshape(tensor, (1, -1, 1, resolved.length)))
-    ids, pieces = single_slices(resolved.groups, [{0: stack} for stack in stacks])
-    # Drop the slices whose energy is no more than the noise's, but always keep the strongest.
-    weights = [resolved.energy_weight(index) / resolved.multiplicity(index) for (index,) in ids]
-    levels = np.multiply(weights, [_backend.sum_of_squares(piece[0]) for piece in pieces])
-    kept = np.flatnonzero(levels >= min(variance * math.prod(modes), levels.max()))
-    ids, pieces = [ids[n] for n in kept], [pieces[n] for n in kept]
-    truncation = NoiseFloor(resolved, ids, [UNLIMITED] * len(modes), variance, common_rank=False)
-    cores = tt_svd(Stacks.of(pieces), modes, truncation)
-    return Sliced(list(map(Block, ids, cores)), resolved, common_rank=False)
+    return above_noise(tensor, model.transform, variance, slice_variance=variance)
 
 
 def _advance(

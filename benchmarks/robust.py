@@ -1,0 +1,70 @@
+"""Outliers: tubal_robust_pca beside TensorLy's robust_pca, an ADMM and a median filter."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from common import Inputs, error, run_sections, table, timed
+from scipy.ndimage import median_filter
+from tensorly.decomposition import robust_pca
+
+import tensorly_ttt as ttt
+
+
+def spoiled(x: np.ndarray, share: float = 0.1) -> np.ndarray:
+    """That share of the entries is replaced by uniform noise over the data's range."""
+    rng = np.random.default_rng(0)
+    return np.where(rng.random(x.shape) < share, rng.uniform(x.min(), x.max(), x.shape), x)
+
+
+def nuclear_admm(x: np.ndarray, factor: float) -> np.ndarray:
+    """Minimise the tubal nuclear norm plus a weighted sum of the outliers (Lu et al., 2020)."""
+    weight = factor / np.sqrt(max(x.shape[:2]) * x.shape[2])
+    sparse, dual, penalty = np.zeros_like(x), np.zeros_like(x), 1 / np.linalg.norm(x)
+    for _ in range(60):
+        low = ttt.t_svt(x - sparse + dual / penalty, 1 / penalty)
+        rest = x - low + dual / penalty
+        sparse = np.sign(rest) * np.maximum(np.abs(rest) - weight / penalty, 0)
+        dual, penalty = dual + penalty * (x - low - sparse), 1.2 * penalty
+    return low
+
+
+def tensorly_pca(x: np.ndarray, factor: float) -> np.ndarray:
+    top, weight = np.abs(x).max(), factor / np.sqrt(x.size / max(x.shape))
+    options = {"reg_E": weight, "mu_init": 1e-3, "learning_rate": 1.2, "n_iter_max": 60}
+    return top * robust_pca(x / top, verbose=0, **options)[0]
+
+
+def whole(inputs: Inputs) -> None:
+    rows = []
+    for name in ("jasper", "samson", "moffett"):
+        x = getattr(inputs, name)()
+        for share in (0.1, 0.3):
+            seconds, (low_rank, _) = timed(partial(ttt.tubal_robust_pca, spoiled(x, share)))
+            rows.append([name, f"{share:.0%}", error(x, low_rank), seconds])
+    table("Whole cubes", ["input", "outliers", "error", "seconds"], rows)
+
+
+def rivals(inputs: Inputs) -> None:
+    """On crops, since the rivals are slow. Each gets the best of three settings."""
+    methods = {
+        "tubal_robust_pca": [lambda y: ttt.tubal_robust_pca(y)[0]],
+        "robust_pca": [partial(tensorly_pca, factor=factor) for factor in (2, 4, 8)],
+        "ADMM": [partial(nuclear_admm, factor=factor) for factor in (1, 1.5, 2)],
+        "median filter": [partial(median_filter, size=s) for s in ((3, 3, 1), (1, 1, 5), 3)],
+    }
+    crops = {
+        "jasper": inputs.jasper()[:40, 60:, ::4],
+        "kodim23": inputs.photo("kodim23")[192:320, 64:192],
+    }
+    rows = []
+    for name, x in crops.items():
+        for method, calls in methods.items():
+            runs = [timed(partial(call, spoiled(x))) for call in calls]
+            rows.append([name, method, *min((error(x, low), seconds) for seconds, low in runs)])
+    table("Crops with 10% outliers", ["input", "method", "error", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, whole, rivals)

@@ -1,0 +1,277 @@
+"""Robust PCA: a tensor as a train plus sparse outliers.
+
+Each round measures the residual in robust standard deviations, called *spreads* here. It moves the
+fit towards the data by a step that outliers cannot steer, and keeps of the result what stands out
+from noise. As the residual shrinks, the ranks grow and more outliers come to light.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend, _checks
+from .._backend import Tensor
+from .._numerics import scaling
+from .._tensors import TTTensor, sliced_of, train_of
+from .._tensors.ranks import validate_ttt_rank
+from .._types import AnyTransform, AutoTransform, Rank, is_named
+from .denoising import above_noise
+from .filling import observed_entries, real_like, taken
+from .ttt_svd import tubal_tensor_train
+
+_SPREADS_PER_MEDIAN = 1.4826  # of the magnitudes of normal noise
+_OUTLIER = 3.5  # spreads; normal noise goes further once in 2,000 entries
+_IGNORED = 7.0  # spreads; the pull of an entry fades from `_OUTLIER` to nothing here
+# While the fit is poor, outliers hide in a wide residual, so every pull is clipped this tightly.
+# The clip opens with this power of the fit's progress, or the largest true entries would lag.
+_FIRST_CLIP, _OPENING = 0.55, 0.2
+_STRIDE = 1.5  # makes up for the clipping; from 2 on, the rounds would diverge
+_MARGIN = 1.4  # over the noise's variance, which is uneven, and more so as the clip opens
+_SLOWEST_FALL = 0.7  # of the noise floor in a round; ranks that come too early would fit outliers
+_FIXED_SLICE = 0.3  # of the floor; a slice of a fixed transform may hold a signal and yet be weak
+_FEWEST, _ENOUGH = 32, 512  # entries for a median: fewer are unreliable, and more are only slow
+# A fibre is a line of entries along one axis. It is short, so half of it may be outliers by chance,
+# and it is judged by its lower third.
+_SHORTEST_FIBRE, _FIBRE_PART = 12, 3
+_MEDIAN_PER_THIRD = 1.4  # a little under the 1.57 of normal noise, so that chance widens few fibres
+_HARDEST_FIBRE = 8.0  # times the usual spread; a worse fibre is a stripe or a dead pixel
+_PATIENCE, _PROGRESS = 4, 0.9  # stop when this many rounds have not cut the spread to this share
+_TRIAL_ROUNDS, _TRIAL_ENTRIES = 10, 2**16  # enough to tell the transforms apart
+
+
+class _Fit(NamedTuple):
+    train: TTTensor
+    residual: Tensor
+    spreads: Tensor  # broadcasts against the residual
+    spread: float  # a typical one
+    is_exact: bool
+    is_held_back: bool  # the floor is still above the noise, so more ranks may come
+
+
+@_backend.lending
+def tubal_robust_pca(
+    tensor: Tensor,
+    rank: Rank | None = None,
+    *,
+    mask: Tensor | None = None,
+    transform: AutoTransform = "auto",
+    n_iter_max: int = 200,
+) -> tuple[TTTensor, Tensor]:
+    """Split a tensor into a tubal tensor train and sparse outliers, with nothing to tune.
+
+    Outliers may have any size, and should be scattered. It is a heuristic, with no guarantee;
+    :doc:`/outliers` says where it works.
+
+    Parameters
+    ----------
+    tensor : tensor of shape (I1, ..., IN, T)
+        Real or complex, with the tube last. NaN marks a missing entry, and inf is an outlier.
+    rank : int, sequence of int, float or "same", optional
+        See `validate_ttt_rank`. By default each slice keeps the ranks that stand out from noise.
+    mask : tensor, optional
+        1 where an entry is observed and 0 where it is missing. It may broadcast.
+    transform : "auto", "fft", "dct", "pca" or matrix
+        "auto" tries the three names for a few rounds, and goes on with the best.
+    n_iter_max : int
+        The most rounds. A warning says if the fit was still improving then.
+
+    Returns
+    -------
+    low_rank : TTTensor
+        It also estimates the missing entries.
+    sparse : tensor
+        ``tensor - low_rank`` at the outliers, and 0 elsewhere. Small, dense noise is in neither.
+
+    Examples
+    --------
+    >>> x = ttt.random_ttt((12, 12, 12, 4), 2, full=True, random_state=0)
+    >>> spikes = 50.0 * (np.random.default_rng(0).random(x.shape) < 0.1)
+    >>> low_rank, sparse = ttt.tubal_robust_pca(x + spikes)
+    >>> low_rank.rank, np.allclose(low_rank.to_tensor(), x), np.allclose(sparse, spikes)
+    ((1, 2, 2, 1), True, True)
+    """
+    tensor, observed = observed_entries(tensor, mask)
+    n_iter_max = _checks.check_count("n_iter_max", n_iter_max)
+    if isinstance(transform, str):
+        _checks.check_choice("transform", transform, ("auto", "fft", "dct", "pca"))
+    if tensor.ndim == 2 and rank is not None:
+        raise ValueError(
+            "A matrix is a train of one core, which has no rank. Leave rank out, or pass "
+            "matrix[..., None] to fit a matrix of that rank."
+        )
+    ranks = () if rank is None else validate_ttt_rank(tuple(tensor.shape), rank)[1:-1]
+    data, known, exponent = _scaled(tensor, observed)
+    chosen = _best_transform(data, known, ranks) if is_named(transform, "auto") else transform
+
+    history: list[float] = []
+    for fit in _rounds(data, known, chosen, ranks):
+        history.append(fit.spread)
+        if fit.is_exact or (_has_stalled(history) and not fit.is_held_back):
+            break
+        if len(history) == n_iter_max:
+            _checks.warn(f"The fit had not settled after {n_iter_max} rounds. Raise n_iter_max.")
+            break
+
+    train = fit.train
+    if ranks:
+        train = tubal_tensor_train(train.to_tensor(), ranks, transform=chosen)
+    train = train_of(sliced_of(train).rescaled(exponent))
+    limit = tl.clip(_OUTLIER * fit.spreads, math.sqrt(_backend.eps(data)), None)
+    is_outlier = observed & (~known | (tl.abs(fit.residual) > limit))
+    difference = tensor - real_like(train.to_tensor(), tensor)
+    return train, tl.where(is_outlier, difference, tl.zeros_like(difference))
+
+
+def _scaled(tensor: Tensor, observed: Tensor) -> tuple[Tensor, Tensor, int]:
+    """The data over ``2**exponent`` with a typical size of 1, the mask to fit, and the exponent.
+
+    Entries so large that the typical one is below their rounding error are left out at once.
+    """
+    sizes = tl.reshape(tl.abs(tensor), (1, -1))
+    usable = (sizes > 0) & (sizes < math.inf)
+    typical = float(_quantiles(sizes, usable, 1)[0, 0])
+    largest = min(typical / _backend.eps(tensor), float(_backend.finfo(tensor).max))
+    known = observed & (tl.abs(tensor) <= largest)
+    exponent = scaling.exponent_of(typical, tensor)
+    data = tl.where(known, tensor, tl.zeros_like(tensor))
+    return scaling.rescale(data, -exponent), known, exponent
+
+
+def _best_transform(data: Tensor, known: Tensor, ranks: Sequence[int]) -> AnyTransform:
+    """The one that fits a sample of the tubes best, for the numbers that it takes."""
+    if data.ndim == 2:  # with no bonds, only dropping slices can lower the rank
+        return "pca"
+    while math.prod(data.shape) > _TRIAL_ENTRIES and max(data.shape[:-1]) > 1:
+        axis = int(np.argmax(data.shape[:-1]))
+        fewer = np.linspace(0, data.shape[axis] - 1, data.shape[axis] * 3 // 4).astype(int)
+        data, known = taken(data, fewer, axis), taken(known, fewer, axis)
+
+    def score(transform: AnyTransform) -> float:
+        *_, fit = itertools.islice(_rounds(data, known, transform, ranks), _TRIAL_ROUNDS)
+        return fit.spread * math.exp(2 * min(fit.train.n_params / _n_numbers(data), 1))
+
+    names: tuple[AnyTransform, ...] = ("fft", "dct", "pca")
+    return min(names, key=score) if data.shape[-1] > 1 else "fft"
+
+
+def _rounds(
+    data: Tensor, known: Tensor, transform: AnyTransform, ranks: Sequence[int]
+) -> Iterator[_Fit]:
+    """Ever better fits, without end."""
+    eps, n_entries = _backend.eps(data), math.prod(data.shape)
+    finest = eps ** (3 / 4)  # a spread that the rounding errors of a fit stay below
+    # The strongest principal component of unit noise has this mean square (Marchenko and Pastur).
+    learned_slice = (1 + data.shape[-1] / math.sqrt(n_entries)) ** 2
+    slabs = _slabs(known)
+    bands = tl.reshape(data, (-1,))[slabs[-1].entries]
+    low = _quantiles(bands.real, slabs[-1].known, 1)[:, 0] + tl.zeros_like(data)
+    if _backend.is_complex(data):
+        low = low + 1j * _quantiles(bands.imag, slabs[-1].known, 1)[:, 0]
+    residual = (data - low) * known
+    sizes = tl.abs(residual)
+    spreads, first_spread = _spreads(sizes, known, slabs, finest)
+    spread, floor, freedom = first_spread, 0.0, 1.0
+    while True:
+        # Hampel's weights: an entry pulls in full up to the clip, and then ever less.
+        clip = min(_FIRST_CLIP * max(first_spread / spread, 1) ** _OPENING, _OUTLIER)
+        distance = tl.clip(sizes / spreads, clip, _IGNORED)
+        fading = _IGNORED - tl.clip(distance, _OUTLIER, None)
+        step = fading / distance * (_STRIDE * clip / (_IGNORED - _OUTLIER)) * residual
+
+        # The step is the noise in what is projected. The fit has absorbed some of it already.
+        variance = _backend.sum_of_squares(step) / n_entries / freedom
+        noise = max(_MARGIN * math.sqrt(clip / _FIRST_CLIP) * variance, finest**2)
+        floor = max(noise, _SLOWEST_FALL * floor)
+        sliced = above_noise(
+            low + step,
+            transform,
+            floor,
+            slice_variance=floor * (learned_slice if is_named(transform, "pca") else _FIXED_SLICE),
+            max_ranks=ranks,
+            resolution=16 * eps,
+        )
+        train = train_of(sliced.without_unused_rows())
+        low = real_like(train.to_tensor(), data)
+        freedom = max(1 - train.n_params / _n_numbers(data), 0.1)
+
+        residual = (data - low) * known
+        sizes = tl.abs(residual)
+        spreads, spread = _spreads(sizes, known, slabs, finest)
+        is_exact = float(tl.max(spreads)) < 2 * _HARDEST_FIBRE * finest
+        yield _Fit(train, residual, spreads, spread, is_exact, is_held_back=floor > noise)
+
+
+def _has_stalled(history: Sequence[float]) -> bool:
+    earlier, recent = history[:-_PATIENCE], history[-_PATIENCE:]
+    return len(earlier) >= _TRIAL_ROUNDS and min(recent) > _PROGRESS * min(earlier)
+
+
+def _n_numbers(data: Tensor) -> int:
+    return math.prod(data.shape) * (2 if _backend.is_complex(data) else 1)
+
+
+class _Slabs(NamedTuple):
+    """A sample of the entries at each index of one axis, as rows of flat positions."""
+
+    entries: Tensor
+    known: Tensor
+
+
+def _slabs(known: Tensor) -> list[_Slabs]:
+    shape, generator = tuple(known.shape), np.random.default_rng(0)
+    slabs = []
+    for axis, size in enumerate(shape):
+        others, stride = math.prod(shape) // size, math.prod(shape[axis + 1 :])
+        count = min(others, max(_ENOUGH, _ENOUGH * _FEWEST // size))
+        before, after = np.divmod(generator.choice(others, count, replace=False), stride)
+        flat = (before * size + np.arange(size)[:, None]) * stride + after
+        entries = _backend.indices(flat, known)
+        slabs.append(_Slabs(entries, tl.reshape(known, (-1,))[entries]))
+    return slabs
+
+
+def _spreads(
+    sizes: Tensor, known: Tensor, slabs: Sequence[_Slabs], least: float
+) -> tuple[Tensor, float]:
+    """The robust standard deviation of each entry's residual, and a typical one.
+
+    It is that of the entry's band, widened in the slabs and fibres that are hard to fit.
+    Otherwise a rare material, a strong row or a peak would be taken for outliers as a whole.
+    """
+    flat = tl.reshape(sizes, (-1,))
+    *modes, bands = (
+        _quantiles(flat[each.entries], each.known, 1)[:, 0] + least / 2 for each in slabs
+    )
+    typical = float(_quantiles(bands, tl.any(slabs[-1].known, axis=1), 0)[0]) or least
+    widening = tl.zeros_like(bands[:1]) + 1
+    for medians, slab in zip(modes, slabs, strict=False):
+        is_reliable = slab.entries.shape[1] >= _FEWEST
+        widening = (
+            widening[..., None, :] * tl.clip(medians * is_reliable / typical, 1, None)[:, None]
+        )
+    spreads, hardest = widening * bands, _backend.zeros((), sizes) + 1
+    for axis, length in enumerate(sizes.shape):
+        if length >= _SHORTEST_FIBRE:
+            some = (slice(None),) * axis + (
+                slice(None, None, max(length // (2 * _SHORTEST_FIBRE), 1)),
+            )
+            fibres = _quantiles(sizes[some] / spreads[some], known[some], axis, _FIBRE_PART)
+            hardest = tl.maximum(hardest, tl.clip(_MEDIAN_PER_THIRD * fibres, 1, _HARDEST_FIBRE))
+    return spreads * hardest * _SPREADS_PER_MEDIAN, _SPREADS_PER_MEDIAN * typical
+
+
+def _quantiles(values: Tensor, known: Tensor, axis: int, part: int = 2) -> Tensor:
+    """The ``1 / part`` quantile of the known entries along `axis`, which stays; else 0."""
+    shape = list(values.shape)
+    length, shape[axis] = shape[axis], 1
+    values = tl.where(known, values, _backend.zeros((), values) + math.inf)
+    rows = tl.sort(tl.reshape(tl.moveaxis(values, axis, -1), (-1, length)), axis=1)
+    counts = tl.reshape(tl.sum(known, axis=axis), (-1,))
+    middle = rows[_backend.indices(np.arange(rows.shape[0]), rows), counts // part]
+    return tl.reshape(tl.where(counts > 0, middle, tl.zeros_like(middle)), shape)
