@@ -5,7 +5,6 @@ Version 2 has the same contents in a fixed order. It is still read, but no longe
 
 from __future__ import annotations
 
-import json
 import math
 import zlib
 from collections.abc import Sequence
@@ -15,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import check_number
-from .._data.dataset import as_json
 from .._data.fills import Fill
 from .._errors import ForeignFileError
 from .._folding import Folding
+from .metadata import read_metadata, read_text, write_metadata
 from .target import Asked, read_target, write_target
 from .wire import Reader, Writer
 
@@ -102,7 +101,7 @@ def _fields_of(contents: Contents) -> dict[Field, bytes]:
     for fill in contents.fills:
         _write_fill(fill, fills)
     if contents.metadata:
-        metadata.deflated(as_json(contents.metadata).encode())
+        write_metadata(contents.metadata, metadata)
     optional = {Field.FILLS: fills, Field.METADATA: metadata}
     present = {tag: bytes(field.content) for tag, field in optional.items() if field.content}
     if contents.target is not None:
@@ -150,8 +149,7 @@ def read_stream(content: bytes) -> Contents:
     while masks.remaining:
         fills.append(_read_fill(masks, header.folding.shape))
     text = Reader(fields.get(Field.METADATA, b""))
-    metadata = _read_metadata(text) if text.remaining else {}
-    text.expect_end()
+    metadata = read_metadata(text) if text.remaining else {}
     return Contents(*header[:3], tuple(fills), metadata, payload, header.dtype, header.target)
 
 
@@ -159,7 +157,7 @@ def _read_version_2(stream: Reader) -> Contents:
     dtype, source_dtype = _read_dtype(stream), stream.blob().decode()
     rel_error, folding = check_number("rel_error", stream.real()), _read_folding(stream)
     fills = tuple(_read_fill(stream, folding.shape) for _ in range(stream.count()))
-    metadata, payload = _read_metadata(stream), stream.blob()
+    metadata, payload = read_text(stream), stream.blob()
     stream.expect_end()
     return Contents(folding, rel_error, source_dtype, fills, metadata, payload, dtype)
 
@@ -201,13 +199,6 @@ def _write_source_dtype(name: str, stream: Writer) -> None:
 def _read_source_dtype(stream: Reader) -> str:
     number = stream.count(most=len(_SOURCE_DTYPES))
     return _SOURCE_DTYPES[number - 1] if number else stream.blob().decode()
-
-
-def _read_metadata(stream: Reader) -> dict[str, Any]:
-    metadata = json.loads(stream.deflated() or b"{}")
-    if not isinstance(metadata, dict):
-        raise ValueError("its metadata is no dict")
-    return metadata
 
 
 def _write_folding(folding: Folding, stream: Writer) -> None:
