@@ -13,7 +13,7 @@ import tensorly as tl
 
 from .. import _backend, _checks
 from .._backend import Tensor
-from .._data.dataset import Dataset, as_json
+from .._data.dataset import LEFT_OUT, Dataset, as_json
 from .._data.fills import Fill, compact, outside, with_fills
 from .._data.packing import Packing
 from .._numerics import chunked
@@ -34,6 +34,8 @@ class Input:
         metadata, masked = {}, None
         if isinstance(array, Dataset):
             array, metadata = array.array, json.loads(as_json(array.metadata))
+        if parts := metadata.pop(LEFT_OUT, None):
+            _checks.warn(f"Keep the source file. These parts are left out: {', '.join(parts)}.")
         array = _backend.unwrapped(array)
         if np.ma.isMaskedArray(array):
             array, masked = array.data, np.ma.getmaskarray(array)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+LEFT_OUT = "left_out"  # the key of metadata that lists the parts of a file that were not read
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:

@@ -17,11 +17,11 @@ from .. import _backend
 from .._checks import check_shape, warn
 from .._compression.compressed import CompressedArray
 from .._data.casting import limits_of, unused_value
-from .._data.dataset import Dataset, as_json, plain
+from .._data.dataset import LEFT_OUT, Dataset, as_json, plain
 from .._data.packing import Packing
 from .._types import PathLike
 from ._atomic import replacing
-from ._kinds import ENVI, WRITERS, Writer, envi, gdal, suffix_of
+from ._kinds import ENVI, NIFTI, WRITERS, Writer, envi, gdal, nifti, suffix_of, with_bands_last
 from ._kinds.base import BAND_KEYS, Metadata, known
 
 # These keys are in packed units, so they are wrong for a file of unpacked values.
@@ -66,6 +66,8 @@ def write(
     kind = _kind_of(path)
     values, gaps, found = _taken_apart(array)
     details = known(plain(json.loads(as_json(found if metadata is None else metadata))))
+    details.pop(LEFT_OUT, None)
+    kind = NIFTI if kind is ENVI and nifti.is_pair(path, details) else kind
     source = Packing.of(details, found.get("dtype", values.dtype))
     if gaps is None and not source.is_packed and source.fill is not None:
         gaps = values == source.fill
@@ -89,6 +91,8 @@ def write(
     # The metadata must say how this file is stored, and not how its source was.
     stale = _PACKING_KEYS if source.is_packed and not packing.is_packed else ()
     details = known(details | dict.fromkeys(["dtype", *stale]), nodata=fill)
+    if kind.has_bands_last:
+        stored, details = with_bands_last(stored, details)
     _check_bands(details, stored, kind)
     options = {"pair": envi.pair_to_write(path)} if kind is ENVI else {}
     with replacing(path) as draft:

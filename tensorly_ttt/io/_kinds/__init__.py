@@ -13,8 +13,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from . import envi, hdf5, images, matlab, netcdf, nifti, numpy_files, tiff, video
-from .base import Raw, Request
+import numpy as np
+
+from . import envi, hdf5, images, matlab, netcdf, nifti, numpy_files, placing, tiff, video
+from .base import Metadata, Raw, Request
+from .envi_header import is_library
 
 Reader: TypeAlias = Callable[[Path, Request], Raw]
 
@@ -25,7 +28,7 @@ _READ: dict[Reader, str] = {
     matlab.read: ".mat",
     hdf5.read: ".h5 .hdf5 .he5",
     netcdf.read: ".nc .nc4 .cdf",
-    nifti.read: ".nii .nii.gz",
+    nifti.read: ".nii .nii.gz .mgh .mgz .mnc .mnc.gz .par .head",
     tiff.read: ".tif .tiff .btf",
     images.read: ".bmp .gif .jpeg .jpg .mpo .pbm .pgm .png .pnm .ppm .webp",
     images.read_jpeg2000: ".j2k .jp2 .jpx",
@@ -51,14 +54,16 @@ class Writer(NamedTuple):
 
 
 ENVI = Writer(envi.write, _NUMBERS.replace(" int8", ""), has_bands_last=True)
+NIFTI = Writer(nifti.write, _NUMBERS, packs=True)
 _WRITTEN = {
     Writer(numpy_files.write, has_metadata=False): ".npy",
-    ENVI: ".hdr .img .dat .raw .bsq .bil .bip",
+    ENVI: ".hdr .img .dat .raw .bsq .bil .bip .sli",
     Writer(tiff.write, has_bands_last=True): ".tif .tiff",
     Writer(netcdf.write, f"{_INTEGERS} float32 float64", packs=True): ".nc .nc4",
     Writer(hdf5.write, packs=True): ".h5 .hdf5 .he5",
     Writer(matlab.write, f"bool {_NUMBERS}"): ".mat",
-    Writer(nifti.write, _NUMBERS, packs=True): ".nii .nii.gz",
+    NIFTI: ".nii .nii.gz",
+    Writer(nifti.write_mgh, "uint8 int16 int32 float32", has_metadata=False): ".mgh .mgz",
     Writer(images.write_png, "bool uint8 uint16"): ".png",
     Writer(images.write_bmp, "uint8", has_metadata=False): ".bmp",
     Writer(video.write, "uint8 uint16"): ".mkv .avi",
@@ -66,5 +71,13 @@ _WRITTEN = {
 WRITERS = {suffix: writer for writer, names in _WRITTEN.items() for suffix in names.split()}
 
 
+def with_bands_last(array: np.ndarray, metadata: Metadata) -> tuple[np.ndarray, Metadata]:
+    """For a writer of rasters, if the source had its axes in another order."""
+    if is_library(metadata) and array.shape[2:] == (1,):
+        return array.swapaxes(1, 2), metadata
+    return placing.as_map(array, metadata)
+
+
 def suffix_of(path: Path) -> str:
-    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+    both = "".join(path.suffixes[-2:]).lower()
+    return both if both in READERS else path.suffix.lower()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._data.dataset import plain
+from ..._data.dataset import LEFT_OUT, plain
 
 Metadata: TypeAlias = dict[str, Any]
 
@@ -63,6 +63,12 @@ def from_note(text: Any) -> Metadata:
 def known(metadata: Metadata | None = None, /, **more: Any) -> Metadata:
     """As `dict`, without the keys whose value is None."""
     return {k: value for k, value in dict(metadata or {}, **more).items() if value is not None}
+
+
+def leaving_out(names: Iterable[str], metadata: Metadata | None = None) -> Metadata:
+    """`metadata`, with more parts of the file that do not come back. `compress` names them."""
+    names = [*(metadata or {}).get(LEFT_OUT, []), *names]
+    return (metadata or {}) | ({LEFT_OUT: names} if names else {})
 
 
 def as_numbers(texts: Iterable[Any]) -> list[float] | None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import gzip
 import math
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,10 @@ import numpy as np
 
 from ..._checks import import_extra, warn
 from ..._errors import BadFileError
-from .base import Metadata, Raw, Request, as_cube
-from .envi_header import header_text, metadata_of, parse_header
+from . import gdal
+from .base import Metadata, Raw, Request, as_cube, as_numbers
+from .envi_header import header_text, is_library, metadata_of
+from .envi_text import parse_header
 
 _AXES_ON_DISK = {
     "bsq": ("bands", "lines", "samples"),
@@ -112,13 +116,47 @@ def read(path: Path, request: Request) -> Raw:
         cube = np.fromfile(data_path, dtype, count, offset=offset)
     axes = _AXES_ON_DISK[interleave]
     cube = cube.reshape([sizes[name] for name in axes]).transpose([axes.index(n) for n in sizes])
-    metadata = metadata_of(header, sizes["bands"], with_place=not request.is_bare)
-    return Raw(cube, metadata | {"interleave": interleave})
+    gaps = _gaps_by_band(cube, header)
+    bands = sizes["samples" if is_library(header) and sizes["bands"] == 1 else "bands"]
+    metadata = metadata_of(header, bands, with_place=not request.is_bare)
+    return _with_sidecars(Raw(cube, metadata | {"interleave": interleave}, gaps), data_path)
+
+
+def _gaps_by_band(cube: np.ndarray, header: dict[str, Any]) -> np.ndarray | bool:
+    """Bands that differ in their fill values get a mask, since metadata has only one."""
+    texts = header.get("data ignore value")
+    values = as_numbers(texts) if isinstance(texts, list) else None
+    if not values or len(values) != cube.shape[-1] or len(np.unique(values)) == 1:
+        return False
+    del header["data ignore value"]
+    warn(f"The bands have the fill values {', '.join(texts or ())}. One new value replaces them.")
+    return np.asarray(cube == np.array(values, cube.dtype if cube.dtype.kind == "f" else float))
+
+
+def _with_sidecars(raw: Raw, data_path: Path) -> Raw:
+    """Add what GDAL keeps beside a cube. It is shown those files beside a blank one."""
+    if not (sidecars := gdal.overriding_files(data_path)):
+        return raw
+    has_mask = any(sidecar.suffix == ".msk" for sidecar in sidecars)
+    shape = raw.array.shape if has_mask else (2, 2, raw.array.shape[-1])
+    with tempfile.TemporaryDirectory() as folder:
+        blank = Path(folder, "a.img")
+        dtype = raw.array.dtype.newbyteorder("=")  # GDAL ignores a fill value that does not fit
+        write(blank, np.zeros(shape, dtype), {}, (blank.with_suffix(".hdr"), blank))
+        for sidecar in sidecars:
+            shutil.copyfile(sidecar, f"{blank}{sidecar.name.removeprefix(data_path.name)}")
+        more = gdal.described(raw.array, blank, "ENVI")
+    ours, theirs = raw.metadata.get("nodata"), more.metadata.get("nodata")
+    if None not in (ours, theirs) and not np.allclose(ours, theirs, atol=0, equal_nan=True):
+        warn(f"{sidecars[0]} gives the fill value {theirs}. The header's {ours} is used instead.")
+    return Raw(raw.array, more.metadata | raw.metadata, raw.gaps | more.gaps)
 
 
 def write(path: Path, stored: np.ndarray, metadata: Metadata, pair: tuple[Path, Path]) -> None:
     """`pair` has the names of the two files, which are written beside `path`."""
     cube = as_cube(stored, "ENVI")
+    if is_library(metadata) and cube.shape[1] == 1:  # `with_bands_last` has turned it
+        cube = cube.swapaxes(1, 2)
     interleave = str(metadata.pop("interleave", "bsq")).lower()
     if pair[1].suffix[1:].lower() in _AXES_ON_DISK:
         interleave = pair[1].suffix[1:].lower()

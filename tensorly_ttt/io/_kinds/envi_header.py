@@ -1,21 +1,20 @@
-"""The text of an ENVI header, to metadata and back."""
+"""The fields of an ENVI header, to metadata and back."""
 
 from __future__ import annotations
 
-import codecs
 import re
 import tempfile
 import urllib.parse
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._checks import import_extra, warn
+from ..._checks import warn
 from ..._errors import BadFileError
 from . import gdal
 from .base import NOTE, Metadata, as_numbers, from_note, known, note
+from .envi_text import parse_header
 
 # Our keys, and ENVI's. Any other field keeps its name.
 _FIELDS = {
@@ -41,50 +40,16 @@ _LONGEST_VALUE = 5000  # GDAL stops reading a header at a line of 10,000 charact
 _PIXEL_SHARE, _COORDINATE_SHARE = 1e-6, 1e-13
 
 
-def parse_header(path: Path) -> dict[str, Any]:
-    """Spectral Python parses it, once we have undone an editor's encoding, line ends and spaces."""
-    raw = path.read_bytes()
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    lines = [line.strip(" \t\xa0\x1a") for line in re.split(r"[\r\n]+", text)]
-    lines = [line for line in lines if line]
-    if not lines or not lines[0].upper().startswith("ENVI"):
-        raise BadFileError(f"{path.name} is no ENVI header: its first line must be ENVI.")
-    envi = import_extra("spectral.io.envi", "io")
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about upper-case names, which are fine
-        clean = Path(folder, "clean.hdr")
-        # It reads in the locale's encoding, so all but ASCII passes through it escaped.
-        clean.write_bytes(b"\n".join(s.encode("unicode_escape") for s in ["ENVI", *lines[1:], ""]))
-        try:
-            fields = envi.read_envi_header(str(clean))
-        except envi.EnviHeaderParsingError:
-            cause = f"a brace in {path.name} is not closed at the end of a line."
-            raise BadFileError(cause) from None
-
-    def restored(value: Any) -> Any:
-        if isinstance(value, list):
-            return list(map(restored, value))
-        return value.encode().decode("unicode_escape").strip()
-
-    def normal(value: Any) -> Any:
-        """Split a list that the parser has missed, as it does if a tab comes before the brace."""
-        is_list = isinstance(value, str) and value.startswith("{") and value.endswith("}")
-        return [part.strip() for part in value[1:-1].split(",")] if is_list else value
-
-    return {" ".join(restored(k).lower().split()): normal(restored(v)) for k, v in fields.items()}
-
-
 def metadata_of(fields: dict[str, Any], bands: int, *, with_place: bool) -> Metadata:
     """`fields` are those that do not describe the layout."""
     noted = from_note(urllib.parse.unquote("".join(fields.pop(NOTE, ""))))
     metadata = {_KEYS.get(field, field): value for field, value in fields.items()}
     for key in _SINGLE_NUMBERS:
-        if text := "".join(metadata.pop(key, "")):
+        value = metadata.pop(key, "")
+        if text := ", ".join(dict.fromkeys(filter(None, np.ravel(value).tolist()))):
             metadata[key] = _number(_FIELDS.get(key, key), text)
+    if is_library(fields) and np.size(metadata.get("band_names", [])) == 1:
+        metadata["band names"] = metadata.pop("band_names")  # it names the library
     for key in (*_NUMBER_FOR_EACH_BAND, "band_names"):
         if key in metadata:
             metadata |= _for_each_band(key, metadata.pop(key), bands)
@@ -95,6 +60,11 @@ def metadata_of(fields: dict[str, Any], bands: int, *, with_place: bool) -> Meta
         if key not in metadata or metadata[key] == _simplified(exact):
             metadata[key] = exact
     return metadata
+
+
+def is_library(fields: Metadata) -> bool:
+    """A spectral library has one band, with a spectrum on each of its lines."""
+    return "spectral library" in str(fields.get("file type")).lower()
 
 
 def _number(field: str, text: str) -> float:

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..._checks import import_extra
 from ..._data.dataset import plain
-from .base import NOTE, Metadata, Raw, Request, note
+from ..._errors import BadFileError
+from .base import NOTE, Metadata, Raw, Request, leaving_out, note
 from .variables import (
     Variable,
     attributes_for,
@@ -41,7 +42,17 @@ def has_signature(path: Path) -> bool:
 
 
 def values_in(dataset: Any) -> np.ndarray:
-    array = np.asarray(dataset[()])
+    try:
+        array = np.asarray(dataset[()])
+    except OSError:
+        filters, h5z = dataset.id.get_create_plist(), import_extra("h5py", "io").h5z
+        codes = [filters.get_filter(n)[0] for n in range(filters.get_nfilters())]
+        if lacking := [code for code in codes if not h5z.filter_avail(code)]:
+            raise BadFileError(
+                f"{dataset.name} needs HDF5's filter {lacking[0]}, which is not installed. "
+                "Import hdf5plugin first, or point HDF5_PLUGIN_PATH to the filter."
+            ) from None
+        raise
     if array.dtype.names == ("real", "imag"):
         return np.asarray(array["real"] + 1j * array["imag"])
     return array
@@ -59,6 +70,12 @@ def _attributes(item: Any) -> dict[str, Any]:
             with contextlib.suppress(OSError, TypeError):
                 found[name] = item.attrs[name]
     return found
+
+
+def _is_plain(attribute: Any) -> bool:
+    """Whether it is real numbers or text. Anything else comes back as a mere description."""
+    values = np.asarray(attribute)
+    return values.dtype.kind in "biufSU" or all(isinstance(v, (str, bytes)) for v in values.flat)
 
 
 def _scales(dataset: Any) -> list[str]:
@@ -82,15 +99,20 @@ def _variable(dataset: Any) -> Variable:
 
 def read(path: Path, request: Request) -> Raw:
     h5py = import_extra("h5py", "io")
-    variables, groups = {}, {}
+    variables, groups, members, odd = {}, {}, [], []
 
     def visit(name: str, item: Any) -> None:
         if name.startswith("#"):  # MATLAB keeps the contents of its cells under such names
             return
         if isinstance(item, h5py.Group):
             groups[name] = _attributes(item)
+            members.extend(f"{name}/{child}".lstrip("/") for child in item)
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
             variables[name] = _variable(item)
+        else:
+            return
+        kept = groups[name] if name in groups else variables[name].attributes
+        odd.extend(f"the attribute {key} of /{name}" for key in kept if not _is_plain(kept[key]))
 
     with h5py.File(path, "r") as file:
         visit("", file)
@@ -98,6 +120,8 @@ def read(path: Path, request: Request) -> Raw:
         if request.key and request.key in file:  # it may be a link, which is not visited
             visit(request.key.lstrip("/"), file[request.key])
         raw = read_variable(variables, request, "hdf5", groups)
+    links = [name for name in members if name not in variables and name not in groups]
+    raw.metadata = leaving_out([*links, *odd], raw.metadata)
     if request.is_bare:  # programs that call read_array apply any scale themselves
         raw.metadata |= {"scale_factor": None, "add_offset": None}
     if raw.metadata["hdf5"].get("attributes", {}).get("MATLAB_class") == "logical":

@@ -15,16 +15,19 @@ import scipy.sparse
 
 from ..._checks import import_extra
 from ..._data.dataset import plain
+from ..._errors import BadFileError
 from . import hdf5
-from .base import NOTE, Metadata, Raw, Request, from_note, note
+from .base import NOTE, Metadata, Raw, Request, from_note, note, start_of
 from .variables import Variable, read_variable, values_of, with_wavelengths
 
 Found: TypeAlias = Iterator[tuple[str, Variable]]
 
 _FIELD_PATH = re.compile(r"[A-Za-z]\w*(\.[A-Za-z]\w*)*", re.ASCII)
 _LARGEST = 2**31  # bytes of a variable that MATLAB loads from a version 5 file
+_OCTAVE_TEXT = b"# Created by Octave"
 _DEEPEST = 32  # levels of structs and cells; HDF5's references can go round in a circle
 _OPAQUE = (scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction)
+_UNREADABLE = Variable.of(np.empty((), object))  # stands for an object, so that it can be named
 _VERSION_4, _VERSION_73 = 0, 2  # as SciPy numbers them
 
 
@@ -54,7 +57,7 @@ def _walk_v5(name: str, value: Any, typed: Callable[[], Any]) -> Found:
     if scipy.sparse.issparse(value):
         yield name, _Sparse(value.shape, value.toarray)
     elif not isinstance(value, np.ndarray) or isinstance(value, _OPAQUE):
-        return
+        yield name, _UNREADABLE
     elif value.dtype.names or value.dtype.kind == "O":
         fields = value.dtype.names
         for item, index in _indexed(name, "()" if fields else "{}", range(value.size)):
@@ -104,9 +107,11 @@ def _dense_v73(dataset: Any, kind: str) -> np.ndarray:
 
 def _walk_v73(name: str, item: Any, depth: int = 0) -> Found:
     kind = plain(item.attrs.get("MATLAB_class"))
-    if depth > _DEEPEST or "MATLAB_empty" in item.attrs or "MATLAB_object_decode" in item.attrs:
+    if depth > _DEEPEST or "MATLAB_empty" in item.attrs:
         return
-    if "MATLAB_sparse" in item.attrs:
+    if "MATLAB_object_decode" in item.attrs:
+        yield name, _UNREADABLE
+    elif "MATLAB_sparse" in item.attrs:
         shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
         yield name, _Sparse(shape, functools.partial(_sparse_v73, item))
     elif hasattr(item, "items"):
@@ -150,6 +155,8 @@ def _read(found: Found, nesting: str, request: Request) -> Raw:
 
 
 def read(path: Path, request: Request) -> Raw:
+    if start_of(path, len(_OCTAVE_TEXT)) == _OCTAVE_TEXT:
+        raise BadFileError("it is Octave's text, which is not supported. Save it with -v7.")
     version = scipy.io.matlab.matfile_version(path)[0]
     if version == _VERSION_73:
         with import_extra("h5py", "io").File(path, "r") as file:

@@ -14,7 +14,7 @@ import numpy as np
 from ..._checks import import_extra
 from ..._data.casting import unused_value
 from ..._errors import BadFileError
-from .base import NOTE, Metadata, Raw, Request, known, note
+from .base import NOTE, Metadata, Raw, Request, known, leaving_out, note, start_of
 from .variables import (
     Variable,
     attributes_for,
@@ -27,6 +27,10 @@ from .variables import (
 )
 
 CLASSIC_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # netCDF 4 starts as HDF5 does
+_NAMESAKES = {  # other formats that go by the same suffixes
+    b"\x0e\x03\x13\x01": "HDF4",
+    **dict.fromkeys([b"\xcd\xf3\x00\x01", b"\xcd\xf2\x60\x02"], "NASA's CDF"),
+}
 _RASTER = ("band", "y", "x")  # as GDAL and rioxarray name and order them
 _CLASSIC_DTYPES = ("i1", "i2", "i4", "f4", "f8", "S1")  # all that netCDF 3 holds
 _PADDING = b"\x01" * 2**16  # more than the library reads ahead
@@ -84,6 +88,8 @@ def _is_short(path: Path, file: Any) -> bool:
 
 
 def read(path: Path, request: Request) -> Raw:
+    if kind := _NAMESAKES.get(start_of(path, 4)):
+        raise BadFileError(f"it is {kind}, which is not supported. Convert it to netCDF.")
     with _library().Dataset(path.resolve()) as file:  # a relative name could be taken for a URL
         if _is_short(path, file):
             raise BadFileError("it is truncated: its variables need more bytes. Copy it again.")
@@ -92,6 +98,8 @@ def read(path: Path, request: Request) -> Raw:
         raw = read_variable(variables, request, "netcdf", {_path_in(g): vars(g) for g in groups})
         dimensions = {_path_in(g, n): d for g in groups for n, d in g.dimensions.items()}
         is_unlimited = {name: each.isunlimited() for name, each in dimensions.items()}
+        enums = [f"the labels of {name}" for group in groups for name in group.enumtypes]
+        raw.metadata = leaving_out(enums, raw.metadata)
         raw.metadata["netcdf"] |= {"format": file.data_model, "is_unlimited": is_unlimited}
     _declare_default_fill(raw)
     return as_raster(raw)
@@ -124,12 +132,12 @@ def _declare_default_fill(raw: Raw) -> None:
 def as_raster(raw: Raw) -> Raw:
     """Find the georeferencing, and put an axis that is named "band" last."""
     own = raw.metadata["netcdf"]
-    mapping = _near(own, str(own.get("attributes", {}).get("grid_mapping"))).get("attributes", {})
+    mapping = near(own, str(own.get("attributes", {}).get("grid_mapping"))).get("attributes", {})
     if crs := mapping.get("crs_wkt", mapping.get("spatial_ref")):
         raw.metadata.setdefault("crs", crs)
-        if (raw.array.ndim == 2 or _has_bands(own)) and (transform := _transform(own)):
+        if (raw.array.ndim == 2 or has_bands(own)) and (transform := transform_of(own)):
             raw.metadata.setdefault("transform", transform)
-    if _has_bands(own):
+    if has_bands(own):
         raw.array = np.moveaxis(raw.array, 0, -1)
     return raw
 
@@ -140,7 +148,7 @@ def _scopes(variable: str, name: str) -> list[str]:
     return ["/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1)]
 
 
-def _near(own: Metadata, name: str) -> Metadata:
+def near(own: Metadata, name: str) -> Metadata:
     """The variable that the data means by `name`; empty if there is none."""
     beside = own.get("beside", {})
     return next((beside[path] for path in _scopes(own["name"], name) if path in beside), {})
@@ -161,17 +169,17 @@ def _edge_and_step(coordinate: Metadata) -> tuple[float, float] | None:
     return (first - step / 2, step) if is_even else None
 
 
-def _transform(own: Metadata) -> list[float] | None:
+def transform_of(own: Metadata) -> list[float] | None:
     if "dimensions" not in own:
         return None
-    y, x = (_edge_and_step(_near(own, name)) for name in own["dimensions"][-2:])
+    y, x = (_edge_and_step(near(own, name)) for name in own["dimensions"][-2:])
     if x is None or y is None:
         return None
     (left, width), (top, height) = x, y
     return [width, 0.0, left, 0.0, height, top]
 
 
-def _has_bands(own: Metadata) -> bool:
+def has_bands(own: Metadata) -> bool:
     return len(own.get("dimensions", ())) == 3 and own["dimensions"][0] == "band"
 
 
@@ -296,13 +304,25 @@ def _format(own: Metadata, entries: dict[str, _Entry]) -> str:
     return source if is_classic or source == "NETCDF3_64BIT_DATA" else "NETCDF4"
 
 
+def _as_in_source(stored: np.ndarray, metadata: Metadata, steps: Metadata) -> np.ndarray:
+    """The inverse of `placing.as_map`."""
+    for key in ("crs", "transform"):
+        metadata.pop(key, None)
+    metadata |= steps["place"]
+    return np.moveaxis(
+        np.flip(stored.reshape(steps["shape"]), steps["flips"]), (0, 1), steps["axes"]
+    )
+
+
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     own = metadata.pop("netcdf", None) or _new_layout(stored.shape, metadata)
+    if "as_map" in own and list(stored.shape[:2]) == own["as_map"]["shape"][:2]:
+        stored = _as_in_source(stored, metadata, own["as_map"])
     dimensions = own.get("dimensions") or [f"dim_{axis}" for axis in range(stored.ndim)]
     beside = own.get("beside", {})
     if "format" not in own and len(metadata.get("wavelengths", ())) == stored.shape[-1]:
-        beside = with_wavelengths(beside, metadata, [dimensions[0 if _has_bands(own) else -1]])
-    if _has_bands(own):
+        beside = with_wavelengths(beside, metadata, [dimensions[0 if has_bands(own) else -1]])
+    if has_bands(own):
         stored = np.moveaxis(stored, -1, 0)
     entries = {own.get("name", "data"): _data_entry(stored, dimensions, metadata, own)}
     for name, each in beside.items():

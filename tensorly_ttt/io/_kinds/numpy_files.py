@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import Metadata, Raw, Request
+from .base import Metadata, Raw, Request, leaving_out
 from .variables import Variable, chosen
 
 
@@ -28,10 +28,11 @@ def _member(archive: Any, name: str) -> np.ndarray:
 def read_npz(path: Path, request: Request) -> Raw:
     with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
         if request.key is not None and request.key in archive:
-            return Raw(_member(archive, request.key))
+            rest = [name for name in archive if name != request.key]
+            return Raw(_member(archive, request.key), leaving_out(rest))
         arrays = {name: _member(archive, name) for name in archive}
     variables = {name: Variable.of(array) for name, array in arrays.items()}
-    return Raw(arrays[chosen(variables, request.key)])
+    return Raw(arrays.pop(chosen(variables, request.key)), leaving_out(arrays))
 
 
 def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:

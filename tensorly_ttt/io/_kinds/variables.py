@@ -18,13 +18,17 @@ from ..._data.casting import limits_of
 from ..._data.dataset import plain
 from ..._data.packing import Packing
 from ..._errors import BadFileError
-from .base import NOTE, Metadata, Raw, Request, from_note, known
+from .base import NOTE, Metadata, Raw, Request, from_note, known, leaving_out
 
 # A vector of up to this many entries is kept in the metadata even if the data does not refer to
 # it. That holds any list of bands or dates, and leaves out a second series of measurements.
 _MOST_BESIDE = 2**16
 # The attributes in which a variable names the others that it needs.
-_REFERRING = ("coordinates", "grid_mapping", "bounds", "climatology")
+_REFERRING = (
+    *("coordinates", "grid_mapping", "bounds", "climatology", "ancillary_variables"),
+    *("cell_measures", "formula_terms", "geometry", "node_coordinates", "node_count"),
+)
+_MOST_NEEDED = 2**25  # entries of such a variable; as a list in metadata, they take a gigabyte
 _WAVELENGTHS = re.compile(r"(^|[/.])(wave_?lengths?|wa?vl|wl|lambda)$", re.IGNORECASE)
 _PACKING = ("scale_factor", "add_offset")
 _MASKING = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned")
@@ -158,13 +162,16 @@ def _kept(variable: Variable) -> Metadata | None:
 
 def _beside(variables: Mapping[str, Variable], name: str) -> dict[str, Metadata]:
     """The coordinates of a variable, and whatever else is small and no image."""
-    needed = _referred_to(variables[name])
-    needed = needed.union(*(_referred_to(v) for n, v in variables.items() if _leaf(n) in needed))
+    needed: set[str] = set()
+    more = _referred_to(variables[name])
+    while more := more - needed:
+        needed |= more
+        more = more.union(*(_referred_to(v) for n, v in variables.items() if _leaf(n) in more))
     found = {}
     for other, each in variables.items():
         is_image = each.is_numeric and each.n_long_axes > 1
         is_small = not is_image and each.size <= _MOST_BESIDE
-        if other != name and (is_small or _leaf(other) in needed):
+        if other != name and (is_small or (_leaf(other) in needed and each.size <= _MOST_NEEDED)):
             found[other] = _kept(each)
     return known(found)
 
@@ -242,7 +249,8 @@ def read_variable(
         groups={path: described(each) for path, each in groups.items() if path and each} or None,
     )
     metadata = _declared(attributes, array.dtype) | _wavelengths(beside, attributes, array.shape)
-    return Raw(array, noted | {kind: own} | known(metadata))
+    rest = [other for other in variables if other != name and other not in beside]
+    return Raw(array, noted | {kind: own} | known(metadata) | leaving_out(rest))
 
 
 def groups_of(own: Metadata) -> dict[str, dict[str, Any]]:

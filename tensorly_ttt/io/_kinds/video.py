@@ -14,12 +14,14 @@ import numpy as np
 
 from ..._checks import import_extra, warn
 from ..._errors import BadFileError
-from .base import NOTE, Metadata, Raw, Request, from_note, note
+from .base import NOTE, Metadata, Raw, Request, from_note, leaving_out, note
 
 _DEPTHS = (8, 9, 10, 12, 14, 16)  # the bits per sample for which FFmpeg has pixel formats
 _DEFAULT_RATE = 25  # frames a second, as FFmpeg assumes
 _RATE_DENOMINATOR = 1001  # the largest in use: NTSC has 30000/1001 frames a second
 _NOTE_IN_COMMENT = f"{NOTE}="  # AVI has only fields of fixed names
+_TECHNICAL_TAGS = (NOTE, "encoder", "software", "major_brand", "minor_version", "compatible_brands")
+_HDR_CURVES = (16, 18)  # PQ and HLG, as ITU-T H.273 numbers them
 _EARLY_END = "ended prematurely"  # all that FFmpeg does about a cut in Matroska is to log this
 
 
@@ -28,6 +30,7 @@ class _Frames:
     """The frames of a stream, and how far its packets reach."""
 
     frames: list[np.ndarray] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
     packets: int = 0
     seconds: float = 0.0
     last_byte: int = 0
@@ -103,6 +106,7 @@ def _decoded(clip: Any, stream: Any, pixel_format: str) -> _Frames:
             found.last_byte = max(found.last_byte, (packet.pos or 0) + packet.size)
             for frame in packet.decode():
                 found.is_damaged |= frame.is_corrupt
+                found.times += [] if frame.time is None else [frame.time]
                 found.frames.append(_as_displayed(frame.to_ndarray(format=pixel_format), frame))
     except import_extra("av", "io").FFmpegError:
         found.is_damaged = True
@@ -129,6 +133,20 @@ def _noted(clip: Any) -> Metadata:
     return from_note(tags.get(NOTE))
 
 
+def _other_parts(clip: Any, stream: Any, found: _Frames) -> list[str]:
+    """What the file holds besides evenly timed frames of square pixels."""
+    parts = [f"the {s.type} stream {s.index}" for s in clip.streams if s.index != stream.index]
+    tags = [n.lower() for n, text in clip.metadata.items() if not text.startswith(_NOTE_IN_COMMENT)]
+    parts += [f"the tag {name}" for name in tags if name not in _TECHNICAL_TAGS]
+    steps = np.diff(found.times)
+    has = {
+        "the uneven timing of the frames": len(steps) and np.ptp(steps) > np.median(steps) / 2,
+        "the aspect ratio of the pixels": stream.sample_aspect_ratio not in (None, 0, 1),
+        "the HDR curve": stream.codec_context.color_trc in _HDR_CURVES,
+    }
+    return parts + [name for name, is_there in has.items() if is_there]
+
+
 def read(path: Path, request: Request) -> Raw:
     av = import_extra("av", "io")
     with (
@@ -136,6 +154,8 @@ def read(path: Path, request: Request) -> Raw:
         open(path, "rb") as file,
         av.open(file, metadata_errors="replace") as clip,
     ):
+        if clip.streams.video and clip.streams.video[0].codec_context is None:
+            raise BadFileError("its codec is not supported. Convert it to H.264 or FFV1.")
         if not clip.streams.video or clip.streams.video[0].format is None:
             raise BadFileError("it holds no video, or it is truncated before the first frame.")
         stream = clip.streams.video[0]
@@ -144,7 +164,7 @@ def read(path: Path, request: Request) -> Raw:
         found = _decoded(clip, stream, _pixel_format(channels, depth))
         is_short = _ends_early(clip, stream, found, path.stat().st_size)
         rate, declared = stream.average_rate or stream.guessed_rate, stream.frames
-        noted = _noted(clip)
+        noted = leaving_out(_other_parts(clip, stream, found), _noted(clip))
     if not found.frames:
         raise BadFileError("it is truncated or damaged: no frame can be decoded. Copy it again.")
     if found.is_damaged or is_short or any(_EARLY_END in text for _, _, text in log):
