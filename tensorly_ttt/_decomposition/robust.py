@@ -7,10 +7,9 @@ from noise. As the residual shrinks, the ranks grow and more outliers come to li
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 import tensorly as tl
@@ -20,7 +19,7 @@ from .._backend import Tensor
 from .._numerics import scaling
 from .._tensors import TTTensor, sliced_of, train_of
 from .._tensors.ranks import validate_ttt_rank
-from .._types import AnyTransform, AutoTransform, Rank, is_named
+from .._types import AnyTransform, AutoTransform, Rank, TransformName, is_named
 from .denoising import above_noise
 from .filling import observed_entries, real_like, taken
 from .ttt_svd import tubal_tensor_train
@@ -41,7 +40,9 @@ _FEWEST, _ENOUGH = 32, 512  # entries for a median: fewer are unreliable, and mo
 _SHORTEST_FIBRE, _FIBRE_PART = 12, 3
 _MEDIAN_PER_THIRD = 1.4  # a little under the 1.57 of normal noise, so that chance widens few fibres
 _HARDEST_FIBRE = 8.0  # times the usual spread; a worse fibre is a stripe or a dead pixel
-_PATIENCE, _PROGRESS = 4, 0.9  # stop when this many rounds have not cut the spread to this share
+_PATIENCE, _PROGRESS = 3, 0.9  # stop when this many rounds have not cut the score to this share
+_MOST_USED = 0.9  # of the data's degrees of freedom; a train may have more numbers than the data
+_BEATEN = 1.3  # times the best score; a transform that falls so far behind does not catch up
 _TRIAL_ROUNDS, _TRIAL_ENTRIES = 10, 2**16  # enough to tell the transforms apart
 
 
@@ -49,7 +50,7 @@ class _Fit(NamedTuple):
     train: TTTensor
     residual: Tensor
     spreads: Tensor  # broadcasts against the residual
-    spread: float  # a typical one
+    score: float  # a typical spread, with a charge for the numbers that the train takes
     is_exact: bool
     is_held_back: bool  # the floor is still above the noise, so more ranks may come
 
@@ -111,7 +112,7 @@ def tubal_robust_pca(
 
     history: list[float] = []
     for fit in _rounds(data, known, chosen, ranks):
-        history.append(fit.spread)
+        history.append(fit.score)
         if fit.is_exact or (_has_stalled(history) and not fit.is_held_back):
             break
         if len(history) == n_iter_max:
@@ -152,12 +153,14 @@ def _best_transform(data: Tensor, known: Tensor, ranks: Sequence[int]) -> AnyTra
         fewer = np.linspace(0, data.shape[axis] - 1, data.shape[axis] * 3 // 4).astype(int)
         data, known = taken(data, fewer, axis), taken(known, fewer, axis)
 
-    def score(transform: AnyTransform) -> float:
-        *_, fit = itertools.islice(_rounds(data, known, transform, ranks), _TRIAL_ROUNDS)
-        return fit.spread * math.exp(2 * min(fit.train.n_params / _n_numbers(data), 1))
-
-    names: tuple[AnyTransform, ...] = ("fft", "dct", "pca")
-    return min(names, key=score) if data.shape[-1] > 1 else "fft"
+    runs = {name: _rounds(data, known, name, ranks) for name in get_args(TransformName)}
+    for _ in range(_TRIAL_ROUNDS):
+        scores = {name: next(run).score for name, run in runs.items()}
+        best = min(scores, key=scores.__getitem__)
+        runs = {name: run for name, run in runs.items() if scores[name] < _BEATEN * scores[best]}
+        if len(runs) == 1:
+            break
+    return best
 
 
 def _rounds(
@@ -176,7 +179,7 @@ def _rounds(
     residual = (data - low) * known
     sizes = tl.abs(residual)
     spreads, first_spread = _spreads(sizes, known, slabs, finest)
-    spread, floor, freedom = first_spread, 0.0, 1.0
+    spread, floor, used = first_spread, 0.0, 0.0
     while True:
         # Hampel's weights: an entry pulls in full up to the clip, and then ever less.
         clip = min(_FIRST_CLIP * max(first_spread / spread, 1) ** _OPENING, _OUTLIER)
@@ -185,7 +188,7 @@ def _rounds(
         step = fading / distance * (_STRIDE * clip / (_IGNORED - _OUTLIER)) * residual
 
         # The step is the noise in what is projected. The fit has absorbed some of it already.
-        variance = _backend.sum_of_squares(step) / n_entries / freedom
+        variance = _backend.sum_of_squares(step) / n_entries / (1 - used)
         noise = max(_MARGIN * math.sqrt(clip / _FIRST_CLIP) * variance, finest**2)
         floor = max(noise, _SLOWEST_FALL * floor)
         sliced = above_noise(
@@ -194,17 +197,19 @@ def _rounds(
             floor,
             slice_variance=floor * (learned_slice if is_named(transform, "pca") else _FIXED_SLICE),
             max_ranks=ranks,
-            resolution=16 * eps,
+            resolution=16 * eps,  # a little over the rounding errors of a Gram matrix
         )
         train = train_of(sliced.without_unused_rows())
         low = real_like(train.to_tensor(), data)
-        freedom = max(1 - train.n_params / _n_numbers(data), 0.1)
+        used = min(train.n_params / _n_numbers(data), _MOST_USED)
 
         residual = (data - low) * known
         sizes = tl.abs(residual)
         spreads, spread = _spreads(sizes, known, slabs, finest)
         is_exact = float(tl.max(spreads)) < 2 * _HARDEST_FIBRE * finest
-        yield _Fit(train, residual, spreads, spread, is_exact, is_held_back=floor > noise)
+        yield _Fit(
+            train, residual, spreads, spread / (1 - used) ** 2, is_exact, is_held_back=floor > noise
+        )
 
 
 def _has_stalled(history: Sequence[float]) -> bool:
