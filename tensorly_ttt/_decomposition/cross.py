@@ -21,24 +21,25 @@ from .. import _backend, _checks, _progress
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
 from .._slices import trains
-from .._slices.trains import Block, Cores
+from .._slices.trains import Block
 from .._targets import ErrorTarget
 from .._tensors import Sliced, TTTensor, arithmetic, train_of
 from .._tensors.ranks import validate_max_rank
 from .._transforms import resolve_transform
 from .._types import AnyTransform, IntRank, RandomState, is_named
 from .runs import Cache, Runs
-from .validation import BATCH, Estimate, Validation
+from .validation import BATCH, Estimate, Validation, advance, partial_products
 
-_AIM = 0.9  # of rel_error; the rest is left for the final rounding
-_CUT = 0.1  # of rel_error: what the fibres may lose, since interpolation magnifies it
-_SPARE, _MOST_SPARE = 2, 8  # pivots beyond the rank, through which it grows; doubled on a stall
-_LOYALTY = 0.8  # a pivot whose runs are paid for stays, if it gains this share of the best gain
+_CUT = 0.3  # of rel_error: what the fibres may lose, since interpolation magnifies it
+# Ranks grow through pivots beyond the rank. A lone slice needs one; slices that share pivots need
+# more, since no choice suits them all. Each stall adds some.
+_SPARE, _MOST_SPARE = 3, 8
+_LOYALTY = 0.7  # a pivot whose runs are paid for stays, if it gains this share of the best gain
 _RIDGE = 1e-4  # added to the pivots' Gram matrix, whose determinant would start at zero
 _STALL = 0.85  # a sweep has stalled if it leaves more than this share of the error
 # Noise looks like a rank that is never reached, so the search ends after some stalls in a row. It
 # waits twice as long while the error is so large that the train is of no use.
-_PATIENCE, _USELESS = 3, 0.5
+_PATIENCE, _USELESS = 4, 0.5
 
 
 @overload
@@ -185,13 +186,7 @@ class _Cross:
     ) -> None:
         self.runs, self.rel_error, self.caps, self.generator = runs, rel_error, caps, generator
         modes = runs.shape[:-1]
-        fewest = sum(modes) - len(modes) + 1  # the fibres through one point
-        if runs.limit < fewest:
-            raise ValueError(
-                f"max_evaluations={runs.limit} is too few for shape {runs.shape}: even a train of "
-                f"rank 1 takes {fewest} runs. Allow several times as many."
-            )
-        self.sample = Validation(runs, transform, generator, max((runs.limit - fewest) // 4, 1))
+        self.sample = Validation(runs, transform, generator)
         self.order = np.arange(len(modes))
         self.is_mirrored = False
         # The pivots on either side of each mode, and the cores, which start as a train of zeros.
@@ -199,10 +194,11 @@ class _Cross:
         self.right = self.left[::-1]
         self.cores = [np.zeros((len(self.sample.weights), 1, size, 1)) for size in modes]
         self.best, self.error = list(self.cores), Estimate(math.inf, math.inf)
-        self.spare, self.stalls = _SPARE, 0
+        self.spare = self.first_spare = 1 if len(self.sample.weights) == 1 else _SPARE
+        self.stalls = 0
         # If the usual first sweep is too dear, one with a single pivot still gives a train.
-        self.is_tight = runs.limit - runs.count < 2 * _SPARE**2 * sum(modes)
-        self._pivot_on_worst_tubes(1 if self.is_tight else _SPARE)
+        self.is_tight = runs.left_over < 2 * self.spare**2 * sum(modes)
+        self._pivot_on_worst_tubes(1 if self.is_tight else self.spare)
 
     @property
     def status(self) -> str:
@@ -213,7 +209,7 @@ class _Cross:
         before, points = self.error.likely, self.sample.indices[:, self.order]
         # The products of the cores on either side of a mode, at the random tubes.
         heads = np.ones((len(self.sample.weights), len(points), 1))
-        tails = _products(trains.mirror(self.cores), points[:, ::-1])[-2::-1]
+        tails = partial_products(trains.mirror(self.cores), points[:, ::-1])[-2::-1]
         for n, mode in enumerate(self.order):
             rows = _pairs(self.left[n], np.arange(self.runs.shape[mode])[:, None])
             indices = _pairs(rows, self.right[n])[:, self.order]
@@ -227,13 +223,13 @@ class _Cross:
                 # The fibres are the core between two sides that interpolate from their pivots.
                 size = self.runs.shape[mode]
                 self.cores[n] = trains.as_core(fibres[..., : tails[n].shape[2]], size)
-                self._judge(np.sum(_advance(heads, self.cores[n], points[:, n]) * tails[n], axis=2))
+                self._judge(np.sum(advance(heads, self.cores[n], points[:, n]) * tails[n], axis=2))
                 tick(self.status)
-                if self.error.cautious <= _AIM * self.rel_error:
+                if self.error.cautious <= self.rel_error:
                     return "reached"
                 if n < len(self.order) - 1:
                     self.cores[n] = trains.as_core(self._interpolate(fibres, rows, n), size)
-                    heads = _advance(heads, self.cores[n], points[:, n])
+                    heads = advance(heads, self.cores[n], points[:, n])
         self.left, self.right = (
             [p[:, ::-1] for p in side[::-1]] for side in (self.right, self.left)
         )
@@ -249,12 +245,12 @@ class _Cross:
 
     def _interpolate(self, fibres: np.ndarray, rows: np.ndarray, bond: int) -> np.ndarray:
         """Choose the bond's pivots among `rows`. Returns what rebuilds all rows from those."""
-        accuracy = max(_CUT * self.rel_error * _SPARE / self.spare, 4 * self._eps)
+        accuracy = max(_CUT * self.rel_error * self.first_spare / self.spare, 4 * self._eps)
         share = accuracy**2 / len(self.order)
-        bases = _bases(fibres, self.sample.weights, share, self.caps[bond])
+        bases, rank = _bases(fibres, self.sample.weights, share, self.caps[bond])
         old = set(map(tuple, self.left[bond + 1].tolist()))
         is_paid = np.array([tuple(row) in old for row in rows.tolist()])
-        count = 1 if self.is_tight else bases.shape[2] + self.spare
+        count = 1 if self.is_tight else rank + self.spare
         chosen = _choose_rows(bases, count, is_paid, self.generator)
         self.left[bond + 1] = rows[chosen]
         return bases @ np.linalg.pinv(bases[:, chosen], 1e-10)
@@ -267,15 +263,18 @@ class _Cross:
         self.stalls += 1
         if self.stalls >= _PATIENCE * (2 if self.error.likely > _USELESS else 1):
             return "stall"
-        self.spare = min(2 * self.spare, _MOST_SPARE)
-        self._pivot_on_worst_tubes(self.spare // 2)
-        self.sample.draw(BATCH)  # tubes that have become pivots flatter the estimate
-        self.error = self.sample.estimate(_products(self.best, self.sample.indices)[-1][..., 0])
+        self.spare = min(self.spare + max(1, 2 * self.stalls - 3), _MOST_SPARE)
+        if self.stalls > 1:  # a single one is common, and more pivots are the cheaper cure
+            self._pivot_on_worst_tubes(self.spare // 2)
+            self.sample.draw(BATCH)  # tubes that have become pivots flatter the estimate
+            self.error = self.sample.estimate(
+                partial_products(self.best, self.sample.indices)[-1][..., 0]
+            )
         return None
 
     def _pivot_on_worst_tubes(self, count: int) -> None:
         points = self.sample.indices[:, self.order]
-        misfits = self.sample.misfits(_products(self.cores, points)[-1][..., 0])
+        misfits = self.sample.misfits(partial_products(self.cores, points)[-1][..., 0])
         worst = points[np.argsort(-misfits)[:count]]
         for n, pivots in enumerate(self.right[:-1]):
             joined = np.concatenate([pivots, worst[:, n + 1 :]])
@@ -287,15 +286,17 @@ class _Cross:
 
     def result(self) -> tuple[TTTensor, float]:
         """The best train, rounded with what is left of the error, and the estimate of both."""
-        transform, blocks = self.sample.transform, []
+        transform = self.sample.transform
+        blocks: list[Block] = []
         for n, index in enumerate(index for group in transform.groups for index in group):
             is_real = transform.numbers_per_entry(index) == 1
             cores = [
                 core[n : n + 1].real if is_real else core[n : n + 1] + 0j for core in self.best
             ]
-            blocks.append(Block((index,), cores))
+            if not blocks or all(core.any() for core in cores):
+                blocks.append(Block((index,), cores))
         likely, cautious = self.error
-        allowance = math.sqrt(max(self.rel_error**2 - cautious**2, 0))
+        allowance = math.sqrt(max(self.rel_error**2 - likely * cautious, 0))
         # Where the target is missed, a tenth of the error adds only 0.5% to it.
         target = ErrorTarget(allowance or min(likely, 1) / 10)
         caps = self.caps[::-1] if self.is_mirrored else self.caps
@@ -311,24 +312,10 @@ def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.hstack([np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))])
 
 
-def _advance(heads: np.ndarray, core: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Multiply each row of ``(k, tubes, r)`` by the core's matrix at that tube's index."""
-    result = np.empty((*heads.shape[:2], core.shape[3]), np.result_type(heads, core))
-    for index in np.unique(indices):
-        result[:, indices == index] = heads[:, indices == index] @ core[:, :, index]
-    return result
-
-
-def _products(cores: Cores, points: np.ndarray) -> list[np.ndarray]:
-    """Of no core, of the first, of the first two and so on, at these rows of indices."""
-    products = [np.ones((len(cores[0]), len(points), 1))]
-    for core, indices in zip(cores, points.T, strict=True):
-        products.append(_advance(products[-1], core, indices))
-    return products
-
-
-def _bases(fibres: np.ndarray, weights: np.ndarray, share: float, cap: int) -> np.ndarray:
-    """Orthonormal columns for each slice, padded with zeros. All are cut at one threshold."""
+def _bases(
+    fibres: np.ndarray, weights: np.ndarray, share: float, cap: int
+) -> tuple[np.ndarray, int]:
+    """Orthonormal columns for each slice, cut at one threshold; and the largest rank."""
     fibres, _ = scaling.normalise(fibres)
     is_fine = share < linalg.gram_resolution(min(fibres.shape[1:]), fibres)
     spectrum = (linalg.svd_spectrum if is_fine else linalg.gram_spectrum)(
@@ -337,10 +324,13 @@ def _bases(fibres: np.ndarray, weights: np.ndarray, share: float, cap: int) -> n
     energies = weights[:, None] * spectrum.squares
     ascending = np.sort(energies, axis=None)
     threshold = ascending[np.searchsorted(np.cumsum(ascending), share * ascending.sum())]
-    is_kept = ((energies >= threshold) & (energies > 0))[:, :cap]
-    rank = max(is_kept.sum(axis=1).max(), 1)
-    bases: np.ndarray = linalg.cut(fibres, spectrum.vectors, rank)[0] * is_kept[:, None, :rank]
-    return bases
+    ranks = np.sum((energies >= threshold) & (energies > 0), axis=1).clip(max=cap)
+    # One more direction costs no run, and shows where a spare pivot is of use.
+    widths = np.where(ranks > 0, ranks + 1, 0).clip(max=min(cap, energies.shape[1]))
+    width = max(int(widths.max()), 1)
+    is_kept = np.arange(width) < widths[:, None]
+    bases = linalg.cut(fibres, spectrum.vectors, width)[0] * is_kept[:, None]
+    return bases, max(int(ranks.max()), 1)
 
 
 def _choose_rows(

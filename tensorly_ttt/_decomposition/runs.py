@@ -17,6 +17,7 @@ from .._backend import Tensor
 from .._tensors import TubalCores
 
 Cache: TypeAlias = MutableMapping[str, Any]
+Row: TypeAlias = tuple[int, ...]
 
 _NAMED = 3  # an error message lists this many rows of indices
 
@@ -33,23 +34,29 @@ class Runs:
         self.limit = math.inf if limit is None else _checks.check_count("max_evaluations", limit)
         self.count = 0  # of the runs that were asked for; those found in the cache are free
         self.dtype = np.dtype(np.float32)  # widened until it holds every tube so far
-        self._cache = {} if cache is None else cache
-        self._tubes: dict[str, np.ndarray] = {}
+        self._cache = cache
+        self._tubes: dict[Row, np.ndarray] = {}
         self._backend_name = tl.get_backend()
         self._on_device: Tensor | None = (
             source[(slice(1),) * source.ndim] if _is_tensor(source) else None
         )
 
+    @property
+    def left_over(self) -> float:
+        """The budget, less all tubes so far. Cached ones count, so that a replay takes one path."""
+        never_binds = self.limit >= math.prod(self.shape[:-1])
+        return math.inf if never_binds else self.limit - len(self._tubes)
+
     def can_afford(self, indices: np.ndarray) -> bool:
         if self.count + len(indices) <= self.limit:
             return True
-        return self.count + len(self._missing(self._keys(indices))) <= self.limit
+        return self.count + len(self._missing(_rows(indices))) <= self.limit
 
     def __call__(self, indices: np.ndarray) -> np.ndarray:
-        keys = self._keys(indices)
-        if missing := self._missing(keys):
-            self._run(list(missing), indices[list(missing.values())])
-        tubes = np.array([self._tubes[key] for key in keys])
+        rows = _rows(indices)
+        if missing := self._missing(rows):
+            self._run(missing)
+        tubes = np.array([self._tubes[row] for row in rows])
         self.dtype = np.result_type(self.dtype, tubes)
         return tubes.astype(np.result_type(self.dtype, float), copy=False)
 
@@ -64,27 +71,27 @@ class Runs:
         with _backend.using(self._backend_name):
             return function(*arguments)
 
-    def _keys(self, indices: np.ndarray) -> list[str]:
-        """The shape is part of a key, because the same indices mean other points on other grids."""
-        prefix = f"{self.shape} "
-        return [prefix + str(row) for row in indices.tolist()]
+    def _name(self, row: Row) -> str:
+        """Its key in the cache. On a grid of another shape, the same indices are another point."""
+        return f"{self.shape} {row}"
 
-    def _missing(self, keys: list[str]) -> dict[str, int]:
-        """The keys that need a run, each with one of its positions."""
-        missing = {key: n for n, key in enumerate(keys) if key not in self._tubes}
-        for key in [key for key in missing if key in self._cache]:
-            self._tubes[key] = self._cache[key]
-            del missing[key]
-        return missing
+    def _missing(self, rows: list[Row]) -> list[Row]:
+        """Those that need a run, once each. The others are fetched from the cache."""
+        missing = [row for row in dict.fromkeys(rows) if row not in self._tubes]
+        if self._cache is not None:
+            names = {row: self._name(row) for row in missing}
+            self._tubes |= {row: self._cache[n] for row, n in names.items() if n in self._cache}
+        return [row for row in missing if row not in self._tubes]
 
-    def _run(self, keys: list[str], indices: np.ndarray) -> None:
-        self.count += len(keys)
+    def _run(self, rows: list[Row]) -> None:
+        indices = np.array(rows, np.int64)
+        self.count += len(rows)
         answer = self.as_caller(self._function, indices.copy())
         tubes = _checked_tubes(answer, indices, self.shape[-1])
         if self._on_device is None and self.as_caller(_is_tensor, answer):
             self._on_device = answer
         is_finite = np.isfinite(tubes).all(axis=1)
-        finished = {keys[n]: tubes[n] for n in np.flatnonzero(is_finite)}
+        finished = {rows[n]: tubes[n] for n in np.flatnonzero(is_finite)}
         try:
             self._keep(finished)
         except KeyboardInterrupt:  # it came while the batch was half written
@@ -96,11 +103,17 @@ class Runs:
                 "Make it finite on the whole grid, or narrow the grid."
             )
 
-    def _keep(self, finished: dict[str, np.ndarray]) -> None:
+    def _keep(self, finished: dict[Row, np.ndarray]) -> None:
         self._tubes.update(finished)
-        self._cache.update(finished)
+        if self._cache is None:
+            return
+        self._cache.update({self._name(row): tube for row, tube in finished.items()})
         if hasattr(self._cache, "sync"):  # a shelf may hold back what it has been given
             self._cache.sync()
+
+
+def _rows(indices: np.ndarray) -> list[Row]:
+    return list(map(tuple, indices.tolist()))
 
 
 def _is_tensor(value: Any) -> bool:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import scaling
+from .._slices.trains import Cores
 from .._transforms import fit_transform
 from .._types import AnyTransform
 from .runs import Runs
 
 BATCH = 200  # tubes; on smooth functions they give the error to about 10%
+_SHARE, _SMALLEST = 0.25, 16  # of a tight budget, the sample takes this share, but no fewer tubes
 _FEWEST_TELLING = 8  # if fewer tubes than this hold the energy, the sample says little
 _MOST_BATCHES = 10  # drawn in search of that many
 
@@ -27,9 +29,15 @@ class Estimate(NamedTuple):
 class Validation:
     """The sample, its `slices` ``(k, tubes)``, and the transform, which "pca" learns from it."""
 
-    def __init__(
-        self, runs: Runs, transform: AnyTransform, generator: np.random.Generator, spare_runs: float
-    ) -> None:
+    def __init__(self, runs: Runs, transform: AnyTransform, generator: np.random.Generator) -> None:
+        modes = runs.shape[:-1]
+        first_sweep = sum(modes) - len(modes) + 1  # at the least: the fibres through one point
+        if runs.limit < (fewest := min(first_sweep + _SMALLEST, math.prod(modes))):
+            raise ValueError(
+                f"max_evaluations={runs.limit} is too few for shape {runs.shape}: to build and "
+                f"check even a train of rank 1 takes {fewest} runs. Allow several times as many."
+            )
+        spare_runs = max(_SHARE * (runs.left_over - first_sweep), _SMALLEST)
         self._runs, self._generator = runs, generator
         self.indices = np.zeros((0, len(runs.shape) - 1), np.int64)
         self.draw(int(min(BATCH, spare_runs)))
@@ -84,3 +92,20 @@ class Validation:
         misfits = self.misfits(predicted)
         doubt = 0 if self.is_whole else 2 * misfits.std() * math.sqrt(len(misfits))
         return Estimate(math.sqrt(misfits.sum()), math.sqrt(misfits.sum() + doubt))
+
+
+def advance(heads: np.ndarray, core: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Multiply each row of ``(k, tubes, r)`` by the core's matrix at that tube's index."""
+    result = np.empty((*heads.shape[:2], core.shape[3]), np.result_type(heads, core))
+    for index in np.unique(indices):
+        tubes = np.flatnonzero(indices == index)
+        result[:, tubes] = heads.take(tubes, axis=1) @ np.ascontiguousarray(core[:, :, index])
+    return result
+
+
+def partial_products(cores: Cores, points: np.ndarray) -> list[np.ndarray]:
+    """Of no core, of the first, of the first two and so on, at these rows of indices."""
+    products = [np.ones((len(cores[0]), len(points), 1))]
+    for core, indices in zip(cores, points.T, strict=True):
+        products.append(advance(products[-1], core, indices))
+    return products

@@ -1,0 +1,269 @@
+"""Cross approximation, against dense tensors and fresh runs."""
+
+import shelve
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+import tensorly_ttt as ttt
+from tensorly_ttt import tubal_tensor_train_cross as cross
+
+SHAPE = (9, 8, 7, 8, 6)
+
+
+def wave(indices):
+    phase = 0.1 * indices.sum(axis=1)[:, None]
+    return np.cos(np.arange(6) - phase) / (1 + phase)
+
+
+def dense(function, shape=SHAPE):
+    return function(np.array(list(np.ndindex(shape[:-1])))).reshape(shape)
+
+
+def error(expected, train):
+    return np.linalg.norm(np.asarray(train) - expected) / np.linalg.norm(expected)
+
+
+class Logged:
+    def __init__(self, function=wave, fails_at=None, failure=RuntimeError):
+        self.function, self.fails_at, self.failure = function, fails_at, failure
+        self.rows, self.batches = [], 0
+
+    def __call__(self, indices):
+        self.batches += 1
+        if self.batches == self.fails_at:
+            raise self.failure
+        self.rows += map(tuple, indices.tolist())
+        return self.function(indices)
+
+
+ROTATION = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
+
+
+@pytest.mark.lends("jax")
+@pytest.mark.parametrize("transform", ["fft", "dct", "pca", ROTATION], ids=lambda t: str(t)[:3])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+def test_every_backend_transform_and_dtype(backend, transform, dtype):
+    def values(indices):
+        twist = np.exp(0.3j * indices[:, :1]) if "complex" in dtype else 1
+        return (wave(indices) * twist).astype(dtype)
+
+    def source(indices):
+        assert tl.get_backend() == backend
+        return tl.tensor(values(indices), dtype=getattr(tl.backend, dtype))
+
+    train = cross(source, SHAPE, rel_error=1e-3, transform=transform, random_state=0)
+    assert str(train.dtype).endswith(dtype)
+    assert tl.is_tensor(train.to_tensor())
+    assert error(dense(values), train) < 1.5e-3
+
+
+@pytest.mark.lends("jax")
+def test_tensors_and_trains_of_the_backend_are_sources(backend):
+    train = ttt.random_ttt((7, 8, 6, 4), 2, random_state=0)
+    for source in (train, train.to_tensor()):
+        result = cross(source, rel_error=1e-9, random_state=0)
+        assert result.rank == train.rank
+        assert error(np.asarray(train), result) < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["memmap", "zarr", "dask", "h5py", "list"])
+def test_stored_arrays_are_sources(kind):
+    x = dense(wave, (5, 4, 4, 6))
+    if kind == "memmap":
+        np.save("x.npy", x)
+        source = np.load("x.npy", mmap_mode="r")
+    elif kind == "zarr":
+        source = pytest.importorskip("zarr").array(x, chunks=(3, 4, 4, 6))
+    elif kind == "dask":
+        source = pytest.importorskip("dask.array").from_array(x, chunks=3)
+    elif kind == "h5py":
+        source = pytest.importorskip("h5py").File("x.h5", "w").create_dataset("x", data=x)
+    else:
+        source = x.tolist()
+    assert error(x, cross(source, rel_error=1e-6, random_state=0)) < 1.5e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_trains_of_any_shape_are_recovered(seed):
+    rng = np.random.default_rng(seed)
+    shape = (*rng.choice([1, 2, 5, 9], rng.integers(1, 7)).tolist(), int(rng.integers(1, 6)))
+    x = ttt.random_ttt(shape, int(rng.integers(1, 5)), full=True, random_state=seed)
+    scale = 10.0 ** rng.choice([-200, 0, 200])
+    train = cross(x * scale, rel_error=1e-8, random_state=seed)
+    assert error(x, np.asarray(train) / scale) < 1.5e-8
+
+
+def test_one_long_mode_and_a_high_rank():
+    x = np.random.default_rng(0).standard_normal((500, 3))
+    assert error(x, cross(x, max_evaluations=500)) < 1.5e-4
+    x = ttt.random_ttt((40, 40, 40, 1), 20, full=True, random_state=0)
+    assert error(x, cross(x, random_state=0)) < 1.5e-4
+
+
+def test_a_grid_too_large_for_int64_and_a_scalar_function():
+    def function(indices):
+        return 1 / (1 + indices.sum(axis=1) / 9)
+
+    train, info = cross(function, (10,) * 30 + (1,), random_state=0, return_info=True)
+    fresh = np.random.default_rng(1).integers(10, size=(500, 30))
+    measured = error(function(fresh), train.at[tuple(fresh.T)][:, 0])
+    assert measured < 1.5e-4
+    assert info["converged"]
+    assert info["rel_error"] == pytest.approx(measured, rel=0.5)
+
+
+def test_runs_come_in_batches_and_none_twice():
+    source = Logged()
+    _, info = cross(source, SHAPE, random_state=0, return_info=True)
+    assert len(set(source.rows)) == len(source.rows) == info["n_evaluations"]
+    assert len(source.rows) < np.prod(SHAPE[:-1]) / 2
+    assert source.batches < len(source.rows) / 20
+
+
+def test_a_source_may_reuse_its_buffer_and_spoil_the_indices():
+    buffer = np.empty((5000, 6))
+
+    def source(indices):
+        buffer[: len(indices)] = wave(indices)
+        indices[:] = 0
+        return buffer[: len(indices)]
+
+    assert error(dense(wave), cross(source, SHAPE, random_state=0)) < 1.5e-4
+
+
+def test_a_source_that_turns_complex_loses_no_imaginary_part():
+    def source(indices):
+        source.calls += 1
+        twisted = wave(indices) * (1 + 1j * (source.calls > 1))
+        return twisted if source.calls > 1 else twisted.real
+
+    source.calls = 0
+    with pytest.warns(UserWarning, match="estimated relative error"):
+        assert cross(source, SHAPE, random_state=0, max_evaluations=900).dtype == complex
+
+
+@pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt])
+def test_a_second_call_resumes_from_a_shelf(failure):
+    whole, first, second = Logged(), Logged(fails_at=4, failure=failure), Logged()
+    cross(whole, SHAPE, rel_error=1e-2, cache={})
+    with shelve.open("runs") as cache, pytest.raises(failure):
+        cross(first, SHAPE, rel_error=1e-2, cache=cache)
+    with shelve.open("runs") as cache:
+        assert len(cache) == len(first.rows) > 0
+        train = cross(second, SHAPE, rel_error=1e-2, cache=cache)
+    assert first.rows + second.rows == whole.rows
+    assert error(dense(wave), train) < 1.5e-2
+
+
+def test_an_interrupt_while_a_batch_is_written_loses_none_of_it():
+    class Interrupted(dict):
+        def update(self, batch):
+            if not self:
+                self.setdefault(*next(iter(batch.items())))
+                raise KeyboardInterrupt
+            super().update(batch)
+
+    source, cache = Logged(), Interrupted()
+    with pytest.raises(KeyboardInterrupt):
+        cross(source, SHAPE, cache=cache)
+    assert len(cache) == len(source.rows)
+
+
+def test_a_cache_of_another_shape_is_not_misread():
+    cache, other = {}, (5, *SHAPE[1:])
+    cross(wave, SHAPE, cache=cache)
+    assert error(-dense(wave, other), cross(lambda i: -wave(i), other, cache=cache)) < 1.5e-4
+
+
+@pytest.mark.parametrize("budget", [45, 46, 60, 150, 300, 700])
+def test_the_budget_is_never_exceeded_and_the_warning_is_true(budget):
+    source = Logged()
+    with pytest.warns(UserWarning, match=f"estimated relative error .* max_evaluations={budget}"):
+        train, info = cross(
+            source, SHAPE, rel_error=1e-12, max_evaluations=budget, random_state=0, return_info=True
+        )
+    assert len(source.rows) <= budget
+    assert not info["converged"]
+    assert error(dense(wave), train) < min(3 * info["rel_error"], 0.5)
+
+
+def test_noise_and_a_cap_on_the_rank_give_the_best_train_and_a_warning():
+    rng, fresh = np.random.default_rng(0), np.random.default_rng(1).integers(8, size=(200, 7))
+
+    def noisy(indices):
+        return wave(indices) + 1e-4 * rng.standard_normal((len(indices), 6))
+
+    with pytest.warns(UserWarning, match="stopped falling"):
+        train = cross(noisy, (8,) * 7 + (6,), rel_error=1e-6, random_state=0)
+    assert error(wave(fresh), train.at[tuple(fresh.T)]) < 1e-2
+    x = dense(wave)
+    with pytest.warns(UserWarning, match="max_rank="):
+        train = cross(x, rel_error=1e-9, max_rank=[1, 2, 3, 3, 1], random_state=0)
+    assert train.rank == (1, 2, 3, 3, 1)
+    assert error(x, train) < 0.05
+
+
+def test_zero_and_almost_zero_sources_are_named_or_found():
+    shape = (10,) * 6 + (2,)
+    with pytest.warns(UserWarning, match="is zero, or nearly so"):
+        assert cross(lambda i: np.zeros((len(i), 2)), shape, random_state=0).norm() == 0
+    with pytest.warns(UserWarning, match="is zero, or nearly so"):
+        cross(lambda i: np.outer((i == 3).all(axis=1), [1, 2]), shape, random_state=0)
+    x = np.zeros((10, 10, 10, 10, 2))
+    x[:3, :3, :3, :4], x[7:, 7:, 7:, 6:] = [1, 2], [-2, 1]
+    assert error(x, cross(x, random_state=0)) < 1.5e-4
+    assert cross(np.zeros((3, 4, 2)), transform="pca").norm() == 0  # read whole, so no doubt
+
+
+def test_bad_answers_name_their_indices():
+    def spoilt(indices):
+        return np.where((indices[:, :1] == 2), np.inf, wave(indices))
+
+    cache = {}
+    with pytest.raises(ValueError, match=r"NaN, inf .* indices \(2, \d, \d, \d\)"):
+        cross(spoilt, SHAPE, cache=cache)
+    assert cache
+    assert np.isfinite(list(cache.values())).all()
+    with pytest.raises(ValueError, match="masked values at the indices"):
+        cross(np.ma.masked_less(dense(wave), 0))
+    for answer in (lambda i: wave(i).T, lambda i: None, lambda i: [[0] * n for n in range(len(i))]):
+        with pytest.raises(ValueError, match=r"indices \(\d, \d, \d, \d\).* shape \(\d+, 6\)"):
+            cross(answer, SHAPE)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shape": None}, "needs shape"),
+        ({"rel_error": 2}, "rel_error"),
+        ({"max_evaluations": 44}, "takes 45 runs"),
+        ({"transform": np.eye(5)}, "transform"),
+        ({"cache": "runs.db"}, "shelve.open"),
+        ({"callback": 3}, "callback"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_run(options, message):
+    source = Logged()
+    with pytest.raises((ValueError, TypeError), match=message):
+        cross(source, **{"shape": SHAPE} | options)
+    assert not source.rows
+
+
+def test_callback_and_progress(backend, capsys):
+    seen = []
+
+    def callback(train, estimate):
+        seen.append((tl.get_backend(), train.shape, estimate))
+        return len(seen) == 2
+
+    cross(wave, SHAPE, rel_error=1e-12, callback=callback, verbose=True, random_state=0)
+    assert [each[:2] for each in seen] == [(backend, SHAPE)] * 2
+    assert seen[1][2] < seen[0][2]
+    assert capsys.readouterr().out.count("runs, estimated error") == 2
+
+
+def test_the_estimator_gives_the_train_of_the_function():
+    fitted = tl.decomposition.TubalTensorTrainCross(SHAPE, random_state=0).fit(wave)
+    assert error(np.asarray(cross(wave, SHAPE, random_state=0)), fitted.decomposition_) == 0
