@@ -34,7 +34,9 @@ _CUT = 0.3  # of rel_error: what the fibres may lose, since interpolation magnif
 # Ranks grow through pivots beyond the rank. A lone slice needs one; slices that share pivots need
 # more, since no choice suits them all. Each stall adds some.
 _SPARE, _MOST_SPARE = 3, 8
-_LOYALTY = 0.7  # a pivot whose runs are paid for stays, if it gains this share of the best gain
+# A pivot whose runs are paid for stays, if it gains this share of the best gain. A lone slice can
+# bear a poorer pivot than slices that must all live with it.
+_LOYALTY, _LONE_LOYALTY = 0.65, 0.4
 _RIDGE = 1e-4  # added to the pivots' Gram matrix, whose determinant would start at zero
 _STALL = 0.85  # a sweep has stalled if it leaves more than this share of the error
 # Noise looks like a rank that is never reached, so the search ends after some stalls in a row. It
@@ -197,8 +199,9 @@ class _Cross:
         self.spare = self.first_spare = 1 if len(self.sample.weights) == 1 else _SPARE
         self.stalls = 0
         # If the usual first sweep is too dear, one with a single pivot still gives a train.
-        self.is_tight = runs.left_over < 2 * self.spare**2 * sum(modes)
-        self._pivot_on_worst_tubes(1 if self.is_tight else self.spare)
+        start = max(self.spare, 2)
+        self.is_tight = runs.left_over < start * (start + self.spare) * sum(modes)
+        self._pivot_on_worst_tubes(1 if self.is_tight else start)
 
     @property
     def status(self) -> str:
@@ -341,12 +344,13 @@ def _choose_rows(
     # A row q multiplies the determinant of the Gram matrix G by 1 + q G^-1 q^H, its leverage.
     inverse = np.tile(np.eye(bases.shape[2], dtype=bases.dtype) / _RIDGE, (len(bases), 1, 1))
     leverages = np.sum(np.abs(bases) ** 2, axis=2) / _RIDGE
+    discounts = np.where(is_paid, 1, _LOYALTY if len(bases) > 1 else _LONE_LOYALTY)
     tie_breaks = 1e-9 * generator.random(len(is_paid))
     chosen: list[int] = []
     for _ in range(min(count, len(is_paid))):
         gains = np.log1p(leverages).sum(axis=0) + tie_breaks
         gains[chosen] = -math.inf
-        row = int(np.argmax(gains * np.where(is_paid, 1, _LOYALTY)))
+        row = int(np.argmax(gains * discounts))
         chosen.append(row)
         update = (
             inverse @ bases[:, row, :, None].conj() / np.sqrt(1 + leverages[:, row, None, None])
