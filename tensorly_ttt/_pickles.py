@@ -83,7 +83,7 @@ def _state_of(value: Any) -> State:
         # The metadata travels as an attribute, since a stream takes only what JSON can hold.
         stream = dataclasses.replace(value, metadata={}).to_bytes() if is_coded else None
         return public | {"stream": stream, "fills": list(map(tuple, vars(value).get("_fills", ())))}
-    return {"attributes": dict(vars(value))}
+    return {"attributes": dict(value.__getstate__())}
 
 
 def register(name: str, kinds: Iterable[type]) -> None:

@@ -1,35 +1,74 @@
-"""Compression as a Zarr codec. Zarr finds it through an entry point, under `NAME`."""
+"""Compression as a Zarr codec. Zarr finds it through an entry point, under `NAME`.
+
+To write a part of a chunk, Zarr decodes the chunk, assigns to a copy, and encodes that, all in one
+asyncio task. So `decode` leaves what it read in the task's context, and `encode` codes only the new
+entries beside it. Unlike Zarr's interface for partial writes, which serves a lone codec only, this
+also works behind filters and compressors.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import dataclasses
+import functools
 import math
+import warnings
+from collections.abc import Iterable
+from contextvars import ContextVar
 from typing import Any, Self
 
 import numpy as np
 from zarr.abc.codec import ArrayBytesCodec
 from zarr.core.array_spec import ArraySpec
-from zarr.core.buffer import Buffer, NDBuffer
+from zarr.core.buffer import Buffer, NDBuffer, cpu
 
-from .. import _backend, _checks, _pickles
-from .._compression.compress import compress_input
-from .._compression.inputs import Input
+from .. import _checks, _pickles
 from .._compression.limits import Limit
-from .._data.casting import nearest
-from .._data.fills import Fill, compact
-from .._data.packing import Packing
-from ._saved import load
+from ._zarr_chunks import Chunk, ChunkCoder
+from ._zarr_warnings import Lookout
 
 NAME = "tensorly_ttt"
+
+# It has None for a chunk that is new, or is about to be replaced whole.
+_JUST_READ: ContextVar[list[Chunk | None] | None] = ContextVar("just_read", default=None)
+
+
+class _Watched(cpu.NDBuffer):
+    """A decoded chunk that notes where Zarr assigns to it.
+
+    Comparing with the old values would miss the entries that happen to equal them. Among integers
+    those are many, and would keep outdated pieces alive.
+    """
+
+    assigned: np.ndarray | None = None
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key, value)
+        if self.assigned is None:
+            self.assigned = np.zeros(self.shape, bool)
+        self.assigned[key] = True
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ZarrCodec(ArrayBytesCodec):
     """A Zarr 3 serializer that compresses each chunk as ``compress(minimize="bytes")`` does.
 
+    .. warning::
+
+       The bound is against the numbers that Zarr hands over, and xarray can change those.
+
+       - ``open_zarr(a).to_zarr(b)`` carries the codec along and compresses the decoded values
+         again, which doubles the error. Copy the store's files, or call ``drop_encoding()`` first.
+         A codec taken from an opened store warns of this; a new one cannot know.
+       - With ``scale_factor=10`` in the encoding, a bound of 20 is one of 200. Remove
+         ``scale_factor``, ``add_offset`` and ``dtype`` from the encoding, or divide the bound. The
+         codec warns of this too, but not on a worker in another process.
+       - A ``_FillValue`` other than NaN is data to the codec, unless you name it as `nodata`.
+
     Give exactly one bound. Each chunk meets it in the array's dtype, and so the whole array does.
-    NaN, infinities and the array's fill value come back exactly, and do not count.
+    Appends and other writes to a part of a chunk leave its other entries exactly as they were; see
+    :doc:`/large_data`. NaN, infinities and the array's fill value come back exactly, and do not
+    count.
 
     Parameters
     ----------
@@ -39,7 +78,7 @@ class ZarrCodec(ArrayBytesCodec):
         For each chunk, in the data's units.
     max_error : float, optional
         For each entry.
-    nodata : float, optional
+    nodata : int or float, optional
         One more value to keep exactly, such as the ``_FillValue`` that xarray writes.
 
     Examples
@@ -64,7 +103,20 @@ class ZarrCodec(ArrayBytesCodec):
         object.__setattr__(self, limit.name, limit.value)  # a plain float, which JSON can hold
         if self.nodata is not None:
             nodata = _checks.check_nodata(self.nodata)
+            if _checks.is_integer(self.nodata) and int(self.nodata) != nodata:
+                nodata = int(self.nodata)  # A float cannot hold it.
             object.__setattr__(self, "nodata", nodata if math.isfinite(nodata) else None)
+        _ = self._lookout  # It has to see who makes the codec.
+
+    @functools.cached_property
+    def _lookout(self) -> Lookout:
+        return Lookout()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self  # xarray copies encodings, and the lookout has to come along.
 
     def _limit(self) -> Limit:
         return Limit.of(rel_error=self.rel_error, rmse=self.rmse, max_error=self.max_error)
@@ -79,6 +131,11 @@ class ZarrCodec(ArrayBytesCodec):
         given = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
         return {"name": NAME, "configuration": given}
 
+    def evolve_from_array_spec(self, array_spec: ArraySpec) -> Self:
+        """Take note of an array that uses the codec."""
+        self._lookout.meet_array(self._limit())
+        return self
+
     def validate(self, *, shape: Any, dtype: Any, chunk_grid: Any) -> None:
         """Refuse an array that does not hold numbers."""
         if dtype.to_native_dtype().kind not in "biufc":
@@ -90,39 +147,58 @@ class ZarrCodec(ArrayBytesCodec):
         """Raise NotImplementedError, as Zarr expects where the size depends on the data."""
         raise NotImplementedError
 
-    async def _encode_single(self, chunk_data: NDBuffer, chunk_spec: ArraySpec) -> Buffer:
-        chunk = np.atleast_1d(chunk_data.as_numpy_array())
-        content = await asyncio.to_thread(self._encoded, chunk, chunk_spec.fill_value)
-        return chunk_spec.prototype.buffer.from_bytes(content)
+    async def decode(
+        self, chunks_and_specs: Iterable[tuple[Buffer | None, ArraySpec]]
+    ) -> Iterable[NDBuffer | None]:
+        """Decode a batch of chunks."""
+        batch = list(chunks_and_specs)
+        chunks = await asyncio.gather(*(asyncio.to_thread(self._read, *each) for each in batch))
+        _JUST_READ.set(chunks)
+        return [_as_buffer(chunk, spec) for chunk, (_, spec) in zip(chunks, batch, strict=True)]
 
-    async def _decode_single(self, chunk_data: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
-        dtype = chunk_spec.dtype.to_native_dtype()
-        chunk = await asyncio.to_thread(self._decoded, chunk_data.to_bytes(), dtype)
-        return chunk_spec.prototype.nd_buffer.from_numpy_array(chunk.reshape(chunk_spec.shape))
-
-    def _encoded(self, chunk: np.ndarray, fill_value: Any) -> bytes:
-        # Zarr pads the chunks at the edges with the fill value, which must not count as data.
-        wanted = np.array([math.inf, -math.inf, self.nodata, complex(fill_value).real], float)
-        with np.errstate(over="ignore"):  # None has become NaN, which no entry equals
-            masks = {value: chunk == value for value in np.unique(wanted).tolist()}
-        fills = [Fill(compact(mask), value) for value, mask in masks.items() if mask.any()]
-        with _backend.using("numpy"):
-            source = dataclasses.replace(
-                Input.of(chunk, known_fills=fills),
-                packing=Packing(chunk.dtype, self.nodata),
-                avoided=math.nan if self.nodata is None else self.nodata,
+    async def encode(
+        self, chunks_and_specs: Iterable[tuple[NDBuffer | None, ArraySpec]]
+    ) -> Iterable[Buffer | None]:
+        """Encode a batch of chunks."""
+        batch, old = list(chunks_and_specs), _JUST_READ.get()
+        _JUST_READ.set(None)
+        self._lookout.check_arrays(self._limit())
+        if old is None or len(old) != len(batch):
+            old = [None] * len(batch)
+            warnings.warn(
+                "This codec pipeline hides a chunk's old entries from ZarrCodec, so errors add up "
+                "where a chunk is written in part. Write whole chunks, or use Zarr's "
+                "BatchedCodecPipeline.",
+                stacklevel=2,
             )
-            return compress_input(source, self._limit(), minimize="bytes").to_bytes()
+        jobs = zip(batch, old, strict=True)
+        return await asyncio.gather(*(asyncio.to_thread(self._write, *a, b) for a, b in jobs))
 
-    def _decoded(self, content: bytes, dtype: np.dtype) -> np.ndarray:
-        with _backend.using("numpy"):
-            stored: Any = load(memoryview(content))
-            values = stored.to_tensor()
-        chunk = Packing(dtype, self.nodata).stored(values)
-        # `stored` has moved every entry off the fill value, so the true gaps get it back.
-        if self.nodata is not None and stored.mask is not None:
-            chunk[~stored.mask] = nearest(values[~stored.mask], dtype)
-        return chunk
+    def _coder(self, spec: ArraySpec) -> ChunkCoder:
+        dtype = spec.dtype.to_native_dtype().newbyteorder("=")
+        return ChunkCoder(spec.shape or (1,), dtype, spec.fill_value, self.nodata, self._limit())
+
+    def _read(self, content: Buffer | None, spec: ArraySpec) -> Chunk | None:
+        return None if content is None else self._coder(spec).read(content.to_bytes())
+
+    def _write(self, chunk: NDBuffer | None, spec: ArraySpec, old: Chunk | None) -> Buffer | None:
+        if chunk is None:
+            return None
+        coder = self._coder(spec)
+        values = np.asarray(chunk.as_numpy_array(), coder.dtype).reshape(coder.shape)
+        if old is not None and (old.values.shape, old.values.dtype) != (coder.shape, coder.dtype):
+            old = None  # A direct caller has decoded a chunk of another array.
+        content = coder.write(values, old, getattr(chunk, "assigned", None))
+        return spec.prototype.buffer.from_bytes(content)
+
+
+def _as_buffer(chunk: Chunk | None, spec: ArraySpec) -> NDBuffer | None:
+    if chunk is None:
+        return None
+    kind = _Watched if spec.prototype.nd_buffer is cpu.NDBuffer else spec.prototype.nd_buffer
+    # This is a copy, so that the old values stay at hand whatever is assigned to it.
+    values = chunk.values.astype(spec.dtype.to_native_dtype())
+    return kind.from_numpy_array(values.reshape(spec.shape))
 
 
 _pickles.register("io.ZarrCodec", [ZarrCodec])

@@ -1,4 +1,7 @@
+import asyncio
 import json
+import pickle
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -86,3 +89,205 @@ def test_bad_arguments():
         ttt.io.ZarrCodec()
     with pytest.raises(TypeError, match="numbers"):
         stored(CUBE.astype("i8").view("m8[s]"), max_error=1)
+
+
+# Chunks that are written in part
+
+SMALL = CUBE[:12, :20].astype("f4")
+PIPELINES = {
+    "alone": {"compressors": None},
+    "compressor": {},
+    "shards": {"shards": (24, 20, 10)},
+    "filter": {"filters": [zarr.codecs.TransposeCodec(order=(2, 0, 1))]},
+}
+
+
+def empty(like, codec, store=None, **options):
+    options = {"shape": like.shape, "chunks": like.shape, "dtype": like.dtype} | options
+    return zarr.create_array({} if store is None else store, serializer=codec, **options)
+
+
+def chunk_bytes(store):
+    return sum(len(content) for key, content in store.items() if key.startswith("c"))
+
+
+def reached(name, x, y):
+    misses = np.abs(y.astype(float) - x)
+    norms = {"rmse": x.size**0.5, "rel_error": np.linalg.norm(x.astype(float))}
+    return misses.max() if name == "max_error" else np.linalg.norm(misses) / norms[name]
+
+
+@pytest.mark.parametrize("pipeline", PIPELINES)
+def test_appends_leave_earlier_entries_as_they_were(pipeline):
+    store, codec = {}, ttt.io.ZarrCodec(max_error=1)
+    empty(SMALL, codec, store, shape=(0, 20, 10), **PIPELINES[pipeline])
+    for start in range(0, 12, 3):
+        z = zarr.open_array(store)
+        before = z[:]
+        z.append(SMALL[start : start + 3])
+        assert np.array_equal(z[:start], before)
+    assert 0.5 < reached("max_error", SMALL, z[:]) <= 1
+    assert chunk_bytes(store) < SMALL.nbytes / 4
+
+
+@pytest.mark.parametrize("pipeline", PIPELINES)
+def test_every_kind_of_selection_keeps_the_bound(pipeline):
+    rng, x = np.random.default_rng(0), SMALL.copy()
+    z = empty(x, ttt.io.ZarrCodec(max_error=1), **PIPELINES[pipeline])
+    z[:] = x
+    selections = [np.s_[2:7, 3:], np.s_[::2, :, 4], np.s_[5, 5, 5]]
+    if pipeline != "shards":  # Zarr itself fails on these in a shard.
+        selections += [np.s_[[1, 8, 9], 2], np.s_[[0, 3], [1, 2], [4, 4]], x > np.median(x)]
+    for selection in selections:
+        x[selection] += rng.normal(3, 1, x[selection].shape)
+        z[selection] = x[selection]
+        assert reached("max_error", x, z[:]) <= 1
+    for value in (np.inf, np.nan, 0, 7):
+        x[3:6] = z[3:6] = value
+        np.testing.assert_allclose(z[:], x, rtol=0, atol=1)
+    z.resize((5, 20, 10))
+    z.append(SMALL[:4])
+    np.testing.assert_allclose(z[:], np.concatenate([x[:5], SMALL[:4]]), rtol=0, atol=1)
+
+
+@pytest.mark.parametrize(("name", "bound"), [("rel_error", 0.01), ("rmse", 0.6)])
+def test_bounds_on_a_sum_hold_for_small_dask_chunks_and_overwrites(name, bound):
+    x = SMALL.copy()
+    z = empty(x, ttt.io.ZarrCodec(**{name: bound}))
+    da.store(da.from_array(x, (6, 10, 10)), z, lock=True)
+    assert 0.7 * bound < reached(name, x, z[:]) <= bound
+    # What this leaves has the largest errors, and exceeds the bound on its own.
+    misses = np.abs(z[:] - x)
+    is_replaced = misses < np.median(misses)
+    x[is_replaced] += gaussian((is_replaced.sum(),))
+    z[is_replaced] = x[is_replaced]
+    assert reached(name, x, z[:]) <= bound
+
+
+def test_overwrites_do_not_pile_up():
+    rng, store, x = np.random.default_rng(0), {}, SMALL[:, :, 0].repeat(4, 1).astype("i2")
+    z, sizes = empty(x, ttt.io.ZarrCodec(max_error=1), store, compressors=None), []
+    z[:] = x
+    for _ in range(5):
+        z[:6] = x[:6] + rng.integers(-1, 2, x[:6].shape)
+        sizes.append(chunk_bytes(store))
+    assert max(sizes) < 1.3 * sizes[0]
+    for start in range(1, 12):  # Each of these leaves one row of the write before it.
+        x[start - 1 :] = z[start - 1 :] = rng.integers(1, 1000, x[start - 1 :].shape)
+        assert chunk_bytes(store) < 1.1 * x.nbytes
+    assert reached("max_error", x, z[:]) <= 1
+
+
+@pytest.mark.parametrize(
+    ("dtype", "value", "option"),
+    [
+        ("i8", -9223372036854775806, "fill_value"),
+        ("i8", -9223372036854775806, "nodata"),
+        ("u8", 2**64 - 2, "fill_value"),
+        ("u8", 2**64 - 2, "nodata"),
+        ("c8", -9999 + 5j, "fill_value"),
+        ("c16", complex(1, np.inf), "fill_value"),
+        ("f2", -np.inf, "fill_value"),
+    ],
+)
+def test_fill_values_come_back_exactly(dtype, value, option):
+    x, store = np.abs(SMALL).astype(dtype), {}
+    x[2, 3:9] = x[7] = value
+    nodata, fill_value = (value, None) if option == "nodata" else (None, value)
+    z = empty(x, ttt.io.ZarrCodec(max_error=2, nodata=nodata), store, fill_value=fill_value)
+    z[:5], z[5:] = x[:5], x[5:]
+    y, is_fill = zarr.open_array(store)[:], x == x[7, 0, 0]
+    assert y[is_fill].tolist() == x[is_fill].tolist()
+    assert 0 < np.abs(y[~is_fill].astype(complex) - x[~is_fill]).max() <= 2
+
+
+def test_scalars_and_booleans():
+    z = empty(np.float32(0), ttt.io.ZarrCodec(max_error=1))
+    z[()] = 2.5
+    assert abs(z[()] - 2.5) <= 1
+    x = SMALL > np.median(SMALL)
+    z = empty(x, ttt.io.ZarrCodec(max_error=0))
+    z[:5], z[5:] = x[:5], x[5:]
+    assert np.array_equal(z[:], x)
+
+
+def test_a_damaged_chunk_is_refused():
+    z = empty(SMALL, ttt.io.ZarrCodec(max_error=1), "x.zarr", compressors=None)
+    z[:5] = SMALL[:5]
+    chunk = Path("x.zarr/c/0/0/0")
+    chunk.write_bytes(chunk.read_bytes()[:-1])
+    with pytest.raises(ValueError, match="damaged"):
+        z[:]
+
+
+def test_a_pipeline_that_hides_the_old_chunk_gets_a_warning():
+    z = empty(SMALL, codec := ttt.io.ZarrCodec(max_error=1))
+    prototype = zarr.core.buffer.default_buffer_prototype()
+    spec = z.metadata.get_chunk_spec(
+        (0, 0, 0), zarr.core.array_spec.ArrayConfig.from_dict({}), prototype
+    )
+    with pytest.warns(UserWarning, match="Write whole chunks"):
+        asyncio.run(codec.encode([(prototype.nd_buffer.from_numpy_array(SMALL), spec)]))
+
+
+@pytest.mark.filterwarnings("ignore:Combining a `sharding_indexed` codec")
+def test_a_compressor_around_a_shard_gets_a_warning():
+    shards = zarr.codecs.ShardingCodec(chunk_shape=(4,), codecs=[ttt.io.ZarrCodec(max_error=1)])
+    with pytest.warns(UserWarning, match="Write whole shards"):
+        empty(np.ones(8), shards)[:2] = 1
+
+
+def test_a_codec_in_use_can_be_pickled():
+    z = empty(SMALL, ttt.io.ZarrCodec(max_error=1, nodata=2**63 - 2))
+    assert b"Lookout" not in pickle.dumps(z.serializer)
+    assert pickle.loads(pickle.dumps(z.serializer)).nodata == 2**63 - 2
+
+
+@pytest.mark.parametrize("name", ["3f9cf9c", "pieces"])
+def test_saved_stores_open_and_take_more(name):
+    source = Path(__file__).parents[1] / "data" / "zarr" / f"{name}.zarr"
+    z = zarr.open_array(shutil.copytree(source, "x.zarr"))
+    x = np.add.outer(np.arange(30) ** 2, 7 * np.arange(40))
+    x[3, 5:9] = -9223372036854775806
+    before = z[:]
+    assert np.abs(before - x).max() <= 2
+    assert (before[3, 5:9] == x[3, 5:9]).all()
+    z.append(x[:2])
+    assert np.array_equal(z[:30], before)
+
+
+# xarray
+
+
+def to_zarr(x, path, encoding=None, **options):
+    dataset = pytest.importorskip("xarray").Dataset({"t": (("time", "y", "x"), x)})
+    dataset.to_zarr(path, encoding=encoding and {"t": encoding}, consolidated=False, **options)
+
+
+def open_zarr(path):
+    return pytest.importorskip("xarray").open_zarr(path, consolidated=False)
+
+
+def test_xarray_appends_and_writes_regions():
+    x = SMALL.copy()
+    to_zarr(x[:3], "a.zarr", {"serializer": ttt.io.ZarrCodec(max_error=1), "chunks": x.shape})
+    for start in (3, 6, 9):
+        to_zarr(x[start : start + 3], "a.zarr", append_dim="time")
+    x[2:5] += 10
+    to_zarr(x[2:5], "a.zarr", region={"time": slice(2, 5)})
+    assert 0.5 < reached("max_error", x, open_zarr("a.zarr").t.values) <= 1
+
+
+@pytest.mark.parametrize("pipeline", ["alone", "compressor", "shards"])
+def test_xarray_is_warned_of_a_carried_codec_and_of_packing(pipeline):
+    codec = ttt.io.ZarrCodec(max_error=2)
+    encoding = {"serializer": codec, "chunks": SMALL.shape, **PIPELINES[pipeline]}
+    to_zarr(SMALL, "a.zarr", encoding)
+    with pytest.warns(UserWarning, match="second time.*drop_encoding"):
+        open_zarr("a.zarr").copy(deep=True).to_zarr("b.zarr", consolidated=False)
+    open_zarr("a.zarr").drop_encoding().to_zarr("c.zarr", consolidated=False)
+    assert open_zarr("c.zarr").equals(open_zarr("a.zarr"))
+    to_zarr(SMALL, "d.zarr", encoding | {"scale_factor": 0.5, "serializer": codec.to_dict()})
+    with pytest.warns(UserWarning, match="max_error=2 is 20 after scale_factor=10"):
+        to_zarr(SMALL, "e.zarr", encoding | {"scale_factor": 10.0})
+    assert 2 < reached("max_error", SMALL, open_zarr("e.zarr").t.values) <= 20.001
