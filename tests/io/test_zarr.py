@@ -205,7 +205,7 @@ def test_scalars_and_booleans():
     z = empty(np.float32(0), ttt.io.ZarrCodec(max_error=1))
     z[()] = 2.5
     assert abs(z[()] - 2.5) <= 1
-    x = SMALL > np.median(SMALL)
+    x = np.median(SMALL) < SMALL
     z = empty(x, ttt.io.ZarrCodec(max_error=0))
     z[:5], z[5:] = x[:5], x[5:]
     assert np.array_equal(z[:], x)
