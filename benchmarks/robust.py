@@ -38,12 +38,15 @@ def tensorly_pca(x: np.ndarray, factor: float) -> np.ndarray:
 
 def whole(inputs: Inputs) -> None:
     rows = []
-    for name in ("jasper", "samson", "moffett"):
+    for name in ("jasper", "samson"):
         x = getattr(inputs, name)()
         for share in (0.1, 0.3):
             seconds, (low_rank, _) = timed(partial(ttt.tubal_robust_pca, spoiled(x, share)))
             rows.append([name, f"{share:.0%}", error(x, low_rank), seconds])
     table("Whole cubes", ["input", "outliers", "error", "seconds"], rows)
+    x = inputs.photo("kodim23")
+    ours, median = ttt.tubal_robust_pca(spoiled(x))[0], median_filter(spoiled(x), (3, 3, 1))
+    table("A whole photograph", ["ours", "median filter"], [[error(x, ours), error(x, median)]])
 
 
 def rivals(inputs: Inputs) -> None:

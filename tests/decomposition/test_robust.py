@@ -30,6 +30,7 @@ def test_the_train_its_transform_and_the_outliers_are_found(rank, transform):
     assert np.allclose(sparse, spikes(x))
 
 
+@pytest.mark.lends("jax")
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
 def test_every_backend_keeps_the_dtype_and_fills_the_gaps(backend, dtype):
     x = clean((16, 16, 2), 1, dtype=dtype)
