@@ -44,9 +44,13 @@ def whole(inputs: Inputs) -> None:
             seconds, (low_rank, _) = timed(partial(ttt.tubal_robust_pca, spoiled(x, share)))
             rows.append([name, f"{share:.0%}", error(x, low_rank), seconds])
     table("Whole cubes", ["input", "outliers", "error", "seconds"], rows)
-    x = inputs.photo("kodim23")
+    x = inputs.photo("kodim23")[::2, ::2]
     ours, median = ttt.tubal_robust_pca(spoiled(x))[0], median_filter(spoiled(x), (3, 3, 1))
-    table("A whole photograph", ["ours", "median filter"], [[error(x, ours), error(x, median)]])
+    table(
+        "A whole photograph, at half size",
+        ["ours", "median filter"],
+        [[error(x, ours), error(x, median)]],
+    )
 
 
 def rivals(inputs: Inputs) -> None:
