@@ -93,7 +93,7 @@ def files_of(path: Path) -> list[Path]:
         return folder.images_in(path, _kinds.IMAGES)
     header = None if suffix_of(path) in _kinds.READERS else envi.header_beside(path)
     pair = [] if header is None else [header, envi.data_beside(path)]
-    pair += nifti.voxels_beside(path)
+    pair += nifti.files_beside(path)
     names = dict.fromkeys([path, *pair, *gdal.sidecars_of(path)])
     return [name for name in names if name is not None and name.is_file()]
 

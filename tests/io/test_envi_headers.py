@@ -65,6 +65,11 @@ def test_a_doubtful_header_is_refused(old, new, message):
         read(CLEAN.replace(old, new))
 
 
+def test_a_line_that_is_no_field_is_named():
+    with pytest.warns(UserWarning, match="data ignore value: 7"):
+        read(CLEAN.replace(" = 7", ": 7"))
+
+
 def test_each_band_has_its_own_fill_value():
     with pytest.warns(UserWarning, match="0, 4, 3"):
         data = read(CLEAN.replace("= 7", "= {0, 4, 3}"))
@@ -79,6 +84,12 @@ def test_a_sidecar_adds_to_the_header():
         assert file.nodata == 7
     with pytest.warns(UserWarning, match="aux.xml gives the fill value 7"):
         assert read(CLEAN.replace("= 7", "= 8")).metadata["nodata"] == 8
+
+
+def test_a_sidecar_places_a_cube():
+    grid = "<GeoTransform>1, 2, 0, 3, 0, -2</GeoTransform>"
+    Path("a.img.aux.xml").write_text(f"<PAMDataset>{grid}</PAMDataset>")
+    assert read(CLEAN.partition("map info")[0]).metadata["transform"] == [2, 0, 1, 0, -2, 3]
 
 
 def test_a_spectral_library_keeps_its_wavelengths():

@@ -161,3 +161,10 @@ def test_an_unsupported_file_is_not_called_damaged(name, start):
     Path(name).write_bytes(start.ljust(500))
     with pytest.raises(ValueError, match="not supported"):
         ttt.io.read(name)
+
+
+def test_the_missing_half_of_a_pair_is_named():
+    nib.Nifti1Pair(CUBE, np.eye(4)).to_filename("a.hdr")
+    Path("a.img").unlink()
+    with pytest.raises(ValueError, match=r"a\.img, which is missing"):
+        ttt.io.read("a.hdr")

@@ -28,7 +28,7 @@ _READ: dict[Reader, str] = {
     matlab.read: ".mat",
     hdf5.read: ".h5 .hdf5 .he5",
     netcdf.read: ".nc .nc4 .cdf",
-    nifti.read: ".nii .nii.gz .mgh .mgz .mnc .mnc.gz .par .head",
+    nifti.read: ".nii .nii.gz .mgh .mgz .mnc .mnc.gz .par .head .brik .brik.gz",
     tiff.read: ".tif .tiff .btf",
     images.read: ".bmp .gif .jpeg .jpg .mpo .pbm .pgm .png .pnm .ppm .webp",
     images.read_jpeg2000: ".j2k .jp2 .jpx",

@@ -23,6 +23,7 @@ _AXES_ON_DISK = {
     "bil": ("lines", "bands", "samples"),
     "bip": ("lines", "samples", "bands"),
 }
+_PRINTED_PRECISION = 1e-5  # headers give floats with as few as six digits
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".hyspex")
 
 
@@ -137,17 +138,18 @@ def _with_sidecars(raw: Raw, data_path: Path) -> Raw:
     """Add what GDAL keeps beside a cube. It is shown those files beside a blank one."""
     if not (sidecars := gdal.overriding_files(data_path)):
         return raw
-    has_mask = any(sidecar.suffix == ".msk" for sidecar in sidecars)
-    shape = raw.array.shape if has_mask else (2, 2, raw.array.shape[-1])
+    # A sparse GeoTIFF takes no room, and GDAL ignores a sidecar's georeferencing beside ENVI.
+    layout = dict(zip(("height", "width", "count"), raw.array.shape, strict=True))
+    options = {"dtype": raw.array.dtype.name, "photometric": "minisblack", "sparse_ok": True}
     with tempfile.TemporaryDirectory() as folder:
-        blank = Path(folder, "a.img")
-        dtype = raw.array.dtype.newbyteorder("=")  # GDAL ignores a fill value that does not fit
-        write(blank, np.zeros(shape, dtype), {}, (blank.with_suffix(".hdr"), blank))
+        blank = Path(folder, "a.tif")
+        with gdal.opened(blank, "GTiff", "w", **layout, **options):
+            pass
         for sidecar in sidecars:
             shutil.copyfile(sidecar, f"{blank}{sidecar.name.removeprefix(data_path.name)}")
-        more = gdal.described(raw.array, blank, "ENVI")
-    ours, theirs = raw.metadata.get("nodata"), more.metadata.get("nodata")
-    if None not in (ours, theirs) and not np.allclose(ours, theirs, atol=0, equal_nan=True):
+        more = gdal.described(raw.array, blank, "GTiff")
+    ours, theirs = (each.metadata.get("nodata", math.nan) for each in (raw, more))
+    if abs(float(ours) - float(theirs)) > _PRINTED_PRECISION * abs(float(ours)):
         warn(f"{sidecars[0]} gives the fill value {theirs}. The header's {ours} is used instead.")
     return Raw(raw.array, more.metadata | raw.metadata, raw.gaps | more.gaps)
 

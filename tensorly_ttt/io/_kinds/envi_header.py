@@ -64,7 +64,7 @@ def metadata_of(fields: dict[str, Any], bands: int, *, with_place: bool) -> Meta
 
 def is_library(fields: Metadata) -> bool:
     """A spectral library has one band, with a spectrum on each of its lines."""
-    return "spectral library" in str(fields.get("file type")).lower()
+    return str(fields.get("file type")).lower().split()[-2:] == ["spectral", "library"]
 
 
 def _number(field: str, text: str) -> float:

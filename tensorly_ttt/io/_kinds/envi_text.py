@@ -48,7 +48,8 @@ def parse_header(path: Path) -> dict[str, Any]:
     if not lines or not lines[0].upper().startswith("ENVI"):
         raise BadFileError(f"{path.name} is no ENVI header: its first line must be ENVI.")
     fields: dict[str, Any] = {}
-    for found in _FIELD.finditer("\n".join(lines[1:])):
+    text = "\n".join(lines[1:])
+    for found in _FIELD.finditer(text):
         name, rest = " ".join(found["name"].lower().split()), found["rest"].strip()
         inner = found["line"] or found["lines"]
         if inner is None and rest.startswith("{"):
@@ -64,6 +65,10 @@ def parse_header(path: Path) -> dict[str, Any]:
         if fields.setdefault(name, value) != value:
             warn(f"{path.name} gives its {name} twice. The last one is used.")
             fields[name] = value
+    if stray := [
+        line for line in _REMARK.sub("", _FIELD.sub("", text)).split("\n") if line.strip()
+    ]:
+        warn(f"{path.name} has lines without 'name =', which are left out, such as {stray[0]!r}.")
     return fields
 
 

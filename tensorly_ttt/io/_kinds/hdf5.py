@@ -99,7 +99,9 @@ def _variable(dataset: Any) -> Variable:
 
 def read(path: Path, request: Request) -> Raw:
     h5py = import_extra("h5py", "io")
-    variables, groups, members, odd = {}, {}, [], []
+    variables, groups = {}, {}
+    members: list[str] = []  # links among them, which are not visited
+    odd: list[str] = []
 
     def visit(name: str, item: Any) -> None:
         if name.startswith("#"):  # MATLAB keeps the contents of its cells under such names

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..._errors import BadFileError
 from .base import Metadata, Raw, Request, from_note, known, leaving_out, note, start_of
 
 _PAIR = (".hdr", ".img")
+_TWO_FILES = (("PAR", "REC"), ("HEAD", "BRIK", "BRIK.gz"))
 _COMMENT = 6  # the code of a header extension that holds text
 _LONGEST_IN_VERSION_1 = 2**15 - 1  # it keeps the length of an axis in an int16
 _MOST_AXES, _MOST_MGH_AXES = 7, 4  # the headers have room for no more
@@ -41,10 +43,11 @@ def is_binary_header(path: Path) -> bool:
     return any(size in _HEADER_BYTES.values() for size in sizes)
 
 
-def voxels_beside(path: Path) -> list[Path]:
-    """The names that the data file of Philips' or AFNI's header may have."""
-    suffixes = {".par": (".REC", ".rec"), ".head": (".BRIK", ".BRIK.gz")}
-    return [path.with_suffix(each) for each in suffixes.get(path.suffix.lower(), ())]
+def files_beside(path: Path) -> list[Path]:
+    """The names that the header and the data may have, if `path` is one of Philips' or AFNI's."""
+    stem, _, suffix = str(path).removesuffix(".gz").rpartition(".")
+    family = next((each for each in _TWO_FILES if suffix.upper() in each), ())
+    return [Path(f"{stem}.{each.lower() if suffix.islower() else each}") for each in family]
 
 
 def is_pair(path: Path, metadata: Metadata) -> bool:
@@ -61,7 +64,8 @@ def _length(path: Path) -> int:
 
 
 def _nifti_metadata(image: Any) -> Metadata:
-    header, metadata, extensions = image.header, {}, []
+    metadata: Metadata = {}
+    header, extensions = image.header, []
     for extension in getattr(header, "extensions", ()):
         code, content = extension.get_code(), extension.content
         noted = from_note(content) if code == _COMMENT else {}
@@ -95,15 +99,21 @@ def _metadata(image: Any, length: int) -> Metadata:
 
 
 def read(path: Path, request: Request) -> Raw:
-    nibabel, length = import_extra("nibabel", "io"), _length(path)
     try:
-        # CIFTI is NIfTI 2 with an extension, and is kept whole if it is read as that.
-        is_version_2 = nibabel.Nifti2Image.path_maybe_image(path)[0]
-        image = (nibabel.Nifti2Image if is_version_2 else nibabel).load(path)
-    except nibabel.spatialimages.HeaderDataError as error:
-        if "supported" not in str(error):  # NiBabel has no class for this error
+        return _read(path)
+    except FileNotFoundError as error:
+        raise BadFileError(f"it needs {error.filename}, which is missing. Copy it too.") from None
+    except Exception as error:  # NiBabel has no class for what it does not support
+        if not re.search("not supported|multiple data types", str(error)):
             raise
-        raise BadFileError(f"its {error}. Save it with another data type.") from None
+        raise BadFileError(f"it is not supported ({error}). Convert it to NIfTI.") from None
+
+
+def _read(path: Path) -> Raw:
+    nibabel, length = import_extra("nibabel", "io"), _length(path)
+    # CIFTI is NIfTI 2 with an extension, and is kept whole if it is read as that.
+    is_version_2 = nibabel.Nifti2Image.path_maybe_image(path)[0]
+    image = (nibabel.Nifti2Image if is_version_2 else nibabel).load(path)
     metadata, voxels = _metadata(image, length) | {"affine": image.affine}, image.dataobj
     # Other formats may scale each slice in its own way, so they are read as scaled.
     is_packed = isinstance(image, nibabel.AnalyzeImage) and (voxels.slope, voxels.inter) != (1, 0)

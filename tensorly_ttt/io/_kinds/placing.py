@@ -86,9 +86,9 @@ def as_map(stored: np.ndarray, metadata: Metadata) -> tuple[np.ndarray, Metadata
         flips = [axis for axis in (0, 1) if _runs_against(grid[axis], steps[axis])]
     elif any(grid) or "coordinates" in own.get("attributes", {}):
         warn("The coordinates are no even grid, so other programs cannot place it. Write .nc.")
-    cube = np.flip(moved, flips).reshape(*moved.shape[:2], *[-1] * (stored.ndim > 2))
+    cube = np.flip(moved, tuple(flips)).reshape(*moved.shape[:2], *[-1] * (stored.ndim > 2))
     steps_taken = {"axes": axes, "flips": flips, "shape": list(moved.shape), "place": given}
     metadata = metadata | place | {"netcdf": own | {"as_map": steps_taken}}
-    if np.size(metadata.get("wavelengths")) != np.atleast_3d(cube).shape[-1]:
+    if np.size(metadata.get("wavelengths", ())) != np.atleast_3d(cube).shape[-1]:
         metadata.pop("wavelengths", None)  # they are still among the coordinates
     return cube, metadata
