@@ -57,10 +57,10 @@ def check_differentiable_number(name: str, value: Any, like: Tensor) -> float | 
     return _backend.moved_to(value, like)
 
 
-def check_nodata(value: Any) -> float:
+def check_nodata(value: Any, name: str = "nodata") -> float:
     number = _as_float(value)
     if math.isnan(number) and not isinstance(value, (float, np.floating)):
-        raise ValueError(f"nodata must be a real number, such as -9999; got {value!r}.")
+        raise ValueError(f"{name} must be a real number, such as -9999; got {value!r}.")
     return number
 
 

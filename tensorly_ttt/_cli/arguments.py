@@ -34,6 +34,16 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
 
+def _numbers(text: str) -> float | list[float]:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no number, nor several with commas between them"
+        ) from None
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 def _reading() -> _Parser:
     group = _Parser(add_help=False)
     group.add_argument("--key", help="the variable to read, if the file holds several")
@@ -88,9 +98,20 @@ def parser() -> argparse.ArgumentParser:
         help="the relative error, such as 0.02; it can hide small objects, and counts any offset",
     )
     target.add_argument("--rmse", type=float, help="the typical error, in the data's units")
-    target.add_argument("--max-error", type=float, help="the largest error of any entry")
+    target.add_argument(
+        "--max-error",
+        type=_numbers,
+        help="the largest error of any entry, or one for each band, as in 2,2,0; 0 is exact",
+    )
     target.add_argument("--max-bytes", type=float, help="the largest size of the file")
     target.add_argument("--ratio", type=float, help="the least compression ratio, such as 20")
+    sub.add_argument(
+        "--exact",
+        type=_numbers,
+        action="append",
+        metavar="VALUE",
+        help="a value that comes back exactly, such as 0, or several, as in 0,255",
+    )
 
     sub = command(commands.decompress, writing, input=_SAVED, output=_WRITABLE)
     sub.add_argument(

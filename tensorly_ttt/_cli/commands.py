@@ -39,6 +39,7 @@ def compress(options: Namespace) -> None:
         Input.of(data, None if is_packed else options.nodata),
         limit,
         "bytes" if is_coded else "auto",
+        exact=options.exact and np.hstack(options.exact),
         shows_progress=True,
     )
     # Every format version records the dtype. As metadata, it would force version 3.

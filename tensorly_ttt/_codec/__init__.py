@@ -11,6 +11,7 @@ These modules define the payload, so a change to them is a new format. From the 
 
 ================ ===============================================================================
 `wire`           numbers, strings and bits as bytes
+`verbatim`       numbers as they are, in a narrow type or a table
 `entropy`        tokens, each with a class, as an ANS stream under tables that adapt
 `contexts`       the class of an integer, from the sizes of those decoded before it
 `integers`       an array of integers, as tokens and plain bits
@@ -33,6 +34,7 @@ The rest only makes the encoder's choices, and may change freely. Start reading 
 `slice_draft`    `draft` for a Fourier tube
 `slice_planning` `planning` for a Fourier tube, and whether it is worth coding
 `original`       the array to be coded, and the error of a decoding
+`entry_bound`    how near ``max_error`` makes the train come to each entry
 `encoder`        the search for the step that meets a target, and the final check
 ================ ===============================================================================
 

@@ -23,6 +23,7 @@ from .._progress import Tick
 from .contest import Winner, best_folding
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
+from .entry_bound import EntryBound
 from .original import Original
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
 from .planning import Sketch, folding_of, safe_step
@@ -104,7 +105,7 @@ class Encoder:
     def within_squared_error(self, allowed: float) -> Coded:
         original = self._original
         room = math.sqrt(allowed) * (1 - _NORM_SLACK) - _NORM_ROUNDING * self._norm
-        if original.energy == 0:
+        if original.energy == 0 and not _has_sign(original.array):
             room = 1.0  # Any step codes zeros exactly.
         if room <= 0:
             return self._verbatim()
@@ -112,28 +113,19 @@ class Encoder:
             lambda: self._fitted(room**2), lambda array: original.squared_error(array) <= room**2
         )
 
-    def within_max_error(self, bound: float, room: float, avoided: float) -> Coded:
-        """Keep every entry within `bound`, also after it is rounded to the type of its file.
-
-        `room` is what that rounding leaves of `bound`. Both are in the units of the user's array.
-        Whole numbers never decode to the value `avoided`, which marks the gaps.
-        """
-        original, whole = self._original, None
+    def within_max_error(self, wanted: EntryBound) -> Coded:
+        """Keep every entry within its bound, also after it is rounded to the type of its file."""
+        original = self._original
         if original.energy == 0:
             return self.within_squared_error(0.0)
-        room = min(room, 2.0 * original.peak * 2.0**original.exponent)
         # The train plus its corrections must come within `reach` of each entry.
-        reach = original.scaled(room) - _backend.eps(original.array) * original.peak
-        if (span := original.whole_range()) is not None and original.exponent == 0:
-            is_inside = span[0] < avoided < span[1] and room >= 1
-            whole = WholeNumbers(*span, avoided if is_inside else math.nan)
-            # The decoder rounds to whole numbers, which forgives up to a half. Where it has to
-            # step over the avoided value, it adds up to 1.
-            reach = math.floor(room) - is_inside + 0.5
-        reach = reach * (1 - _ENTRY_SLACK) - _ENTRY_ROUNDING * original.peak
+        reach = original.scaled(wanted.reach)
+        if wanted.whole is None:
+            reach = min(reach, 2 * original.peak) - _backend.eps(original.array) * original.peak
+        reach = min(reach, 2 * original.peak) * (1 - _ENTRY_SLACK) - _ENTRY_ROUNDING * original.peak
         return self._verified(
-            lambda: self._corrected(reach, whole) if reach > 0 else None,
-            lambda array: original.largest_error(array) <= original.scaled(bound),
+            lambda: self._corrected(reach, wanted.whole) if reach > 0 else None,
+            functools.partial(original.is_within, wanted.bound),
         )
 
     def within_bytes(self, budget: int, overhead: Callable[[Folding], int]) -> Coded:
@@ -293,7 +285,7 @@ class Encoder:
         draft_at.cache_clear()  # Each draft holds a first core, which may be large.
         corrections = corrections_of(quantised)
         needed = corrections if corrections.integers.any() else None
-        return quantised._replace(corrections=needed, whole=whole)
+        return quantised._replace(corrections=needed, whole=whole, unit=original.unit)
 
     # A budget of bytes
 
@@ -342,14 +334,14 @@ class Encoder:
         error = scaling.root_ratio(original.squared_error(array, also_saved=False), original.energy)
         return Coded(payload, decoded, error), array
 
-    def _verbatim(self) -> Coded:
+    def _verbatim(self, *, thorough: bool = True) -> Coded:
         """Every entry exactly, which meets any bound."""
         array, valid = self._original.array, self._original.valid
         if valid is not None:
             # A constant in the gaps deflates best, and one of the data needs no wider type.
             array = np.where(valid, array, array.flat[int(valid.argmax())])
         folding = folding_of(array.shape, [range(array.ndim)])
-        return self._read_back(write_verbatim(array), folding)[0]
+        return self._read_back(write_verbatim(array, thorough=thorough), folding)[0]
 
     def _verified(
         self, search: Callable[[], Quantised | None], holds: Callable[[np.ndarray], bool]
@@ -368,9 +360,17 @@ class Encoder:
         coded, array = self._read_back(self._written(quantised), self._folding)
         if not holds(array):
             return self._verbatim()
-        if 8 * len(coded.payload) < _DENSE * array.size and array.size > _TINY:
+        is_lossless = coded.rel_error == 0 < self._original.energy
+        thorough = is_lossless or array.size <= _TINY
+        if not thorough and 8 * len(coded.payload) < _DENSE * array.size:
             return coded
-        return min(coded, self._verbatim(), key=lambda each: len(each.payload))
+        verbatim = self._verbatim(thorough=thorough)
+        return min(coded, verbatim, key=lambda each: len(each.payload))
+
+
+def _has_sign(array: np.ndarray) -> bool:
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    return any(np.signbit(part).any() for part in parts)
 
 
 def _move(errors: dict[float, float], scale: float) -> float:

@@ -15,7 +15,7 @@ _AT_ONCE = 2**17  # Errors are measured on this many entries at a time, to stay 
 
 
 class Original:
-    """`values` are the array's over ``2**exponent``, in double precision, and so are all errors.
+    """`values` are the array's over ``unit * 2**exponent``, in double precision, as are errors.
 
     Where `valid` is False they are mere filling, which the encoder may replace. `as_saved` turns
     decoded values into those of the file that the user will get, whose error counts as well.
@@ -24,39 +24,34 @@ class Original:
     def __init__(
         self,
         array: np.ndarray,
+        filled: np.ndarray,
         valid: np.ndarray | None = None,
         as_saved: Callable[[np.ndarray], np.ndarray] | None = None,
+        unit: np.ndarray | None = None,
     ) -> None:
-        self.array, self.dtype, self._as_saved = array, array.dtype, as_saved
+        """`filled` is `array` over `unit`, with something smooth where it is not `valid`."""
+        self.array, self.dtype, self._as_saved, self.unit = array, array.dtype, as_saved, unit
         self.valid = None if valid is None else np.broadcast_to(valid, array.shape)
-        wide = array.astype(np.result_type(array, float), copy=False)
+        wide = filled.astype(np.result_type(array, float), copy=False)
         self.values, self.exponent = scaling.normalise(wide)
         self.count = array.size if self.valid is None else int(np.count_nonzero(self.valid))
         self.energy = sum(map(_backend.sum_of_squares, self._valid_parts(self.values)))
-        self.peak = _largest(self._valid_parts(self.values))
+        self.peak = max(map(_peak, self._valid_parts(self.values)))
 
     def _valid_parts(self, array: np.ndarray, *, as_error: bool = False) -> Iterator[np.ndarray]:
         """The entries of `array` that hold data, or their errors, a few at a time."""
-        for span in spans(len(array), _AT_ONCE // array[0].size):
+        for span in _spans(array):
             part = array[span]
             if as_error:
                 part = part.astype(self.values.dtype, copy=False)
+                if self.unit is not None:
+                    part = part / np.broadcast_to(self.unit, array.shape)[span]
                 part = self.values[span] - scaling.rescale(part, -self.exponent)
             yield part if self.valid is None else part[self.valid[span]]
 
     def scaled(self, value: float) -> float:
         """From the units of the user's array to those of `values`."""
         return float(scaling.rescale(value, -self.exponent))
-
-    def whole_range(self) -> tuple[float, float] | None:
-        """The least and the greatest value, if all are whole numbers."""
-        lowest, highest = math.inf, -math.inf
-        for part in self._valid_parts(self.array):
-            if self.dtype.kind == "c" or (part != np.rint(part)).any():
-                return None
-            lowest = min(lowest, float(part.min(initial=np.inf)))
-            highest = max(highest, float(part.max(initial=-np.inf)))
-        return lowest, highest
 
     def _errors(self, decoded: np.ndarray, *, also_saved: bool) -> Iterator[Iterator[np.ndarray]]:
         """Those of the decoded values, and then those of the saved ones if they differ."""
@@ -68,8 +63,27 @@ class Original:
         versions = self._errors(decoded, also_saved=also_saved)
         return max(sum(map(_backend.sum_of_squares, parts)) for parts in versions)
 
-    def largest_error(self, decoded: np.ndarray) -> float:
-        return max(map(_largest, self._errors(decoded, also_saved=True)))
+    def is_within(self, bound: float | np.ndarray, decoded: np.ndarray) -> bool:
+        """Whether no entry is off by more than `bound`, which is in the user's units."""
+        bounds = np.broadcast_to(bound, decoded.shape)
+        for span in _spans(decoded):
+            part, where = decoded[span], True if self.valid is None else self.valid[span]
+            for version in [part] if self._as_saved is None else [part, self._as_saved(part)]:
+                with np.errstate(over="ignore"):
+                    error = np.subtract(version, self.array[span], dtype=self.values.dtype)
+                if not np.all(np.abs(error) <= bounds[span], where=where):
+                    return False
+        return True
+
+    def rel_error(self, decoded: np.ndarray) -> float:
+        """In the user's units, whatever `unit` is."""
+        norms = [
+            (scaling.length(np.subtract(x, y, dtype=self.values.dtype)), scaling.length(x))
+            for x, y in zip(self._valid_parts(self.array), self._valid_parts(decoded), strict=True)
+            if x.size
+        ]
+        error, norm = (math.hypot(*each) for each in zip((0, 0), *norms, strict=True))
+        return error / norm if norm else 0.0
 
     def residual(self, plain: np.ndarray) -> np.ndarray:
         """What a train's values lack, and 0 in the gaps. It overwrites `plain`, to save memory."""
@@ -82,5 +96,23 @@ class Original:
         self.values = np.where(self.valid, self.values, plain)
 
 
-def _largest(parts: Iterator[np.ndarray]) -> float:
-    return max(float(np.abs(part).max(initial=0)) for part in parts)
+def whole_range(array: np.ndarray, valid: np.ndarray | None) -> tuple[float, float] | None:
+    """The least and the greatest valid entry, if all are whole numbers that can count by ones."""
+    lowest, highest = math.inf, -math.inf
+    for span in _spans(array):
+        part = array[span]
+        if valid is not None:
+            part = part[np.broadcast_to(valid, array.shape)[span]]
+        if array.dtype.kind == "c" or (part != np.rint(part)).any():
+            return None
+        lowest = min(lowest, float(part.min(initial=np.inf)))
+        highest = max(highest, float(part.max(initial=-np.inf)))
+    return (lowest, highest) if 0 <= max(-lowest, highest) <= 2 / _backend.eps(array) else None
+
+
+def _spans(array: np.ndarray) -> list[slice]:
+    return list(spans(len(array), _AT_ONCE // array[0].size))
+
+
+def _peak(part: np.ndarray) -> float:
+    return float(np.abs(part).max(initial=0))

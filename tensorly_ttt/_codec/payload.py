@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,11 +22,11 @@ from .cores import Part, orthonormalised, read_core, rows_of, write_core
 from .corrections import Corrections, WholeNumbers
 from .integers import IntegerReader, IntegerWriter
 from .slice_trains import SliceRanks
+from .verbatim import read_numbers, write_numbers
 from .wire import Reader, Writer
 
-# A payload starts with these flags. A verbatim one then names its type by its place in the list.
-_VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE, _IS_FOURIER = 1, 2, 4, 8
-_VERBATIM_TYPES = ("u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8")
+# A payload starts with these flags.
+_VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE, _IS_FOURIER, _HAS_UNIT = 1, 2, 4, 8, 16
 # A payload may hold this many integers, and this many more for each of its bytes. So a short one
 # cannot make the decoder allocate much, and the encoder pads those that would break the rule.
 _FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
@@ -49,6 +49,7 @@ class Quantised(NamedTuple):
     corrections: Corrections | None = None
     whole: WholeNumbers | None = None
     slice_ranks: SliceRanks | None = None  # With a Fourier tube, each core holds all its slices.
+    unit: np.ndarray | None = None  # one more factor, which broadcasts to the array
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,18 @@ class Decoded:
     exponent: int = 0
     corrections: Corrections | None = None
     whole: WholeNumbers | None = None
+    unit: np.ndarray | None = None
+    is_verbatim: bool = False
 
     @classmethod
     def of(cls, quantised: Quantised, folding: Folding, dtype: np.dtype) -> Decoded:
-        cores, step, exponent, corrections, whole, slice_ranks = quantised
+        cores, step, exponent, corrections, whole, slice_ranks, unit = quantised
         if slice_ranks is None:
             blocks = [_plain_train(cores, step, is_complex=dtype.kind == "c")]
         else:
             blocks = slice_ranks.blocks(cores, step)
-        return cls(folding, dtype, blocks, slice_ranks is not None, exponent, corrections, whole)
+        is_fourier = slice_ranks is not None
+        return cls(folding, dtype, blocks, is_fourier, exponent, corrections, whole, unit)
 
     @property
     def matrices(self) -> list[np.ndarray]:
@@ -100,23 +104,28 @@ class Decoded:
     def array(self) -> np.ndarray:
         with _backend.using("numpy"):
             values = self.plain()
-        if self.corrections is None and self.whole is None and self.exponent == 0:
+        if self.corrections is self.whole is self.unit is None and self.exponent == 0:
             return self._finished(values, ...)
         for span in spans(len(values), _AT_ONCE // values[0].size):
             values[span] = self._finished(values[span], span)
         return values.astype(self.dtype, copy=False)
 
     def entries(self, positions: list[np.ndarray]) -> np.ndarray:
+        if self.is_verbatim:  # A contraction would lose the sign of a zero.
+            stored = self.matrices[0].reshape(self.folding.folded_shape)
+            return self._finished(stored[tuple(folded_positions(self.folding, positions))], ...)
         with _backend.using("numpy"):
             folded = folded_positions(self.folding, positions)
             folded += [] if self.is_fourier else [np.zeros((), int)]
             return self._finished(read_entries(*self.train(), folded), tuple(positions))
 
-    def _finished(self, values: np.ndarray, where: object) -> np.ndarray:
+    def _finished(self, values: np.ndarray, where: Any) -> np.ndarray:
         if self.corrections is not None:
             values = values + self.corrections.at(where)
         with np.errstate(over="ignore"):
             values = scaling.rescale(values, self.exponent)
+            if self.unit is not None:
+                values = values * np.broadcast_to(self.unit, self.folding.shape)[where]
             if self.whole is not None:
                 values = self.whole.apply(values)
             return np.asarray(values, self.dtype)
@@ -146,14 +155,19 @@ def _with_all_modes(stored: Sequence[np.ndarray], modes: Sequence[int]) -> list[
 
 
 def write_quantised(quantised: Quantised, *, is_complex: bool) -> bytes:
-    cores, step, exponent, corrections, whole, slice_ranks = quantised
+    cores, step, exponent, corrections, whole, slice_ranks, unit = quantised
     stream, header, integers = Writer(), Writer(), IntegerWriter()
+    optional: dict[int, object]
     optional = {_HAS_CORRECTIONS: corrections, _IS_WHOLE: whole, _IS_FOURIER: slice_ranks}
+    optional[_HAS_UNIT] = unit
     stream.count(sum(flag for flag, value in optional.items() if value is not None))
     stream.signed(exponent)
     stream.real(step)
     if whole is not None:
         stream.real(whole.lowest, whole.highest, whole.avoided)
+    if unit is not None:
+        stream.flags(np.array(unit.shape) > 1)
+        stream.content += write_numbers(unit)
     count = sum(part.integers.size for core in cores for part in core)
     if slice_ranks is None:
         stream.count(*(len(core[0].members) // (1 + is_complex) for core in cores[:-1]))
@@ -173,25 +187,14 @@ def write_quantised(quantised: Quantised, *, is_complex: bool) -> bytes:
     return bytes(stream.content)
 
 
-def write_verbatim(array: np.ndarray) -> bytes:
-    """Every entry exactly, in the narrowest type that holds them all: a train of one core."""
-    values = np.ascontiguousarray(array).reshape(-1)
-    values = values.view(values.real.dtype)
-    with np.errstate(invalid="ignore", over="ignore"):
-        number = next(
-            n for n, name in enumerate(_VERBATIM_TYPES) if (values.astype(name) == values).all()
-        )
-    narrow = values.astype(_VERBATIM_TYPES[number])
-    stream = Writer()
-    stream.count(_VERBATIM, number)
-    # All first bytes come first, then all second ones, since like bytes deflate better together.
-    stream.deflated(narrow.view(np.uint8).reshape(len(narrow), -1).T.tobytes())
-    return bytes(stream.content)
+def write_verbatim(array: np.ndarray, *, thorough: bool) -> bytes:
+    """Every entry exactly: a train of one core."""
+    return bytes([_VERBATIM]) + write_numbers(array, thorough=thorough)
 
 
 def read_payload(content: bytes, folding: Folding, dtype: np.dtype) -> Decoded:
     stream = Reader(content)
-    kind = stream.count(most=_HAS_CORRECTIONS + _IS_WHOLE + _IS_FOURIER)
+    kind = stream.count(most=_HAS_CORRECTIONS + _IS_WHOLE + _IS_FOURIER + _HAS_UNIT)
     with _backend.using("numpy"), np.errstate(all="ignore"):
         if kind == _VERBATIM:
             decoded = _read_verbatim(stream, folding, dtype)
@@ -204,14 +207,18 @@ def read_payload(content: bytes, folding: Folding, dtype: np.dtype) -> Decoded:
 
 
 def _read_verbatim(stream: Reader, folding: Folding, dtype: np.dtype) -> Decoded:
-    narrow = np.dtype(_VERBATIM_TYPES[stream.count(most=len(_VERBATIM_TYPES) - 1)])
     if len(grids_of(folding)) > 1:
         raise ValueError("it holds one core for several modes")
-    count = math.prod(folding.padded) * (1 + (dtype.kind == "c"))
-    planes = np.frombuffer(stream.deflated(count * narrow.itemsize), np.uint8).reshape(-1, count)
-    values = np.ascontiguousarray(planes.T).view(narrow).astype(float)
-    core = values.reshape(1, 1, -1).view(np.result_type(dtype, float))[..., None]
-    return Decoded(folding, dtype, [Block((0,), [core])])
+    core = read_numbers(stream, math.prod(folding.padded), dtype).reshape(1, 1, -1, 1)
+    return Decoded(folding, dtype, [Block((0,), [core])], is_verbatim=True)
+
+
+def _read_unit(stream: Reader, shape: Sequence[int]) -> np.ndarray:
+    sizes = np.where(stream.flags(len(shape)), shape, 1).tolist()
+    unit = read_numbers(stream, math.prod(sizes), np.dtype(float)).reshape(sizes)
+    if not np.isfinite(unit).all():
+        raise ValueError("its units are not finite")
+    return unit
 
 
 def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype) -> Quantised:
@@ -221,6 +228,7 @@ def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype
     whole = WholeNumbers(stream.real(), stream.real(), stream.real()) if kind & _IS_WHOLE else None
     if kind & _VERBATIM or (whole and not (per_entry == 1 and whole.lowest <= whole.highest)):
         raise ValueError("its kind is unknown")
+    unit = _read_unit(stream, folding.shape) if kind & _HAS_UNIT else None
     corrected = [(per_entry, *folding.shape)] if kind & _HAS_CORRECTIONS else []
     shapes = [] if kind & _IS_FOURIER else _read_core_shapes(stream, folding, per_entry)
     _check_declared(shapes + corrected, limit)
@@ -239,7 +247,7 @@ def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype
     header.expect_end()
     integers.expect_end()
     stream.blob()  # the padding
-    return Quantised(cores, step, exponent, corrections, whole, slice_ranks)
+    return Quantised(cores, step, exponent, corrections, whole, slice_ranks, unit)
 
 
 def _read_core_shapes(stream: Reader, folding: Folding, per_entry: int) -> list[tuple[int, ...]]:

@@ -16,7 +16,7 @@ from .. import _backend
 from .._folding import Folding
 from .._transforms import Fourier
 from . import rates
-from .original import Original
+from .original import Original, whole_range
 from .payload import grids_of
 from .planning import Quote, Sketch, safe_step
 from .slice_draft import (
@@ -171,7 +171,8 @@ def fourier_rival(
     """A folding whose Fourier tube may reach this error in fewer bytes, if there is one."""
     if original.energy == 0:
         return None
-    if rel_error == 0 and original.whole_range():  # A train that is nearly right rounds to them.
+    if rel_error == 0 and whole_range(original.array, original.valid):
+        # A train that is nearly right rounds to whole numbers.
         rel_error = original.scaled(_NEARLY_WHOLE) * math.sqrt(original.count / original.energy)
     elif rel_error == 0:  # The entries were stored as they are, which the target may not demand.
         rel_error = max(_backend.eps(original.array), _FINEST_ERROR)

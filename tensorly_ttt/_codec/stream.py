@@ -19,6 +19,7 @@ from .._errors import ForeignFileError
 from .._folding import Folding
 from .metadata import read_metadata, read_text, write_metadata
 from .target import Asked, read_target, write_target
+from .verbatim import read_numbers, write_numbers
 from .wire import Reader, Writer
 
 MAGIC = b"\x89TTT"
@@ -45,6 +46,7 @@ class Field(IntEnum):
     TARGET = 1
     FILLS = 2
     METADATA = 4
+    KEPT = 6
 
     @property
     def is_in_header(self) -> bool:
@@ -97,12 +99,15 @@ def write_stream(contents: Contents) -> bytes:
 
 
 def _fields_of(contents: Contents) -> dict[Field, bytes]:
-    fills, metadata = Writer(), Writer()
-    for fill in contents.fills:
+    fills, kept, metadata = Writer(), Writer(), Writer()
+    for place, fill in enumerate(contents.fills):
         _write_fill(fill, fills)
+        if isinstance(fill.value, np.ndarray):
+            kept.count(place, fill.value.dtype.kind == "c")
+            kept.content += write_numbers(fill.value)
     if contents.metadata:
         write_metadata(contents.metadata, metadata)
-    optional = {Field.FILLS: fills, Field.METADATA: metadata}
+    optional = {Field.FILLS: fills, Field.METADATA: metadata, Field.KEPT: kept}
     present = {tag: bytes(field.content) for tag, field in optional.items() if field.content}
     if contents.target is not None:
         present[Field.TARGET] = write_target(contents.target)
@@ -148,6 +153,10 @@ def read_stream(content: bytes) -> Contents:
         raise ValueError("its payload is not of the kind that its header states")
     while masks.remaining:
         fills.append(_read_fill(masks, header.folding.shape))
+    kept = Reader(fields.get(Field.KEPT, b""))
+    while kept.remaining:
+        place = kept.count(most=len(fills) - 1)
+        fills[place] = _with_kept(fills[place], kept, header.folding.shape)
     text = Reader(fields.get(Field.METADATA, b""))
     metadata = read_metadata(text) if text.remaining else {}
     return Contents(*header[:3], tuple(fills), metadata, payload, header.dtype, header.target)
@@ -221,7 +230,7 @@ def _read_folding(stream: Reader) -> Folding:
 
 def _write_fill(fill: Fill, stream: Writer) -> None:
     """An outline changes little from line to line, so its changes deflate better than itself."""
-    stream.real(fill.value)
+    stream.real(0.0 if isinstance(fill.value, np.ndarray) else fill.value)
     stream.count(fill.is_data)
     stream.flags(np.array(fill.where.shape) > 1)
     changes = fill.where
@@ -243,3 +252,13 @@ def _read_fill(stream: Reader, shape: Sequence[int]) -> Fill:
     for axis in range(len(shape) * is_changes):
         where = np.logical_xor.accumulate(where, axis)
     return Fill(where, value, is_data)
+
+
+def _with_kept(fill: Fill, stream: Reader, shape: Sequence[int]) -> Fill:
+    """`fill` with a value for each of its entries."""
+    dtype = np.dtype(complex if stream.count(most=1) else float)
+    along = [n for n, size in zip(shape, fill.where.shape, strict=True) if size == 1]
+    sizes = (int(np.count_nonzero(fill.where)), *along)
+    if not sizes[0]:
+        raise ValueError("it holds values for an empty mask")
+    return fill._replace(value=read_numbers(stream, math.prod(sizes), dtype).reshape(sizes))

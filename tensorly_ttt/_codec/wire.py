@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import lzma
 import math
 import struct
 import zlib
@@ -10,6 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 _LONGEST_COUNT = 9  # bytes, so that every count fits a signed 64-bit integer
+_LZMA_WINDOWS = 2**12, 2**23  # the least that LZMA allows, and that of its default preset
+
+
+def _lzma_filters(size: int) -> list[dict[str, int]]:
+    """A window no longer than the content, since a long one takes time and memory to set up."""
+    least, most = _LZMA_WINDOWS
+    return [{"id": lzma.FILTER_LZMA2, "dict_size": min(max(size, least), most)}]
 
 
 class Writer:
@@ -43,6 +51,9 @@ class Writer:
             deflater = zlib.compressobj(wbits=-15, strategy=strategy)
             options.append(deflater.compress(content) + deflater.flush())
         self.blob(min(options, key=len))
+
+    def lzma(self, content: bytes) -> None:
+        self.blob(lzma.compress(content, lzma.FORMAT_RAW, filters=_lzma_filters(len(content))))
 
     def flags(self, values: np.ndarray) -> None:
         self.content += np.packbits(values).tobytes()
@@ -95,6 +106,16 @@ class Reader:
             raise ValueError(f"a deflated part is broken: {error}") from None
         if not inflater.eof or size not in (None, len(content)):
             raise ValueError(f"a deflated part declares {size} bytes, and holds {len(content)}")
+        return content
+
+    def lzma(self, size: int) -> bytes:
+        unpacker = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_lzma_filters(size))
+        try:
+            content = unpacker.decompress(self.blob(), size + 1)
+        except lzma.LZMAError as error:
+            raise ValueError(f"an LZMA part is broken: {error}") from None
+        if not unpacker.eof or size != len(content):
+            raise ValueError(f"an LZMA part declares {size} bytes, and holds {len(content)}")
         return content
 
     def flags(self, count: int) -> np.ndarray:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Collection
+from dataclasses import replace
 
 from .. import _backend, _checks, _progress
+from .._codec.target import recorded
 from .._folding import AutoFolding, check_folding
 from .._transforms import named_if_fourier
 from .._types import AutoTransform, Data, is_named
 from .compressed import CompressedArray
+from .exact import with_exact_entries, with_exact_values, without_rounding
 from .fewest_bytes import compress_to_bytes
 from .fewest_numbers import compress_to_numbers
 from .inputs import Input
@@ -22,10 +26,11 @@ def compress(
     rel_error: float | None = None,
     ratio: float | None = None,
     rmse: float | None = None,
-    max_error: float | None = None,
+    max_error: float | Data | None = None,
     max_bytes: int | None = None,
     minimize: Minimize = "auto",
     nodata: float | None = None,
+    exact: float | Collection[float] | None = None,
     folding: AutoFolding = "auto",
     transform: AutoTransform = "auto",
     verbose: bool = True,
@@ -47,7 +52,8 @@ def compress(
     Parameters
     ----------
     array : tensor, masked array, io.Dataset or Dask array
-        Of any shape. NaN and masked entries are no data. For a file, pass ``io.read(path)``.
+        Of any shape. NaN and masked entries are no data, and inf is kept as if by `exact`. For a
+        file, pass ``io.read(path)``.
     rel_error : float, optional
         It bounds a sum, so single entries can be off by tens of times the typical error, and a
         small object can vanish. It is also relative to any offset: 1% of a temperature in kelvin
@@ -56,8 +62,9 @@ def compress(
         The least error in at most ``1 / ratio`` of the array's numbers, or of its bytes.
     rmse : float, optional
         The root mean squared error, in the data's units.
-    max_error : float, optional
-        A bound on every entry. Whole numbers decode to whole numbers, and 0 is lossless.
+    max_error : float or array, optional
+        A bound on every entry. Whole numbers decode to whole numbers, and 0 is lossless. An array
+        broadcasts against `array`: ``[2, 2, 0]`` keeps the last of three bands exactly.
     max_bytes : int, optional
         The least error in a file of at most this size.
     minimize : "auto", "numbers" or "bytes"
@@ -66,6 +73,9 @@ def compress(
         numbers otherwise.
     nodata : float, optional
         Entries of this value are no data too, and all gaps decode to it instead of to NaN.
+    exact : float or several, optional
+        Entries of these values come back exactly, such as the 0 of dry ground. They are data, but
+        count neither in the bound nor in the error that is reported.
     folding : "auto", Folding or None
         None takes the array as it is, with its last axis as the tube.
     transform : "auto", "fft", "dct", "pca" or matrix
@@ -93,7 +103,13 @@ def compress(
         rel_error=rel_error, ratio=ratio, rmse=rmse, max_error=max_error, max_bytes=max_bytes
     )
     compressed = compress_input(
-        Input.of(array, nodata), limit, minimize, folding, transform, shows_progress=verbose
+        Input.of(array, nodata),
+        limit,
+        minimize,
+        folding,
+        transform,
+        exact=exact,
+        shows_progress=verbose,
     )
     if verbose and any(is_named(each, "auto") for each in (folding, transform)):
         print(compressed)
@@ -107,14 +123,20 @@ def compress_input(
     folding: AutoFolding = "auto",
     transform: AutoTransform = "auto",
     *,
+    exact: float | Collection[float] | None = None,
     shows_progress: bool = False,
 ) -> CompressedArray:
     run = compress_to_bytes if limit.is_in_bytes(minimize) else compress_to_numbers
     given = check_folding(folding, source.shape)
     check_transform_name(transform)
     transform = named_if_fourier(transform)
+    source = with_exact_entries(with_exact_values(source, exact), limit)
+    if run is compress_to_numbers and source.source_dtype in ("float64", "complex128"):
+        source = replace(source, lost=None)  # A train of floats has the backend's precision.
+    left, lost = without_rounding(source, limit)
     with _progress.patient_bar("compress", shown=shows_progress) as bar:
-        return run(source, limit, given, transform, functools.partial(_progress.announce, bar))
+        result = run(source, left, given, transform, functools.partial(_progress.announce, bar))
+    return replace(result, rel_error=result.rel_error + lost, target=recorded(*limit))
 
 
 def check_transform_name(transform: AutoTransform) -> None:

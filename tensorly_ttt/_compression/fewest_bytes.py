@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import math
 
 import numpy as np
 
 from .. import _backend
 from .._codec.encoder import Coded, Encoder
-from .._codec.original import Original
+from .._codec.entry_bound import EntryBound
+from .._codec.original import Original, whole_range
 from .._codec.slice_draft import settle_gaps
 from .._codec.slice_planning import best_fourier_folding, fourier_rival
 from .._codec.stream import Contents, write_stream
 from .._codec.target import recorded
+from .._data.fills import compact
 from .._decomposition.filling import smoothly_filled
 from .._errors import UnreachableTargetError
 from .._folding import Folding
@@ -45,12 +46,10 @@ def compress_to_bytes(
         if limit.name == "rel_error":
             return encoder.within_squared_error(limit.value**2 * data.energy)
         if limit.name == "rmse":
-            rmse = min(data.scaled(_without_rounding(limit.value, source, data)), data.peak)
+            rmse = min(data.scaled(limit.value), data.peak)
             return encoder.within_squared_error(rmse**2 * data.count)
-        if limit.name == "max_error":
-            bound = _without_rounding(limit.value, source, data)
-            room = bound if source.packing is None else source.packing.room_within(bound)
-            return encoder.within_max_error(bound, room, source.avoided)
+        if wanted is not None:
+            return encoder.within_max_error(wanted)
         raw = array.size * entry_bytes(source.source_dtype)
         return encoder.within_bytes(
             int(raw / limit.value if limit.name == "ratio" else limit.value),
@@ -62,8 +61,12 @@ def compress_to_bytes(
         return coded.rel_error if limit.name in ("max_bytes", "ratio") else 0.0, size
 
     with _backend.using("numpy"), own_threads(array.size):
-        filled = array if valid is None else smoothly_filled(array, valid)
-        data = Original(filled, valid, source.as_saved)
+        wanted = _entry_bound(source, array, limit) if limit.name == "max_error" else None
+        unit = wanted.unit if wanted else None
+        filled = array if unit is None else array / unit
+        filled = filled if valid is None else smoothly_filled(filled, valid)
+        data = Original(array, filled, valid, source.as_saved, unit)
+        del filled  # It may be a copy, of which `data` has made its own.
         if transform == "fft" and not _has_no_tube(folding):
             coded = encode(folding or best_fourier_folding(data), is_fourier=True)
         else:
@@ -73,21 +76,25 @@ def compress_to_bytes(
             ):
                 with contextlib.suppress(UnreachableTargetError):  # It has a larger least size.
                     coded = min(coded, encode(rival, is_fourier=True), key=merit)
+        if data.unit is not None:
+            coded = coded._replace(rel_error=data.rel_error(coded.decoded.array()))
     written = contents(coded.decoded.folding, coded.rel_error, coded.payload)
     return with_coded(written, coded.decoded, like=source.values)
 
 
-def _without_rounding(bound: float, source: Input, data: Original) -> float:
-    """`bound`, less what huge integers lost when they became floats."""
-    if "int" not in source.source_dtype or data.peak < data.scaled(2 / _backend.eps(data.array)):
-        return bound
-    lost = float(np.spacing(data.dtype.type(math.ldexp(data.peak, data.exponent))))
-    if bound < lost:
-        raise ValueError(
-            f"These integers are too large for {data.dtype}, which is off by up to {lost:g} there. "
-            "Subtract an offset first, or allow a larger error."
-        )
-    return bound - lost
+def _entry_bound(source: Input, array: np.ndarray, limit: Limit) -> EntryBound:
+    bound = room = limit.bounds(source.shape)
+    valid = source.valid
+    if valid is not None and bound.size > 1:
+        # Where no entry is coded, any bound will do, and one of the others costs least.
+        axes = tuple(axis for axis, size in enumerate(bound.shape) if size == 1)
+        is_used = np.broadcast_to(valid.any(axes, keepdims=True), bound.shape)
+        room = np.where(is_used, bound, bound.max(where=is_used, initial=0))
+    if source.packing is not None:
+        room = np.vectorize(source.packing.room_within, otypes=[float])(room)
+    return EntryBound.of(
+        bound, compact(room), whole_range(array, valid), source.avoided, array.size
+    )
 
 
 def _check_arguments(source: Input, folding: Folding | None, transform: AutoTransform) -> None:

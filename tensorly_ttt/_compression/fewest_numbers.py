@@ -13,7 +13,6 @@ from tqdm.auto import tqdm
 
 from .. import _backend
 from .._backend import Tensor
-from .._codec.target import recorded
 from .._decomposition.dask import chunked_error, chunked_norm
 from .._decomposition.filling import LOOSEST, refilled, restored, smoothly_filled
 from .._decomposition.inputs import data_of
@@ -43,8 +42,7 @@ def count_numbers(data: Any) -> int:
 def compress_to_numbers(
     source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
 ) -> CompressedArray:
-    best = best_train(source, _target(source, limit), folding, transform, tick)
-    return replace(best, target=recorded(limit.name, limit.value))
+    return best_train(source, _target(source, limit), folding, transform, tick)
 
 
 def best_train(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import tensorly as tl
 from .. import _backend, _checks
 from .._backend import Tensor
 from .._data.dataset import LEFT_OUT, Dataset, as_json
-from .._data.fills import Fill, compact, outside, with_fills
+from .._data.fills import Fill, compact, outside, picked, with_fills
 from .._data.packing import Packing
 from .._numerics import chunked
 
@@ -27,10 +27,11 @@ class Input:
     metadata: dict[str, Any] = field(default_factory=dict)
     packing: Packing | None = None  # Bounds must also hold once its file's packing is applied.
     avoided: float = math.nan  # This is the fill value, which no valid entry may decode to.
+    lost: np.ndarray | None = None  # how far each entry moved in becoming a float, if any did
 
     @classmethod
     def of(cls, array: Any, nodata: float | None = None, known_fills: Sequence[Fill] = ()) -> Input:
-        """NaN, masked entries and `nodata` become one fill, after the `known_fills`."""
+        """NaN, masked entries and `nodata` become one fill, after `known_fills`. inf is kept."""
         metadata, masked = {}, None
         if isinstance(array, Dataset):
             array, metadata = array.array, json.loads(as_json(array.metadata))
@@ -49,16 +50,32 @@ class Input:
                     "to_zarr(..., serializer=tensorly_ttt.io.ZarrCodec(..., nodata=...))."
                 )
             return cls(values, dtype, metadata=metadata)
-        gaps = _gaps(values, _as_stored(fill, dtype, values), masked)
+        gaps = _gaps(values, as_stored(fill, cls(values, dtype), "nodata"), masked)
         if metadata.get("alpha"):
             known_fills = [*known_fills, *_constant_alpha(values)]
         fills = (*known_fills, *([] if gaps is None else [Fill(compact(gaps), fill)]))
-        zeros = [each._replace(value=0.0) for each in fills]
-        values = with_fills(values, zeros)
-        packing = _packing_of(metadata, values, outside(fills), nodata)
+        lost = _lost(array, values, outside(fills))
+        values = with_fills(values, [each._replace(value=0.0) for each in fills])
+        source = cls(values, dtype, fills, metadata, lost=lost)
+        for infinite in _infinities(values):
+            source = source.keeping(_backend.to_host(infinite))
+        packing = _packing_of(metadata, source.values, source.valid, nodata)
         if packing is not None and packing.fill is not None and not packing.is_packed:
             fill = packing.fill
-        return cls(values, dtype, fills, metadata, packing, fill)
+        return replace(source, packing=packing, avoided=fill)
+
+    def keeping(self, where: np.ndarray) -> Input:
+        """Set these entries aside as data that comes back exactly. `where` broadcasts."""
+        where, valid = compact(where), self.valid
+        if valid is not None and where.shape == self.shape:
+            where = where & valid  # Other fills win in any case, so a compact mask stays compact.
+        if not where.any():
+            return self
+        rows = picked(_backend.to_host(self.values), where)
+        bits = None if rows.dtype.kind == "c" else rows.view(f"u{rows.itemsize}")  # -0.0 is not 0
+        value = float(rows.flat[0]) if bits is not None and bits.min() == bits.max() else rows
+        values = with_fills(self.values, [Fill(where, 0.0)])
+        return replace(self, values=values, fills=(Fill(where, value, is_data=True), *self.fills))
 
     @property
     def as_saved(self) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -116,15 +133,45 @@ def _source_dtype(array: Any, values: Any) -> str:
     return dtype.name if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
 
 
-def _as_stored(nodata: float, dtype: str, like: Tensor) -> float:
-    """`nodata` as the array would hold it: -9999.9 is another number in each precision."""
-    if not math.isfinite(nodata):
-        return nodata
+def as_stored(value: float, source: Input, name: str) -> float:
+    """`value` as the array would hold it: -9999.9 is another number in each precision."""
+    if not math.isfinite(value):
+        return value
+    dtype = source.source_dtype
     with np.errstate(over="ignore"):
-        stored = float(np.array(nodata, "f2" if dtype == "float16" else _backend.finfo(like).dtype))
+        held = "f2" if dtype == "float16" else _backend.finfo(source.values).dtype
+        stored = float(np.array(value, held))
     if math.isinf(stored):
-        raise ValueError(f"nodata={nodata} is beyond the range of {dtype}. Give the array's value.")
+        raise ValueError(f"{name}={value} is beyond the range of {dtype}. Give the array's value.")
     return stored
+
+
+def _infinities(values: Tensor) -> list[Tensor]:
+    """A mask for each kind of infinite entry that there is."""
+    if _backend.is_complex(values):
+        masks = [tl.abs(values) == math.inf]
+    else:
+        masks = [values == end for end in (tl.min(values), tl.max(values)) if abs(end) == math.inf]
+    return [mask for mask in masks if tl.any(mask)]
+
+
+def _lost(array: Any, values: Tensor, valid: np.ndarray | None) -> np.ndarray | None:
+    """How far each valid entry of `array` is from `values`; None if all are the same."""
+    if array is values:
+        return None
+    given = _backend.to_host(array) if _backend.is_native(array) else np.asarray(array)
+    size, countable = np.dtype(_backend.dtype_name(values)).itemsize, 2 / _backend.eps(values)
+    if given.dtype.kind in "iu" and max(-int(given.min()), int(given.max())) > countable:
+        low = given % 2**16  # Both parts of an integer are exact as floats.
+        lost = np.abs((given - low).astype(float) - _backend.to_host(values) + low)
+    elif given.dtype.kind in "fc" and given.itemsize > size:
+        with np.errstate(invalid="ignore", over="ignore"):
+            lost = np.nan_to_num(np.abs(given - _backend.to_host(values)), posinf=math.inf)
+            lost = np.maximum(lost.astype(float), (lost > 0) * math.ulp(0))
+    else:
+        return None
+    lost = lost if valid is None else np.where(valid, lost, 0)
+    return lost if lost.any() else None
 
 
 def _gaps(values: Tensor, nodata: float, masked: np.ndarray | None) -> np.ndarray | None:

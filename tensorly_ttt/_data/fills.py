@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -15,7 +15,7 @@ from .._backend import Tensor
 
 class Fill(NamedTuple):
     where: np.ndarray  # on the host, with length 1 along the axes where it does not vary
-    value: float
+    value: float | np.ndarray  # one for all, or one for each entry, in the order of `picked`
     is_data: bool = False  # True for the likes of a constant alpha channel
 
 
@@ -28,6 +28,15 @@ def compact(mask: np.ndarray) -> np.ndarray:
     return mask
 
 
+def picked(array: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """A row for each True of `where`, which runs over the axes along which that is constant."""
+    return np.asarray(_varying_first(array, where)[where.squeeze()])
+
+
+def _varying_first(array: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return array.transpose(np.argsort(np.equal(where.shape, 1), kind="stable"))
+
+
 def outside(fills: Sequence[Fill]) -> np.ndarray | None:
     """True where none of `fills` lies, in a shape that broadcasts; None if there are none."""
     return ~functools.reduce(np.logical_or, [fill.where for fill in fills]) if fills else None
@@ -37,10 +46,25 @@ def with_fills(
     values: Tensor, fills: Sequence[Fill], positions: Sequence[np.ndarray] | None = None
 ) -> Tensor:
     """`values`, which are the whole array or its entries at `positions`, with the fills in."""
-    for where, value, _ in fills:
+    for where, stored, _ in fills:
+        value = _placed(stored, where, values.shape, positions) if np.ndim(stored) else stored
         if positions is not None:
             pairs = zip(positions, where.shape, strict=True)
             where = where[tuple(index if size > 1 else 0 for index, size in pairs)]
         fill = _backend.promote(_backend.constant(value, values), values)[0]
         values = tl.where(_backend.host_mask(where, values), fill, values)
     return values
+
+
+def _placed(
+    rows: Any, where: np.ndarray, shape: Sequence[int], positions: Sequence[np.ndarray] | None
+) -> np.ndarray:
+    """The inverse of `picked`, for the whole array or at `positions`. The rest is arbitrary."""
+    if positions is None:
+        whole = np.zeros(shape, rows.dtype)
+        _varying_first(whole, where)[where.squeeze()] = rows
+        return whole
+    pairs = list(zip(positions, where.shape, strict=True))
+    flat = np.ravel_multi_index([index if size > 1 else 0 for index, size in pairs], where.shape)
+    row = np.searchsorted(np.flatnonzero(where), flat).clip(max=len(rows) - 1)
+    return np.asarray(rows[row, *(index for index, size in pairs if size == 1)])

@@ -74,8 +74,6 @@ def test_no_data_at_all_and_no_gaps_at_all(minimize):
     empty = ttt.compress(np.full((5, 6, 7), np.nan), rel_error=0.1, minimize=minimize)
     assert np.isnan(ttt.load(empty.to_bytes()).to_tensor()).all()
     assert ttt.compress(CUBE[:9, :9], rel_error=0.1, nodata=-1, minimize=minimize).mask is None
-    with pytest.raises(ValueError, match="inf"):
-        ttt.compress(np.array([1, np.nan, np.inf]), rel_error=0.1, minimize=minimize)
 
 
 def test_gaps_on_each_backend(backend):

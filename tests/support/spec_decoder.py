@@ -1,6 +1,7 @@
 """A second decoder of coded streams, which follows doc/stream.rst and not the package."""
 
 import json
+import lzma
 import math
 import struct
 import zlib
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.fft
 
 DECODED = {1: "f4", 2: "f8", 3: "c8", 4: "c16"}
-VERBATIM = ["u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8"]
+VERBATIM = ["u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8", "<f2", "<u4", "<i8"]
 LIFTS = [(1, -1.586134342059924), (0, -0.052980118572961)]
 LIFTS += [(1, 0.882911075530934), (0, 0.443506852043971)]
 GAIN = 1.149604398860241
@@ -57,6 +58,23 @@ class Fields:
     def deflated(self):
         return zlib.decompress(self.blob(), wbits=-15)
 
+    def numbers(self):
+        form = self.count()
+        if form == 15:
+            self.count()
+            return self.numbers()[self.numbers().astype(int)]
+        stored, window = (
+            np.dtype(VERBATIM[form % 16]),
+            {"id": lzma.FILTER_LZMA2, "dict_size": 2**23},
+        )
+        if form & 16:
+            content = lzma.decompress(self.blob(), lzma.FORMAT_RAW, filters=[window])
+        else:
+            content = self.deflated()
+        if not form & 32:
+            content = np.frombuffer(content, "u1").reshape(stored.itemsize, -1).T.tobytes()
+        return np.frombuffer(content, stored).astype(float)
+
     def flags(self, n):
         return np.unpackbits(np.frombuffer(self.take((n + 7) // 8), "u1"), count=n).astype(bool)
 
@@ -75,10 +93,12 @@ def decode(content: bytes) -> np.ndarray:
         return array.reshape(padded, order=order)[tuple(map(slice, shape))]
 
     grids = [[split[digit] for digit in mode if split[digit] > 1] for mode in modes]
-    array = read_payload(payload, grids, 2 if dtype.kind == "c" else 1, unfold).astype(dtype)
+    c = 2 if dtype.kind == "c" else 1
+    array = read_payload(payload, shape, grids, c, unfold).astype(dtype)
     assert not payload.rest
     for value, mask in fills:
-        np.copyto(array, value, where=mask)
+        axes = sorted(range(mask.ndim), key=lambda axis: mask.shape[axis] == 1)
+        array.transpose(axes)[np.broadcast_to(mask, shape).transpose(axes)] = value
     return array
 
 
@@ -102,10 +122,13 @@ def read_version_3(fields):
     while header.rest:
         tag, length = header.count(), header.count()
         tagged[tag] = Fields((header if tag % 2 else fields).take(length))
-    assert tagged.keys() <= {0, 1, 2, 4} and tagged[0].rest[0] == kind
+    assert tagged.keys() <= {0, 1, 2, 4, 6} and tagged[0].rest[0] == kind
     fills = []
     while 2 in tagged and tagged[2].rest:
         fills.append(read_fill(tagged[2], folding[0]))
+    while 6 in tagged and tagged[6].rest:
+        place, is_complex, values = tagged[6].count(), tagged[6].count(), tagged[6].numbers()
+        fills[place] = values.view(complex) if is_complex else values, fills[place][1]
     return dtype, folding, fills, tagged[0]
 
 
@@ -155,18 +178,18 @@ def read_fill(fields, shape):
     return value, mask
 
 
-def read_payload(fields, grids, c, unfold):
+def read_payload(fields, shape, grids, c, unfold):
     def joined(parts):
         return parts[0::2] + 1j * parts[1::2] if c == 2 else parts
 
     kind = fields.count()
     if kind == 1:
-        stored = np.dtype(VERBATIM[fields.count()])
-        planes = np.frombuffer(fields.deflated(), "u1").reshape(stored.itemsize, -1)
-        return unfold(joined(np.frombuffer(planes.T.tobytes(), stored).astype(float)))
+        return unfold(joined(fields.numbers()))
 
     exponent, step = fields.signed(), fields.real()
     whole = [fields.real() for _ in range(3 if kind & 4 else 0)]
+    sizes = np.where(fields.flags(len(shape)), shape, 1) if kind & 16 else None
+    unit = fields.numbers().reshape(sizes) if kind & 16 else 1
     length = math.prod(grids[-1])
     grids = [grid for grid in (grids[:-1] if kind & 8 else grids) if grid] or [[1]]
     ranks = [] if kind & 8 else [fields.count() for _ in grids[1:]]
@@ -194,7 +217,7 @@ def read_payload(fields, grids, c, unfold):
     assert not (header.rest or coder.models.rest or coder.words or coder.state)
     assert len(coder.plain) < 8
 
-    array = array * 2.0**exponent
+    array = array * 2.0**exponent * unit
     if whole:
         lowest, highest, avoided = whole
         array = np.rint(array).clip(lowest, highest)

@@ -1,0 +1,105 @@
+"""Numbers stored as they are, bit for bit: in a narrow type, or as places in a table."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .wire import Reader, Writer
+
+# A run of numbers starts with the place of its type in this list, plus any of the flags below.
+_TYPES = ("u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8", "<f2", "<u4", "<i8")
+_IS_TABLE, _IS_LZMA, _IS_INTERLEAVED = 15, 16, 32  # The first stands in the place of a type.
+# A table is tried for this many distinct values at most, whose places take two bytes each.
+_LONGEST_TABLE = 2**16
+# LZMA is slow, so the forms of a longer run are ranked on this many numbers, and one is written.
+_SAMPLE = 2**19
+_AT_ONCE = 2**18  # This many numbers are looked at together, to avoid a second whole array.
+
+
+def write_numbers(array: np.ndarray, *, thorough: bool = True) -> bytes:
+    """The entries in C order. Unless `thorough`, only the quickest form is tried."""
+    values = np.ascontiguousarray(array).reshape(-1)
+    values = values.view(values.real.dtype)
+    narrow = values.astype(_narrowest_type(values), copy=False)
+    if not thorough:
+        return _plain(narrow, 0)
+    forms = [(b"", narrow, flags) for flags in (0, _IS_LZMA)]
+    if narrow.itemsize > 1:
+        forms.append((b"", narrow, _IS_LZMA | _IS_INTERLEAVED))
+    if tabled := _tabled(narrow):
+        forms += [(*tabled, flags) for flags in (0, _IS_LZMA)]
+    if len(values) <= _SAMPLE:
+        return min((start + _plain(numbers, flags) for start, numbers, flags in forms), key=len)
+    middle = slice((len(values) - _SAMPLE) // 2, (len(values) + _SAMPLE) // 2)
+    sizes = [
+        len(start) + len(_plain(numbers[middle], flags)) * len(values) / _SAMPLE
+        for start, numbers, flags in forms
+    ]
+    # Only LZMA finds distant repeats, which a sample cannot show, so it is written in any case.
+    best = min(range(len(forms)), key=sizes.__getitem__)
+    chosen = {best, min((n for n, form in enumerate(forms) if form[2]), key=sizes.__getitem__)}
+    return min((forms[n][0] + _plain(*forms[n][1:]) for n in sorted(chosen)), key=len)
+
+
+def read_numbers(stream: Reader, count: int, dtype: np.dtype) -> np.ndarray:
+    """`count` entries in double precision, which are complex if `dtype` is."""
+    count *= 1 + (dtype.kind == "c")
+    if (form := stream.count()) == _IS_TABLE:
+        length = stream.count(1, _LONGEST_TABLE)
+        table = _read_plain(stream, stream.count(), length).astype(float)
+        places = _read_plain(stream, stream.count(), count)
+        if places.dtype.kind != "u" or places.max() >= length:
+            raise ValueError("it points beyond its table of values")
+        values = table[places]
+    else:
+        values = _read_plain(stream, form, count).astype(float)
+    return values.view(np.result_type(dtype, float))
+
+
+def _parts(values: np.ndarray) -> list[np.ndarray]:
+    return [values[start : start + _AT_ONCE] for start in range(0, len(values), _AT_ONCE)]
+
+
+def _narrowest_type(values: np.ndarray) -> str:
+    def holds(name: str, part: np.ndarray) -> bool:
+        return part.astype(name).astype(part.dtype).tobytes() == part.tobytes()  # -0.0 is not 0
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        names = sorted(_TYPES, key=lambda name: (np.dtype(name).itemsize, "f" in name))
+        return next(name for name in names if all(holds(name, part) for part in _parts(values)))
+
+
+def _tabled(values: np.ndarray) -> tuple[bytes, np.ndarray] | None:
+    """The written table of the distinct values, and the place of each number in it."""
+    if values.itemsize == 1:
+        return None
+    bits = values.view(f"<u{values.itemsize}")
+    table = bits[:0]
+    for part in _parts(bits):
+        if len(table := np.union1d(table, part)) > min(_LONGEST_TABLE, len(values) // 2):
+            return None
+    dtype = np.min_scalar_type(len(table) - 1).newbyteorder("<")
+    places = np.concatenate([np.searchsorted(table, part).astype(dtype) for part in _parts(bits)])
+    start = Writer()
+    start.count(_IS_TABLE, len(table))
+    return bytes(start.content) + _plain(table.view(values.dtype), 0), places
+
+
+def _plain(values: np.ndarray, flags: int) -> bytes:
+    stream, numbers = Writer(), values.view(np.uint8).reshape(len(values), -1)
+    stream.count([np.dtype(name) for name in _TYPES].index(values.dtype) + flags)
+    # Mostly all first bytes come first, then all second ones, since like bytes pack better.
+    content = (numbers if flags & _IS_INTERLEAVED else numbers.T).tobytes()
+    (stream.lzma if flags & _IS_LZMA else stream.deflated)(content)
+    return bytes(stream.content)
+
+
+def _read_plain(stream: Reader, form: int, count: int) -> np.ndarray:
+    if (number := form & ~(_IS_LZMA | _IS_INTERLEAVED)) >= len(_TYPES):
+        raise ValueError(f"it holds numbers in the unknown form {form}")
+    dtype = np.dtype(_TYPES[number])
+    content = (stream.lzma if form & _IS_LZMA else stream.deflated)(count * dtype.itemsize)
+    if form & _IS_INTERLEAVED:
+        return np.frombuffer(content, dtype)
+    planes = np.frombuffer(content, np.uint8).reshape(dtype.itemsize, count)
+    return np.ascontiguousarray(planes.T).view(dtype).reshape(-1)
