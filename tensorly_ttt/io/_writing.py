@@ -68,6 +68,9 @@ def write(
     details = known(plain(json.loads(as_json(found if metadata is None else metadata))))
     details.pop(LEFT_OUT, None)
     kind = NIFTI if kind is ENVI and nifti.is_pair(path, details) else kind
+    if kind.has_bands_last:
+        turned, details = with_bands_last(np.ma.array(values, mask=gaps), details)
+        values, gaps = np.ma.getdata(turned), None if gaps is None else np.ma.getmaskarray(turned)
     source = Packing.of(details, found.get("dtype", values.dtype))
     if gaps is None and not source.is_packed and source.fill is not None:
         gaps = values == source.fill
@@ -91,8 +94,6 @@ def write(
     # The metadata must say how this file is stored, and not how its source was.
     stale = _PACKING_KEYS if source.is_packed and not packing.is_packed else ()
     details = known(details | dict.fromkeys(["dtype", *stale]), nodata=fill)
-    if kind.has_bands_last:
-        stored, details = with_bands_last(stored, details)
     _check_bands(details, stored, kind)
     options = {"pair": envi.pair_to_write(path)} if kind is ENVI else {}
     with replacing(path) as draft:

@@ -69,6 +69,13 @@ def test_the_axes_of_a_map_may_lie_anywhere(xr):
     xr.testing.assert_identical(xr.load_dataset("c.nc"), data)
 
 
+def test_gaps_turn_with_the_map(xr):
+    data = on_a_grid(xr, [1, 2, 3, 4])
+    data.where(data.v > 20).to_netcdf("a.nc")
+    with rasterio.open(restore("a.nc", "b.tif")) as new:
+        assert_array_equal(new.read_masks() > 0, CUBE[:, ::-1] > 20)
+
+
 def test_an_uneven_grid_is_named(xr):
     on_a_grid(xr, [1, 2, 4, 9]).to_netcdf("a.nc")
     with pytest.warns(UserWarning, match="no even grid"):
