@@ -97,7 +97,7 @@ def _estimate(path: Path, options: Namespace, shape: tuple[int, ...]) -> np.ndar
         values, mask = _backend.to_host(stored.to_tensor()), getattr(stored, "mask", None)
         return values if mask is None else np.ma.MaskedArray(values, ~mask)
     try:
-        data = io.read(path)
+        data = io.read(path, palette="indices")
     except ValueError:
         data = None
     if data is None or (data.array.shape != shape and (options.image_size or options.gray)):
@@ -128,7 +128,7 @@ def metrics(options: Namespace) -> None:
 def complete(options: Namespace) -> None:
     """Fill the gaps of a file."""
     files.check_outputs(files_for(options.output), options.input, force=options.force)
-    data = files.dataset(options.input, options)
+    data = files.dataset(options.input, options, "colours")  # class codes cannot be interpolated
     if data.mask is None:
         raise ValueError(
             f"{options.input} has no gaps. If a value marks them, name it with --nodata."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -15,9 +16,13 @@ from ..io._atomic import check_writable
 from ..io._reading import files_of
 
 
-def dataset(path: Path, options: argparse.Namespace) -> Dataset:
+def dataset(
+    path: Path, options: argparse.Namespace, palette: Literal["colours", "indices"] = "indices"
+) -> Dataset:
     """The file as `options` describe it. Its metadata always has a "dtype"."""
-    data = read(path, options.key, image_size=options.image_size, gray=options.gray)
+    data = read(
+        path, options.key, image_size=options.image_size, gray=options.gray, palette=palette
+    )
     return with_nodata(data, options.nodata)
 
 

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -28,6 +29,7 @@ def read(
     *,
     image_size: Sequence[int] | None = None,
     gray: bool = False,
+    palette: Literal["colours", "indices"] = "colours",
 ) -> Dataset:
     """Read an array, with its no-data mask and its metadata.
 
@@ -46,6 +48,9 @@ def read(
         matrix, or its transpose, into a cube, with the pixels in MATLAB's column-major order.
     gray : bool
         Read an image or a video as grey levels, without the axis of the colours.
+    palette : "colours" or "indices"
+        What to return for an image with a palette. The indices of a land-cover map are its class
+        codes: `compress` keeps them exactly, and the metadata has their "palette".
 
     Returns
     -------
@@ -60,7 +65,9 @@ def read(
     >>> data.array.shape, data.metadata["wavelengths"]
     ((4, 5, 2), [550.0, 660.0])
     """
-    return _dataset(path, key, image_size, gray=gray, is_bare=False)
+    if palette not in ("colours", "indices"):
+        raise ValueError(f'palette must be "colours" or "indices"; got {palette!r}.')
+    return _dataset(path, image_size, Request(key, gray=gray, keeps_indices=palette == "indices"))
 
 
 def read_array(
@@ -76,7 +83,7 @@ def read_array(
     unless `gray` is set. HDF5 is left unscaled. Entries without data keep their fill value, or are
     NaN where the values were scaled; there is a warning if the file has any.
     """
-    data = _dataset(path, key, image_size, gray=gray, is_bare=True)
+    data = _dataset(path, image_size, Request(key, gray=gray, is_bare=True))
     if np.ma.is_masked(data.array):
         warn(
             f"{os.fsdecode(path)} declares {np.ma.count_masked(data.array):,} entries as no data, "
@@ -88,18 +95,41 @@ def read_array(
 def files_of(path: Path) -> list[Path]:
     """Every file that reading `path` may depend on."""
     if path.is_dir():
-        if zarr_store.is_store(path):
+        if zarr_store.is_store(path) or _is_for_gdal(path):
             return [each for each in path.rglob("*") if each.is_file()]
         return folder.images_in(path, _kinds.IMAGES)
     header = None if suffix_of(path) in _kinds.READERS else envi.header_beside(path)
     pair = [] if header is None else [header, envi.data_beside(path)]
     pair += nifti.files_beside(path)
-    names = dict.fromkeys([path, *pair, *gdal.sidecars_of(path)])
-    return [name for name in names if name is not None and name.is_file()]
+    more = gdal.files_of(_gdal_file(path)) if _is_for_gdal(path) else []
+    found = [path, *pair, *more, *gdal.sidecars_of(path)]
+    names = {name.resolve(): name for name in found if name is not None}.values()
+    return [name for name in names if name.is_file()]
+
+
+def _gdal_file(path: Path) -> Path:
+    """GDAL opens an ESRI raster by its data, and not by its header."""
+    return envi.data_beside(path) or path
+
+
+def _is_for_gdal(path: Path) -> bool:
+    if path.is_dir():
+        return (path / "hdr.adf").is_file()  # an ESRI grid
+    if suffix_of(path) in _kinds.READERS or is_saved(path):
+        return False
+    header = envi.header_beside(path)
+    is_envi = header is not None and b"ENVI" in start_of(header, 16).replace(b"\0", b"").upper()
+    return not is_envi and gdal.driver_of(_gdal_file(path)) is not None
+
+
+def _read_by_gdal(path: Path, request: Request) -> Raw:
+    return gdal.read(_gdal_file(path), request)
 
 
 def _reader_of(path: Path) -> _kinds.Reader:
     """A known suffix decides. Otherwise the content does, or a header beside the file."""
+    if _is_for_gdal(path):
+        return _read_by_gdal
     if path.is_dir():
         return zarr_store.read if zarr_store.is_store(path) else _read_folder
     if is_saved(path):
@@ -126,7 +156,7 @@ def _raw(path: Path, request: Request) -> Raw:
     """What the reader of `path` returns, in native byte order. Its errors get the file's name."""
     try:
         reader = _reader_of(path)
-        if request.key is not None and reader in _kinds.WITHOUT_KEY:
+        if request.key is not None and reader in (*_kinds.WITHOUT_KEY, _read_by_gdal):
             raise BadFileError("it holds a single array. Leave out the key.")
         if request.gray and reader not in (*_kinds.WITH_GRAY, _read_folder):
             raise BadFileError("gray applies to images and video, and it is neither. Leave it out.")
@@ -147,16 +177,14 @@ def _raw(path: Path, request: Request) -> Raw:
     return Raw(array, metadata, raw.gaps)
 
 
-def _dataset(
-    name: PathLike, key: str | None, image_size: Sequence[int] | None, *, gray: bool, is_bare: bool
-) -> Dataset:
+def _dataset(name: PathLike, image_size: Sequence[int] | None, request: Request) -> Dataset:
     path = Path(os.fsdecode(name))
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     size = None if image_size is None else check_shape(image_size, 1)
     if size is not None and len(size) != 2:
         raise ValueError(f"An image size is a height and a width; got {size}.")
-    raw = _raw(path, Request(key, size, gray, is_bare))
+    raw = _raw(path, request._replace(image_size=size))
     packing = Packing.of(raw.metadata, raw.array.dtype)
     array, gaps = packing.unpacked(raw.array), packing.gaps_in(raw.array) | raw.gaps
     if any(stride < 0 for stride in array.strides):  # PyTorch refuses flipped views

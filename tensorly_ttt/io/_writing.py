@@ -21,7 +21,18 @@ from .._data.dataset import LEFT_OUT, Dataset, as_json, plain
 from .._data.packing import Packing
 from .._types import PathLike
 from ._atomic import replacing
-from ._kinds import ENVI, NIFTI, WRITERS, Writer, envi, gdal, nifti, suffix_of, with_bands_last
+from ._kinds import (
+    ENVI,
+    NIFTI,
+    WRITERS,
+    Writer,
+    envi,
+    gdal,
+    nifti,
+    suffix_of,
+    tiff,
+    with_bands_last,
+)
 from ._kinds.base import BAND_KEYS, Metadata, known
 
 # These keys are in packed units, so they are wrong for a file of unpacked values.
@@ -84,18 +95,24 @@ def write(
     is_decoded = isinstance(array, CompressedArray) and metadata is None
     if not (is_decoded and packing.dtype == source.dtype):
         _warn_of_losses(path, valid, packing, is_chosen=dtype is not None)
+    options: dict[str, Any] = {"pair": envi.pair_to_write(path)} if kind is ENVI else {}
+    had_mask = details.pop("mask_band", False)
     if gaps is None:
         stored, fill = packing.stored(values), packing.fill
     else:
         stored = packing.stored(np.where(gaps, values.dtype.type(0), values))
-        fill = _new_fill(path, kind, stored[~gaps]) if packing.fill is None else packing.fill
-        stored[gaps] = fill
+        fill = packing.fill
+        wants_mask = kind.write is tiff.write and tiff.can_mask(gaps)
+        if wants_mask and (had_mask or (fill is None and unused_value(stored[~gaps]) is None)):
+            options["gaps"] = np.atleast_3d(gaps)[..., 0]
+        elif fill is None:
+            fill = _new_fill(path, kind, stored[~gaps])
+        stored[gaps] = 0 if fill is None else fill
 
     # The metadata must say how this file is stored, and not how its source was.
     stale = _PACKING_KEYS if source.is_packed and not packing.is_packed else ()
     details = known(details | dict.fromkeys(["dtype", *stale]), nodata=fill)
     _check_bands(details, stored, kind)
-    options = {"pair": envi.pair_to_write(path)} if kind is ENVI else {}
     with replacing(path) as draft:
         kind.write(draft, stored, details, **options)
     for sidecar in gdal.overriding_files(files_for(path)[-1]):

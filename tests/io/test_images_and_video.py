@@ -76,10 +76,12 @@ def test_netpbm_keeps_its_values(tmp_path, magic, largest):
     if magic in ("P2", "P3"):
         body = " ".join(map(str, image.flat)).encode() + b"\n"
     (tmp_path / "a.pnm").write_bytes(f"{magic}\n5 4\n{largest}\n".encode() + body)
-    full = 65535 if largest > 255 else 255
-    np.testing.assert_allclose(
-        ttt.io.read(tmp_path / "a.pnm").array, image * (full / largest), atol=1
-    )
+    data = ttt.io.read(tmp_path / "a.pnm")
+    equal(data.array, image)
+    ttt.io.write(tmp_path / "b.pnm", data)
+    header = f"{'P5' if image.ndim == 2 else 'P6'}\n5 4\n{largest}\n".encode()
+    counts = image.astype(">u2" if largest > 255 else "u1").tobytes()
+    assert (tmp_path / "b.pnm").read_bytes() == header + counts
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.mkv", "a.avi"])

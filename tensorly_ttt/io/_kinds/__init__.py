@@ -66,6 +66,8 @@ _WRITTEN = {
     Writer(nifti.write_mgh, "uint8 int16 int32 float32", has_metadata=False): ".mgh .mgz",
     Writer(images.write_png, "bool uint8 uint16"): ".png",
     Writer(images.write_bmp, "uint8", has_metadata=False): ".bmp",
+    Writer(images.write_gif, "uint8", has_metadata=False): ".gif",
+    Writer(images.write_netpbm, "uint8 uint16", has_metadata=False): ".pgm .ppm .pnm",
     Writer(video.write, "uint8 uint16"): ".mkv .avi",
 }
 WRITERS = {suffix: writer for writer, names in _WRITTEN.items() for suffix in names.split()}

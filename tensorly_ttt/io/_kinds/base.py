@@ -21,6 +21,7 @@ SWAPPING_ORIENTATIONS = (5, 6, 7, 8)
 _FLIPS = {2: [1], 3: [0, 1], 4: [0], 6: [1], 7: [0, 1], 8: [0]}
 # Keys with one value for each band.
 BAND_KEYS = ("wavelengths", "fwhm", "bbl", "band_names", "scales", "offsets", "units")
+EACH_BAND = (*BAND_KEYS, "band_tags", "band_domains")  # these two have a dict for each
 
 
 class Request(NamedTuple):
@@ -30,6 +31,7 @@ class Request(NamedTuple):
     image_size: tuple[int, ...] | None = None
     gray: bool = False
     is_bare: bool = False  # for read_array, which keeps the file's axes and has no metadata
+    keeps_indices: bool = False  # rather than look them up in an image's palette
 
 
 @dataclass
@@ -95,6 +97,7 @@ def made_upright(raw: Raw, orientation: int, rows: int = 0) -> Raw:
             image = image.swapaxes(rows, rows + 1)
         return np.flip(image, tuple(rows + axis for axis in _FLIPS.get(orientation, [])))
 
-    if "transform" in raw.metadata:  # georeferencing refers to the rows as they are stored
+    # Georeferencing refers to the rows as they are stored.
+    if raw.metadata.keys() & {"transform", "control_points", "rpcs"}:
         return raw
     return Raw(turned(raw.array), raw.metadata, turned(np.broadcast_to(raw.gaps, raw.array.shape)))

@@ -5,13 +5,14 @@ from __future__ import annotations
 import base64
 import io
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._checks import import_extra, warn
-from . import gdal
+from . import gdal, palettes
 from .base import (
     NOTE,
     ORIENTATION_TAG,
@@ -20,16 +21,20 @@ from .base import (
     Request,
     from_note,
     known,
+    leaving_out,
     made_upright,
     note,
 )
 
 _LUMA = np.array([0.299, 0.587, 0.114])  # as Pillow weighs the colours (ITU-R BT.601)
-_GDAL_DRIVERS = ("PNG", "JPEG", "BMP")  # Pillow has the same names
+_GDAL_DRIVERS = ("PNG", "JPEG", "BMP", "GIF")  # Pillow has the same names
 _PNG_BIT_DEPTH, _PNG_HEADER_END = 24, 33  # offsets in bytes from the start of the file
 _PNG_KEYWORD = re.compile(r"[ -~\xa1-\xff]{1,79}")  # all that PNG allows as the name of a text
 _GIF_TRAILER = b";"
 _XMP = "XML:com.adobe.xmp"
+_XMP_ORIENTATION = re.compile(r'tiff:Orientation="\d"|<tiff:Orientation>\d</tiff:Orientation>')
+_PNG_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # they say what colours the values mean
+_NETPBM_COMMENT = re.compile(rb"#([^\r\n]*)")
 
 
 def _grey(image: np.ndarray) -> np.ndarray:
@@ -38,17 +43,38 @@ def _grey(image: np.ndarray) -> np.ndarray:
     return np.asarray(np.rint(image[..., :3] @ _LUMA), image.dtype)
 
 
-def _deep_pixels(path: Path, image: Any) -> np.ndarray | None:
-    """Pillow has no mode for 16-bit colours, and cuts them to 8."""
+def _netpbm(path: Path, image: Any) -> Raw:
+    """Pillow would stretch the counts from the file's maximum to that of their dtype."""
+    unread: list[str] = []
+    content, start = path.read_bytes(), image.tile[0][2]
+    largest = int(_NETPBM_COMMENT.sub(b"", content[:start]).split()[-1])
+    shape = (image.height, image.width, *[3] * (image.mode == "RGB"))
+    dtype, size = np.dtype(">u2" if largest > 255 else "u1"), int(np.prod(shape))
+    if content[:2] in (b"P2", b"P3"):
+        counts = np.array(_NETPBM_COMMENT.sub(b"", content[start:]).split()).astype(dtype)
+    else:
+        counts = np.frombuffer(content, dtype, size, start).copy()
+        if content[start + counts.nbytes :].strip():
+            unread = ["what follows the first image"]
+    comment = b"\n".join(_NETPBM_COMMENT.findall(content[:start])).decode(errors="replace")
+    metadata = known(max_value=largest, text={"Comment": comment} if comment else None)
+    return Raw(counts.reshape(shape), leaving_out(unread, metadata))
+
+
+def _exact_pixels(path: Path, image: Any, *, wants_indices: bool) -> Raw | None:
+    """The values as stored, where `_frames` would change them."""
     if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA"):
         content = path.read_bytes()
-        if content[_PNG_BIT_DEPTH] == 16:
-            return np.asarray(import_extra("imagecodecs", "io").png_decode(content))
-    if image.format == "PPM" and image.mode == "RGB":
-        arguments = image.tile[0][3]  # they end in the file's largest value, unless that is 255
-        if not isinstance(arguments, str) and arguments[-1] > 255:
-            with open(path, "rb") as file, import_extra("av", "io").open(file) as clip:
-                return np.asarray(next(clip.decode(video=0)).to_ndarray(format="rgb48le"))
+        if content[_PNG_BIT_DEPTH] == 16:  # Pillow has no mode for 16-bit colours
+            return Raw(np.asarray(import_extra("imagecodecs", "io").png_decode(content)))
+    if image.format == "PPM" and image.mode in ("L", "I", "RGB"):
+        return _netpbm(path, image)
+    # Each frame of an animation may have a palette of its own.
+    if wants_indices and not getattr(image, "is_animated", False):
+        indices, mode = np.array(image), "RGBA" if image.has_transparency_data else "RGB"
+        image.apply_transparency()
+        colours = np.reshape(image.getpalette(mode), (-1, len(mode)))
+        return Raw(indices, {"palette": colours.tolist()})
     return None
 
 
@@ -68,7 +94,15 @@ def _frames(image: Any, *, gray: bool) -> list[np.ndarray]:
 def _metadata_of(image: Any, frames: list[np.ndarray], *, gray: bool) -> Metadata:
     info, texts = image.info, dict(getattr(image, "text", {}))
     metadata = from_note(texts.pop(NOTE, None))
-    texts.pop(_XMP, None)  # it repeats the orientation, which is applied
+    for name, key in {_XMP: "xmp", "Comment": "comment"}.items():
+        if isinstance(info.get(key), bytes):
+            texts[name] = info[key].decode(errors="replace")
+    # The orientation is applied, so it must not be written again.
+    if _XMP in texts:
+        texts[_XMP] = _XMP_ORIENTATION.sub("", texts[_XMP])
+    if exif := image.getexif():
+        exif.pop(ORIENTATION_TAG, None)
+        metadata["exif"] = base64.b64encode(exif.tobytes()).decode() if exif else None
     if texts:
         metadata["text"] = {name: str(text) for name, text in texts.items()}
     if frames[0].shape[2:] in ((2,), (4,)):
@@ -85,15 +119,44 @@ def _metadata_of(image: Any, frames: list[np.ndarray], *, gray: bool) -> Metadat
     return metadata
 
 
+def _colour_chunks(path: Path) -> dict[str, str]:
+    chunks = {}
+    with open(path, "rb") as file:
+        file.seek(_PNG_HEADER_END)
+        while (head := file.read(8))[4:] not in (b"IDAT", b""):
+            length = int.from_bytes(head[:4], "big")
+            chunks[head[4:]] = file.read(length + 4)[:length]  # a checksum follows
+    return {name.decode(): chunks[name].hex() for name in _PNG_COLOUR_CHUNKS if name in chunks}
+
+
+def _unread(image: Any) -> list[str]:
+    durations = set()
+    for frame in range(getattr(image, "n_frames", 1)) if image.info.get("duration") else ():
+        image.seek(frame)
+        durations.add(image.info.get("duration"))
+    found = {
+        "the inks, which are read as RGB": image.mode == "CMYK",
+        "the images after the first": image.format == "MPO",
+        "IPTC and Photoshop's fields": "photoshop" in image.info,
+        "the transparent colour": image.mode == "RGB" and "transparency" in image.info,
+        "the duration of each frame": len(durations) > 1,
+    }
+    return [name for name, is_found in found.items() if is_found]
+
+
 def read(path: Path, request: Request) -> Raw:
     with import_extra("PIL.Image", "io").open(path) as image:
-        deep = _deep_pixels(path, image)
-        if deep is None:
+        wants_indices = image.mode == "P" and request.keeps_indices and not request.gray
+        exact = _exact_pixels(path, image, wants_indices=wants_indices)
+        if exact is None:
             frames = _frames(image, gray=request.gray)
         else:
-            frames = [_grey(deep) if request.gray else deep]
+            frames = [_grey(exact.array) if request.gray else exact.array]
         orientation, kind = image.getexif().get(ORIENTATION_TAG, 1), image.format
         metadata = _metadata_of(image, frames, gray=request.gray)
+        unread = _unread(image) + ["the indices behind the colours"] * (wants_indices and not exact)
+    if kind == "PNG" and not request.gray:
+        metadata |= known(png_chunks=_colour_chunks(path) or None)
     # A GIF has no count of its frames, so Pillow does not notice a cut between two.
     if kind == "GIF" and not path.read_bytes().rstrip(b"\0\r\n").endswith(_GIF_TRAILER):
         warn(f"{path} is truncated or damaged: {len(frames)} frames were read. Copy it again.")
@@ -101,7 +164,8 @@ def read(path: Path, request: Request) -> Raw:
     if kind in _GDAL_DRIVERS and gdal.sidecars_of(path) and not request.is_bare:
         raw = gdal.described(raw.array, path, kind)
     raw = made_upright(raw, orientation)
-    return Raw(raw.array, metadata | raw.metadata, raw.gaps)
+    metadata |= raw.metadata | (exact.metadata if exact else {})
+    return Raw(raw.array, leaving_out(unread, metadata), raw.gaps)
 
 
 def read_jpeg2000(path: Path, request: Request) -> Raw:
@@ -110,7 +174,6 @@ def read_jpeg2000(path: Path, request: Request) -> Raw:
     raw = Raw(array) if request.is_bare else gdal.described(array, path, "JP2OpenJPEG")
     if request.gray:
         return Raw(_grey(array), {key: raw.metadata.get(key) for key in gdal.GEOREFERENCING})
-    raw.metadata["alpha"] = raw.metadata.get("colours", [""])[-1] == "alpha" or None
     return raw
 
 
@@ -124,21 +187,39 @@ def _is_png_text(texts: Any) -> bool:
     return isinstance(texts, dict) and all(_PNG_KEYWORD.fullmatch(name) for name in texts)
 
 
+def _image(pixels: np.ndarray, metadata: Metadata) -> Any:
+    image = import_extra("PIL.Image", "io").fromarray(pixels)
+    if (palette := palettes.take_palette(metadata, pixels)) is not None:
+        image.putpalette(palette.tobytes(), "RGBA"[: palette.shape[1]])
+    return image
+
+
+def _warn_of_unwritten(path: Path, names: Iterable[str]) -> None:
+    # `io.write` has warned of the gaps.
+    if listing := ", ".join(name for name in names if name != "nodata"):
+        warn(f"{path.name} has no place where other programs find {listing}. Write .tif.")
+
+
 def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     pixels, pillow = _checked(stored, (1, 2, 3, 4)), import_extra("PIL.Image", "io")
     metadata.pop("alpha", None)
     profile = base64.b64decode(metadata.pop("icc_profile", ""))
     options = known(dpi=metadata.pop("dpi", None), icc_profile=profile or None)
     options["pnginfo"] = import_extra("PIL.PngImagePlugin", "io").PngInfo()
+    options |= known(exif=base64.b64decode(metadata.pop("exif", "")) or None)
+    for name, content in metadata.pop("png_chunks", {}).items():
+        options["pnginfo"].add(name.encode(), bytes.fromhex(content))
+    image = _image(pixels, metadata) if pixels.dtype != np.uint16 or pixels.ndim == 2 else None
     if pixels.ndim == 2 and "nodata" in metadata:
-        options["transparency"] = metadata.pop("nodata")  # GDAL reads it as the no-data value
+        options["transparency"] = metadata["nodata"]  # GDAL reads it as the no-data value
+    _warn_of_unwritten(path, [key for key in gdal.GEOREFERENCING if key in metadata])
     texts = metadata.pop("text") if _is_png_text(metadata.get("text")) else {}
     if metadata:
         texts[NOTE] = note(metadata)
     for name, text in texts.items():
         options["pnginfo"].add_text(name, str(text), zip=False)
-    if pixels.dtype != np.uint16 or pixels.ndim == 2:
-        pillow.fromarray(pixels).save(path, "png", **options)
+    if image is not None:
+        image.save(path, "png", **options)
         return
     # imagecodecs writes 16-bit colours but no metadata, so Pillow's chunks go after its header.
     content, sample = import_extra("imagecodecs", "io").png_encode(pixels), io.BytesIO()
@@ -151,4 +232,31 @@ def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
 def write_bmp(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     if stored.shape[2:] == (4,):
         warn("Most programs ignore the fourth channel of a BMP, and so does read. Write .png.")
-    import_extra("PIL.Image", "io").fromarray(_checked(stored, (1, 3, 4))).save(path, "bmp")
+    image = _image(_checked(stored, (1, 3, 4)), metadata)
+    image.save(path, "bmp", **known(dpi=metadata.pop("dpi", None)))
+    _warn_of_unwritten(path, [*metadata, *["transparency"] * image.has_transparency_data])
+
+
+def write_gif(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+    """Only indices and grey levels, since colours would have to be rounded to a palette."""
+    image = _image(_checked(stored, (1,)), metadata)
+    clear = [n for n, alpha in enumerate((image.getpalette("RGBA") or [])[3::4]) if alpha == 0]
+    options = known(transparency=clear[0] if clear else None, comment=_take_comment(metadata))
+    image.save(path, "gif", optimize=False, **options)  # to optimize is to renumber the indices
+    _warn_of_unwritten(path, metadata)
+
+
+def _take_comment(metadata: Metadata) -> str:
+    is_alone = isinstance(metadata.get("text"), dict) and list(metadata["text"]) == ["Comment"]
+    return str(metadata.pop("text")["Comment"]) if is_alone else ""
+
+
+def write_netpbm(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+    """Pillow cannot declare a maximum, nor write 16-bit colours."""
+    pixels = _checked(stored, (1, 3))
+    largest = max(metadata.pop("max_value", np.iinfo(pixels.dtype).max), pixels.max())
+    comments = [f"#{line}" for line in _take_comment(metadata).splitlines()]
+    size = f"{pixels.shape[1]} {pixels.shape[0]}"
+    header = "\n".join(["P5" if pixels.ndim == 2 else "P6", *comments, size, f"{largest}\n"])
+    path.write_bytes(header.encode() + pixels.astype(">u2" if largest > 255 else "u1").tobytes())
+    _warn_of_unwritten(path, metadata)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,16 +13,11 @@ import numpy as np
 
 from ..._checks import import_extra, warn
 from ..._errors import BadFileError
-from . import base, gdal
-from .base import BAND_KEYS, Metadata, Raw, Request, from_note, known, made_upright, note
+from . import base, gdal, palettes, tiff_tags
+from .base import Metadata, Raw, Request, from_note, known, made_upright
+from .tiff_tags import GDAL_TAGS, ICC_TAG, NOTE_TAG
 
-_NOTE_TAG = 65000  # the first of the tags that TIFF leaves for private use
-_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
-# GeoTIFF's pixel scale, tie points, transformation and keys, the RPCs, and GDAL's own two.
-_GDAL_TAGS = (33550, 33922, 34264, 34735, 50844, _GDAL_METADATA, _GDAL_NODATA)
-_WHITE_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6  # values of the tag "photometric"
-# Palettes and YCbCr are read as RGB, so that is how their arrays are written back.
-_PHOTOMETRIC = {_WHITE_IS_ZERO: "miniswhite", _RGB: "rgb", _PALETTE: "rgb", _YCBCR: "rgb"}
+_SAMPLES = {"rgb": 3, "cielab": 3, "separated": 4}  # of a colour; any further ones are extra
 _UNSPECIFIED, _PREMULTIPLIED_ALPHA, _ALPHA = 0, 1, 2  # kinds of extra samples
 _WIDER_FOR_GDAL = {"bool": "uint8", "float16": "float32"}  # for the dtypes that GDAL lacks
 _TRUNCATED = "it is truncated or damaged ({}). Copy it again."
@@ -85,65 +81,71 @@ def read(path: Path, request: Request) -> Raw:
     with _failing_on_logged_errors(), import_extra("tifffile", "io").TiffFile(path) as file:
         group = _chosen_series(file, request.key)
         (array, axes), page = _pixels(file, group), group[0].keyframe
+        is_planar = "SYX" in axes
         if "S" in axes and not request.is_bare:
             array, axes = np.moveaxis(array, axes.index("S"), -1), axes.replace("S", "") + "S"
-        knows_more = gdal.sidecars_of(path) or any(code in page.tags for code in _GDAL_TAGS)
-        if knows_more or any(series.keyframe.is_mask for series in file.series):
-            raw = gdal.described(array, path, "GTiff")
-            if np.ndim(raw.gaps) and axes.startswith("S"):
-                raw.gaps = np.moveaxis(np.asarray(raw.gaps), -1, 0)
-        else:
-            raw = Raw(array)
-        raw.metadata = from_note(page.tags.valueof(_NOTE_TAG)) | raw.metadata
+        has_mask = any(series.keyframe.is_mask for series in file.series)
+        knows_more = gdal.sidecars_of(path) or any(code in page.tags for code in GDAL_TAGS)
+        raw = gdal.described(array, path, "GTiff") if knows_more or has_mask else Raw(array)
+        if np.ndim(raw.gaps) and "SYX" in axes:
+            raw.gaps = np.moveaxis(np.asarray(raw.gaps), -1, 0)
+        raw.metadata = from_note(page.tags.valueof(NOTE_TAG)) | raw.metadata
+        raw.metadata |= known(planar=is_planar or None)
         # tifffile notes the shape in the description. It would be wrong for a part of the array.
         if file.is_shaped:
             raw.metadata.get("tags", {}).pop("TIFFTAG_IMAGEDESCRIPTION", None)
-        if not knows_more or not axes.startswith(("YX", "SYX")):
-            raw.metadata["tiff"] = _layout(file, page, array, axes)
-        if axes == "YXS" and page.extrasamples[-1:] in ((_PREMULTIPLIED_ALPHA,), (_ALPHA,)):
-            raw.metadata["alpha"] = True
-        if page.photometric == _PALETTE and page.colormap is not None:
-            _resolve_palette(raw, page.colormap.T)
+        # GDAL can write a single page again, if it is of an ordinary kind.
+        is_raster = (knows_more or has_mask) and axes in ("YX", "YXS") and _is_ordinary(page)
+        if not is_raster:
+            raw.metadata["tiff"] = tiff_tags.layout_of(file, group, array, axes)
+            raw.metadata["tiff"] |= {"has_gdal_tags": True} if knows_more else {}
+        unread = tiff_tags.unread(file, group, by_gdal=bool(is_raster))
+        raw.metadata = base.leaving_out(unread, raw.metadata)
+        _add_colours(raw, page, request)
         if "YX" in axes:
             raw = made_upright(raw, page.tags.valueof(base.ORIENTATION_TAG, 1), axes.index("Y"))
     return raw
 
 
-def _layout(file: Any, page: Any, array: np.ndarray, axes: str) -> Metadata:
-    """What `_write_plain` needs to write the same kind of TIFF again."""
-    is_turned = page.tags.valueof(base.ORIENTATION_TAG) in base.SWAPPING_ORIENTATIONS
-    return known(
-        has_samples="S" in axes or page.photometric == _PALETTE,
-        photometric=_PHOTOMETRIC.get(page.photometric, "minisblack"),
-        resolution=list(page.resolution)[:: -1 if is_turned else 1],
-        resolutionunit=int(page.resolutionunit),
-        # ImageJ and OME describe the axes here, so it holds only for this shape and dtype.
-        description=None if file.is_shaped else page.description or None,
-        describes=[array.dtype.name, *array.shape],
-    )
+def _is_ordinary(page: Any) -> bool:
+    is_grey_or_rgb = page.photometric.name in ("MINISBLACK", "RGB", "PALETTE", "YCBCR")
+    return is_grey_or_rgb and _PREMULTIPLIED_ALPHA not in page.extrasamples and not page.is_imagej
 
 
-def _resolve_palette(raw: Raw, palette: np.ndarray) -> None:
-    # A palette is 16-bit in name, but nearly always holds 8-bit colours times 256 or 257.
-    for factor in (256, 257):
-        if palette.max() > np.iinfo(np.uint8).max and (palette % factor == 0).all():
-            palette = palette // factor
-    nodata = raw.metadata.pop("nodata", None)
-    raw.gaps = np.asarray(raw.gaps if nodata is None else raw.array == nodata)[..., None]
-    raw.array = palette.astype(np.min_scalar_type(palette.max()))[raw.array.astype(np.intp)]
-    for key in (*BAND_KEYS, "band_tags"):
-        raw.metadata.pop(key, None)
-    if "tiff" not in raw.metadata:
-        raw.metadata["colours"] = ["red", "green", "blue"]
+def _add_colours(raw: Raw, page: Any, request: Request) -> None:
+    if page.photometric.name == "SEPARATED":  # GDAL describes the RGBA that it would make of CMYK
+        raw.metadata |= {"alpha": None, "colours": None}
+    if page.extrasamples[-1:] in ((_PREMULTIPLIED_ALPHA,), (_ALPHA,)):
+        raw.metadata["alpha"] = True
+    if profile := page.tags.valueof(ICC_TAG):
+        raw.metadata["icc_profile"] = base64.b64encode(profile).decode()
+    if page.photometric.name == "PALETTE" and page.colormap is not None:
+        raw.metadata["palette"] = palettes.palette_of(page.colormap.T)
+        if raw.array.dtype == bool:
+            raw.array = raw.array.astype(np.uint8)
+        if not request.keeps_indices:
+            palettes.resolve_palette(raw)
+    elif page.photometric.name == "MINISWHITE":  # GDAL makes up a palette for it
+        raw.metadata.pop("palette", None)
 
 
-def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
+def can_mask(gaps: np.ndarray) -> bool:
+    """Whether one mask band can mark `gaps`, which it does for all bands alike."""
+    return gaps.ndim == 2 or (gaps.ndim == 3 and bool((gaps == gaps[..., :1]).all()))
+
+
+def write(
+    path: Path, stored: np.ndarray, metadata: Metadata, gaps: np.ndarray | None = None
+) -> None:
+    own = metadata.get("tiff", {})
     has_place = any(key in metadata for key in gdal.GEOREFERENCING)
-    is_raster = "tiff" not in metadata and any(key in metadata for key in (*BAND_KEYS, "tags"))
-    if has_place and stored.dtype.name in _WIDER_FOR_GDAL:
+    is_raster = not own and any(key in metadata for key in (*base.EACH_BAND, "tags", "domains"))
+    if (has_place or gaps is not None) and stored.dtype.name in _WIDER_FOR_GDAL:
         stored = stored.astype(_WIDER_FOR_GDAL[stored.dtype.name])
-    if (has_place or is_raster) and stored.ndim <= 3 and stored.dtype.name not in _WIDER_FOR_GDAL:
-        gdal.write_geotiff(path, stored, metadata)
+    fits_gdal = stored.ndim <= 3 and stored.dtype.name not in _WIDER_FOR_GDAL
+    is_beyond_gdal = own.get("has_gdal_tags") and own["describes"][1:] == list(stored.shape)
+    if gaps is not None or ((has_place or is_raster) and fits_gdal and not is_beyond_gdal):
+        gdal.write_geotiff(path, stored, metadata, gaps)
     else:
         _write_plain(path, stored, metadata)
 
@@ -152,22 +154,26 @@ def _write_plain(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     if stored.ndim < 2:
         raise ValueError("A TIFF needs at least 2 axes. Write .npy.")
     own = metadata.pop("tiff", {})
+    is_same = own.get("describes", [])[1:] == list(stored.shape)
     has_channels = stored.ndim > 2 and stored.shape[-1] > 1
     has_samples = has_channels and own.get("has_samples", stored.ndim == 3)
+    samples = stored.shape[-1] if has_samples else 1
     photometric = own.get("photometric", "rgb" if stored.dtype.kind == "u" else "minisblack")
-    if photometric == "rgb" and not (has_samples and stored.shape[-1] in (3, 4)):
+    if photometric in _SAMPLES and not (is_same or samples - _SAMPLES[photometric] in (0, 1)):
         photometric = "minisblack"
-    options = {key: own[key] for key in ("resolution", "resolutionunit") if key in own}
+    options = tiff_tags.description_for(own, stored)
+    if "dpi" in metadata and not own:
+        options |= {"resolution": metadata.pop("dpi"), "resolutionunit": "inch"}
     if has_samples:
-        has_alpha = metadata.pop("alpha", False)
-        extra = stored.shape[-1] - (3 if photometric == "rgb" else 1)
-        options["planarconfig"] = "contig"
-        options["extrasamples"] = [_UNSPECIFIED] * extra
-        if has_alpha and extra:
-            options["extrasamples"][-1] = _ALPHA
-    if "description" in own and own.get("describes") == [stored.dtype.name, *stored.shape]:
-        options |= {"description": own["description"].encode(), "metadata": None}
-    texts = {_GDAL_NODATA: str(metadata.pop("nodata", "")), _NOTE_TAG: note(metadata)}
-    tags = [(code, "s", 0, text, True) for code, text in texts.items() if text]
+        extra = [_UNSPECIFIED] * (samples - _SAMPLES.get(photometric, 1))
+        if metadata.pop("alpha", False) and extra:
+            extra[-1] = _ALPHA
+        options["extrasamples"] = own.get("extrasamples", extra) if is_same else extra
+        options["planarconfig"] = "separate" if metadata.pop("planar", False) else "contig"
+        if options["planarconfig"] == "separate":
+            stored = np.moveaxis(stored, -1, -3)
+    elif (palette := palettes.take_tiff_palette(metadata, stored.dtype)) is not None:
+        photometric, options["colormap"] = "palette", palette.T
+    tags = tiff_tags.tags_for(own, metadata, samples if is_same else None)
     tifffile = import_extra("tifffile", "io")
     tifffile.imwrite(path, stored, photometric=photometric, extratags=tags, **options)
