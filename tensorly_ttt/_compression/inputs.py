@@ -13,7 +13,7 @@ import tensorly as tl
 
 from .. import _backend, _checks
 from .._backend import Tensor
-from .._data.dataset import LEFT_OUT, Dataset, as_json
+from .._data.dataset import LEFT_OUT, Dataset, as_json, no_measurements
 from .._data.fills import Fill, compact, outside, picked, with_fills
 from .._data.packing import Packing
 from .._numerics import chunked
@@ -51,12 +51,11 @@ class Input:
                 )
             return cls(values, dtype, metadata=metadata)
         gaps = _gaps(values, as_stored(fill, cls(values, dtype), "nodata"), masked)
-        if metadata.get("alpha"):
-            known_fills = [*known_fills, *_constant_alpha(values)]
         fills = (*known_fills, *([] if gaps is None else [Fill(compact(gaps), fill)]))
         lost = _lost(array, values, outside(fills))
         values = with_fills(values, [each._replace(value=0.0) for each in fills])
         source = cls(values, dtype, fills, metadata, lost=lost)
+        source = source.keeping(no_measurements(metadata, source.shape))
         for infinite in _infinities(values):
             source = source.keeping(_backend.to_host(infinite))
         packing = _packing_of(metadata, source.values, source.valid, nodata)
@@ -103,18 +102,6 @@ def checked_array(array: Any) -> Any:
         return data
     _checks.check_concrete(data, "Compression")
     return _backend.detach(data)
-
-
-def _constant_alpha(values: Tensor) -> list[Fill]:
-    """Set a constant alpha channel aside. It would loosen a relative bound on the colours."""
-    if values.ndim < 3 or values.shape[2] < 2:
-        return []
-    alpha = values[:, :, -1]
-    if not tl.all(alpha == tl.max(alpha)):
-        return []
-    is_alpha = np.arange(values.shape[2]) == values.shape[2] - 1
-    where = is_alpha.reshape(1, 1, -1, *[1] * (values.ndim - 3))
-    return [Fill(where, float(tl.max(alpha)), is_data=True)]
 
 
 def _packing_of(

@@ -48,6 +48,21 @@ class Dataset:
         )
 
 
+def no_measurements(metadata: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+    """True at class codes and at alpha, where a near value is a wrong one. It broadcasts."""
+    where = np.full([1] * len(shape), isinstance(metadata.get("palette"), list))
+    if len(shape) < 3:
+        return where
+    # A TIFF has its pages first, and an animation or a folder has them after the channels.
+    axis = len(shape) - 1 if metadata.get("tiff", {}).get("has_samples") else 2
+    colours, count = metadata.get("colours"), shape[axis]
+    if isinstance(colours, list) and len(colours) == count:
+        is_alpha = np.array(colours) == "alpha"
+    else:
+        is_alpha = (np.arange(count) == count - 1) & bool(metadata.get("alpha") and count > 1)
+    return where | is_alpha.reshape(count, *[1] * (len(shape) - 1 - axis))
+
+
 def plain(value: Any) -> Any:
     """`value` in JSON's types. JSON has no NaN or infinity, so they become "nan" and "inf"."""
     if isinstance(value, (np.ndarray, np.generic)):

@@ -29,6 +29,7 @@ def noise(*shape, top=256, dtype="uint8"):
     return np.random.default_rng(0).integers(0, top, shape).astype(dtype)
 
 
+TARGETS = ["--rel-error=0.3", "--rmse=30", "--max-error=30", "--max-bytes=1500"]
 CODES = noise(12, 14, top=5)
 COLOURS = [(0, 0, 0), (9, 99, 199), (9, 99, 199), (255, 1, 2), (7, 7, 7)]  # two are the same
 
@@ -73,11 +74,12 @@ def paletted(name, **options):
     image.save(name, **options)
 
 
+@pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])
-def test_class_codes_and_their_colour_map(back, dtype):
+def test_class_codes_and_their_colour_map(back, dtype, target):
     with raster("a.tif", CODES[None].astype(dtype), nodata=0, **UTM) as file:
         file.write_colormap(1, dict(enumerate(COLOURS)))
-    with rasterio.open("a.tif") as a, rasterio.open(back("a.tif", "b.tif")) as b:
+    with rasterio.open("a.tif") as a, rasterio.open(back("a.tif", "b.tif", target)) as b:
         equal(b.read(), a.read(), strict=True)
         assert (b.colormap(1), b.nodata, b.crs) == (a.colormap(1), 0, a.crs)
 
@@ -103,6 +105,26 @@ def test_transparency_in_a_palette(back, suffix, clear):
         copied(f"a.{suffix}", "b.tif")
 
 
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("kind", ["GeoTIFF", "PNG", "pages"])
+def test_alpha_is_exact(back, kind, target):
+    image, name = noise(2, 16, 18, 4), "a.png" if kind == "PNG" else "a.tif"
+    image[..., 3] //= 100
+    if kind == "pages":
+        tifffile.imwrite(name, image, photometric="rgb", extrasamples=[2])
+    elif kind == "PNG":
+        Image.fromarray(image := image[0]).save(name)
+    else:  # a band may follow the alpha
+        image = noise(16, 18, 5)
+        with raster(name, np.moveaxis(image, -1, 0), transform=UTM["transform"]) as file:
+            names = ("red", "green", "blue", "alpha", "undefined")
+            file.colorinterp = [rasterio.enums.ColorInterp[each] for each in names]
+    result = back(name, "b" + name[1:], target)
+    found = np.array(Image.open(result)) if kind == "PNG" else tifffile.imread(result)
+    equal(found[..., 3], image[..., 3])
+    assert kind == "PNG" or (found != image).any()
+
+
 def test_an_unknown_choice_of_palette():
     with pytest.raises(ValueError, match='"colours" or "indices"'):
         ttt.io.read("a.png", palette="codes")
@@ -115,6 +137,13 @@ def test_a_mask_band(back, nodata):
     with rasterio.open(back("a.tif", "b.tif")) as b:
         assert (b.nodata, b.mask_flag_enums[0][0].name) == (nodata, "per_dataset")
         equal(b.read_masks(1) > 0, mask & (noise(48, 48) != nodata))
+
+
+def test_a_colour_that_marks_the_gaps():
+    with raster("a.tif", noise(3, 9, 9, top=2), **UTM) as file:
+        file.update_tags(NODATA_VALUES="0 0 0")
+    with rasterio.open(copied("a.tif", "b.tif")) as b:
+        equal(b.read_masks(1) > 0, noise(3, 9, 9, top=2).any(axis=0))
 
 
 def test_gaps_where_no_value_is_free():

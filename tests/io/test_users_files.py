@@ -32,7 +32,7 @@ def test_read(name):
     assert data.array.dtype == expected.dtype or data.mask is not None
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", sorted({*NAMES} - {"palette.tif"}))  # that one comes back exactly
 @pytest.mark.parametrize("target", ["--max-error", "--rmse"])
 def test_the_same_kind_of_file_comes_back_within_the_bound(name, target):
     before, suffix = ttt.io.read(FILES / name), Path(name).suffix
@@ -51,7 +51,7 @@ def test_the_same_kind_of_file_comes_back_within_the_bound(name, target):
         <= bound
     )
     assert after.array.dtype == before.array.dtype
-    for key in set(before.metadata) - {"tiff", "matlab"}:
+    for key in set(before.metadata) - {"tiff", "left_out", "matlab"}:
         assert after.metadata[key] == before.metadata[key], key
 
 

@@ -179,7 +179,10 @@ def described(array: np.ndarray, path: Path, driver: str) -> Raw:
         raw = Raw(array, _tags_of(raster) | place_of(raster) | _bands_of(raster))
         unread = _unread(raster, path)
         with suppress(ValueError):  # rasterio's way to say that there is no palette
-            colours = np.array(list(raster.colormap(1).values()))[:, :3]
+            colours = np.array(list(raster.colormap(1).values()))
+            # GDAL makes the fill value's colour transparent. Only other transparency is news.
+            if (colours[np.arange(len(colours)) != raster.nodata, 3] == 255).all():
+                colours = colours[:, :3]
             if array.ndim == 2 and array.dtype.name in ("uint8", "uint16"):
                 raw.metadata["palette"] = palettes.palette_of(colours)
             elif driver in _DRIVERS.split():  # the other readers know their palettes
@@ -228,6 +231,8 @@ def write_geotiff(
     palette = palettes.take_tiff_palette(metadata, cube.dtype) if count == 1 else None
     overviews = metadata.pop("overviews", [])
     with opened(path, "GTiff", "w", **options, **placement(metadata)) as raster:
+        if gaps is not None:  # before the tags, since NODATA_VALUES would take the mask's place
+            raster.write_mask(~gaps)
         if palette is not None:
             raster.write_colormap(1, dict(enumerate((palette >> 8).tolist())))
         if len(colours) == count:
@@ -242,8 +247,6 @@ def write_geotiff(
         tags = metadata.pop("tags", {})
         _tag(raster, 0, tags | ({NOTE: note(metadata)} if metadata else {}))
         raster.write(np.moveaxis(cube, -1, 0))
-        if gaps is not None:
-            raster.write_mask(~gaps)
         if factors := [factor for factor in overviews if factor <= max(height, width)]:
             raster.build_overviews(factors)
     # GDAL may lose an error that comes as the file closes, so the last row is read back.

@@ -67,6 +67,8 @@ def layout_of(file: Any, group: list[Any], array: np.ndarray, axes: str) -> Meta
     if file.is_shaped:
         description, details = None, dict(file.shaped_metadata[file.series.index(series)])
         details = known(details, shape=None, axes=None if len(group) > 1 else details.get("axes"))
+    elif file.is_imagej:
+        description = f"{description}\n"  # tifffile strips the end of the last line
     elif file.is_ome and not _is_all_of_ome(file, group):
         pixels = re.findall(r"<(?:\w+:)?Pixels\s[^>]*", file.ome_metadata)
         sizes = re.findall(r'(PhysicalSize\w+)="([^"]*)"', pixels[file.series.index(series)])
