@@ -159,7 +159,7 @@ def complete(options: Namespace) -> None:
 def _time_axis(data: Dataset) -> int:
     """The axis that the file names as time, which netCDF puts first; otherwise the last."""
     own = data.metadata.get("netcdf", {})  # a Zarr store's names are here too
-    names = () if "as_map" in own else own.get("dimensions", ())  # a map has time as its bands
+    names = [] if "as_map" in own else own.get("dimensions", [])  # a map has time as its bands
     # A reader moves a first axis named "band" to the end, where it is the tube.
     if len(names) == data.array.ndim and names[0] != "band":
         for axis, name in enumerate(names):

@@ -80,7 +80,8 @@ def write(
     details.pop(LEFT_OUT, None)
     kind = NIFTI if kind is ENVI and nifti.is_pair(path, details) else kind
     if kind.has_bands_last:
-        turned, details = with_bands_last(np.ma.array(values, mask=gaps), details)
+        mask = np.ma.nomask if gaps is None else gaps
+        turned, details = with_bands_last(np.ma.array(values, mask=mask), details)
         values, gaps = np.ma.getdata(turned), None if gaps is None else np.ma.getmaskarray(turned)
     source = Packing.of(details, found.get("dtype", values.dtype))
     if gaps is None and not source.is_packed and source.fill is not None:
