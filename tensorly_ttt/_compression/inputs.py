@@ -58,7 +58,7 @@ class Input:
         source = source.keeping(no_measurements(metadata, source.shape))
         for infinite in _infinities(values):
             source = source.keeping(_backend.to_host(infinite))
-        packing = _packing_of(metadata, source.values, source.valid, nodata)
+        packing = _packing_of(source, nodata)
         if packing is not None and packing.fill is not None and not packing.is_packed:
             fill = packing.fill
         return replace(source, packing=packing, avoided=fill)
@@ -104,13 +104,18 @@ def checked_array(array: Any) -> Any:
     return _backend.detach(data)
 
 
-def _packing_of(
-    metadata: dict[str, Any], values: Tensor, valid: np.ndarray | None, nodata: float | None
-) -> Packing | None:
+def _packing_of(source: Input, nodata: float | None) -> Packing | None:
     """The packing of the array's file, unless the array now has values that it cannot hold."""
-    if "dtype" not in metadata or _backend.is_complex(values):
+    metadata, values, valid = source.metadata, source.values, source.valid
+    if "dtype" not in metadata:  # `io.write` then rounds to the array's own dtype.
+        if not source.source_dtype.startswith(("bool", "int", "uint", "float16")):
+            return None
+        if not metadata:
+            return Packing.of({"nodata": nodata}, source.source_dtype)
+    if _backend.is_complex(values):
         return None
-    packing, host = Packing.of({"nodata": nodata, **metadata}, None), _backend.to_host(values)
+    packing = Packing.of({"nodata": nodata, **metadata}, source.source_dtype)
+    host = _backend.to_host(values)
     fits = np.isclose(packing.as_saved(host), host, rtol=4 * _backend.eps(values), atol=0)
     return packing if (fits if valid is None else fits | ~valid).all() else None
 

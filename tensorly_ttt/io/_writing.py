@@ -41,6 +41,7 @@ _PACKING_KEYS = ("scale_factor", "add_offset", "valid_range", "missing_values")
 # standard deviation, as it does for reflectances from 0 to 1.
 _HARMLESS_ROUNDING = 0.25
 _FLOAT_NOISE = 1e-6  # of a step; a constant array has no deviation, but packing may leave this much
+_MOST_NOTED_BOUNDS = 1024  # A header has room for one for each band. Of more, it gets the largest.
 
 
 def write(
@@ -63,6 +64,7 @@ def write(
         a mask, entries that equal the fill value are taken to be meant as gaps.
     metadata : dict, optional
         As from `read`; by default that of `array`. Its "dtype" and "nodata" are the file's.
+        A `CompressedArray` that is not exact adds its target and its error under "lossy".
     dtype : dtype, optional
         Round to this dtype instead. There is a warning if that clips.
 
@@ -113,6 +115,11 @@ def write(
     # The metadata must say how this file is stored, and not how its source was.
     stale = _PACKING_KEYS if source.is_packed and not packing.is_packed else ()
     details = known(details | dict.fromkeys(["dtype", *stale]), nodata=fill)
+    if isinstance(array, CompressedArray):
+        is_exact = array.rel_error == 0 or (
+            packing == Packing.of(found, None) and _rounds_back(array, valid, packing)
+        )
+        details = known(details, lossy=_losses(array, is_exact=is_exact) or details.get("lossy"))
     _check_bands(details, stored, kind)
     with replacing(path) as draft:
         kind.write(draft, stored, details, **options)
@@ -154,6 +161,29 @@ def _taken_apart(array: Any) -> tuple[np.ndarray, np.ndarray | None, Metadata]:
     check_shape(values.shape, 1)
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     return values, np.ma.getmaskarray(array) if np.ma.isMaskedArray(array) else None, dict(found)
+
+
+def _rounds_back(array: CompressedArray, valid: np.ndarray, packing: Packing) -> bool:
+    """Whether no error reaches half a step of the source's integers, so that rounding undoes it."""
+    if packing.dtype.kind not in "biu" or array.rel_error >= 1:
+        return False
+    # No entry errs by more than all of them do together.
+    total = array.rel_error / (1 - array.rel_error) * np.linalg.norm(valid[np.isfinite(valid)])
+    bound = np.max((array.target or {}).get("max_error", math.inf))
+    return bool(min(total, bound) < abs(packing.scale) / 2)
+
+
+def _losses(array: CompressedArray, *, is_exact: bool) -> list[Any]:
+    """One record for each round of compression that changed the values, the earliest first."""
+    earlier = array.metadata.get("lossy", [])
+    rounds = list(earlier) if isinstance(earlier, list) else [earlier]
+    if not is_exact:
+        target = array.target and {
+            name: np.max(value) if np.size(value) > _MOST_NOTED_BOUNDS else value
+            for name, value in array.target.items()
+        }
+        rounds.append(known(target=target, rel_error=array.rel_error))
+    return list(plain(rounds))
 
 
 def _packing_for(

@@ -88,7 +88,9 @@ def test_packed_netcdf_comes_back_within_its_bound(nc, tmp_path, case, option, b
         assert (new.data_model, new.title) == (old.data_model, old.title)
         assert new.dimensions["time"].isunlimited()
         for name, variable in old.variables.items():
-            assert_equal(vars(new[name]), vars(variable))
+            attributes = dict(vars(new[name]))
+            assert "lossy" in attributes.pop("tensorly_ttt", "lossy")  # Nothing else is added.
+            assert_equal(attributes, vars(variable))
             assert (new[name].dtype, new[name].dimensions) == (variable.dtype, variable.dimensions)
             assert name == "t" or np.array_equal(new[name][:], variable[:])
         a, b = old["t"][:].astype(float), new["t"][:].astype(float)
