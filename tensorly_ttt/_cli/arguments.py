@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._compare.methods import METHODS
-from . import commands, comparison
+from . import commands, comparison, description, measures
 
 PROGRAM = "tensorly-ttt"
 
@@ -118,9 +118,9 @@ def parser() -> argparse.ArgumentParser:
         "--dtype", help="such as uint16, or 'original', which is the default for all but .npy"
     )
 
-    command(commands.info, reporting, input=_SAVED)
+    command(description.info, reporting, input=_SAVED)
     estimate = "another, or a file from compress"
-    command(commands.metrics, reading, reporting, reference=_READABLE, estimate=estimate)
+    command(measures.metrics, reading, reporting, reference=_READABLE, estimate=estimate)
     sub = command(commands.complete, reading, writing, input=_READABLE, output=_WRITABLE)
     sub.add_argument(
         "--keep-empty",

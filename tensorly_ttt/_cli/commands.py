@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from .. import _backend, io
 from .._checks import warn
+from .._codec.stream import MAGIC, Field, read_header
 from .._completion.complete import complete as complete_array
 from .._compression.compress import compress_input
 from .._compression.compressed import CompressedArray
@@ -17,15 +17,11 @@ from .._compression.inputs import Input
 from .._compression.limits import Limit
 from .._data.dataset import Dataset
 from .._data.packing import Packing
-from ..io._saved import is_saved
 from ..io._writing import check_holds, files_for
-from ..metrics import hsi_report
 from . import files
-from .reports import print_json
 
 _TARGETS = ("rel_error", "rmse", "max_error", "max_bytes", "ratio")
-_UIQI_WINDOW = 8  # as in `hsi_report`; a smaller image gets the largest window that fits
-_UNITS = {"psnr": " dB", "sam": " degrees"}
+_LEAST_PAYLOAD = 32  # A train takes about this many bytes, however loose its bound is.
 
 
 def compress(options: Namespace) -> None:
@@ -48,11 +44,24 @@ def compress(options: Namespace) -> None:
     io.save(options.output, result)
     before, after = files.size_of(options.input), options.output.stat().st_size
     if after > before:
-        in_bytes = is_coded or limit.is_in_bytes("auto")
-        remedy = "Loosen the bound, or keep the source" if in_bytes else "End its name in .ttt"
+        remedy = _remedy(result, limit, before, in_bytes=is_coded or limit.is_in_bytes("auto"))
         warn(f"{options.output} is larger than its source. {remedy}.")
     print(result)
     print(f"wrote {options.output}, {after:,} bytes, from {options.input}, {before:,} bytes")
+
+
+def _remedy(result: CompressedArray, limit: Limit, source_bytes: int, *, in_bytes: bool) -> str:
+    """For a result that is larger than its source. Another target shrinks only the payload."""
+    content = result.to_bytes()
+    if content.startswith(MAGIC):
+        payload = read_header(content).places[Field.PAYLOAD]
+        fixed = len(content) - (payload.stop - payload.start)
+        if fixed + _LEAST_PAYLOAD > source_bytes:
+            return f"Its header, masks and metadata alone take {fixed:,} bytes. Keep the source"
+    if not in_bytes:
+        return "End its name in .ttt"
+    changes = {"max_bytes": "Lower --max-bytes", "ratio": "Raise --ratio"}
+    return f"{changes.get(limit.name, 'Loosen the bound')}, or keep the source"
 
 
 def decompress(options: Namespace) -> None:
@@ -66,63 +75,6 @@ def decompress(options: Namespace) -> None:
         io.write(options.output, stored, dtype=dtype)
     size = files.size_of(options.output)
     print(f"wrote {options.output}, {size:,} bytes, of shape {stored.shape}")
-
-
-def info(options: Namespace) -> None:
-    """Describe a compressed file."""
-    stored = io.load(options.input)
-    report = {"shape": stored.shape, "nbytes": options.input.stat().st_size}
-    train, metadata = stored, {}
-    if isinstance(stored, CompressedArray):
-        train, metadata, mask = stored.decomposition, stored.metadata, stored.mask
-        report |= {
-            "dtype": stored.source_dtype,
-            "rel_error": stored.rel_error,
-            "compression_ratio": stored.compression_ratio,
-            "entries_without_data": 0 if mask is None else int(mask.size - mask.sum()),
-            "folded_shape": train.shape,
-            "metadata": metadata,
-        }
-    assert not isinstance(train, CompressedArray)
-    if options.json:
-        print_json(report | {"n_params": train.n_params, "rank": train.rank})
-    else:
-        print(stored, *[f"  metadata: {', '.join(metadata)}"] * bool(metadata), sep="\n")
-
-
-def _estimate(path: Path, options: Namespace, shape: tuple[int, ...]) -> np.ndarray:
-    """The options describe the reference, and the estimate only where it needs them."""
-    if is_saved(path):
-        stored = io.load(path)
-        values, mask = _backend.to_host(stored.to_tensor()), getattr(stored, "mask", None)
-        return values if mask is None else np.ma.MaskedArray(values, ~mask)
-    try:
-        data = io.read(path, palette="indices")
-    except ValueError:
-        data = None
-    if data is None or (data.array.shape != shape and (options.image_size or options.gray)):
-        return files.dataset(path, options).array
-    return files.with_nodata(data, None).array
-
-
-def metrics(options: Namespace) -> None:
-    """Print PSNR, RMSE, ERGAS, SAM and UIQI, over the entries that hold data."""
-    reference = files.dataset(options.reference, options).array
-    estimate = _estimate(options.estimate, options, reference.shape)
-    if estimate.shape != reference.shape:
-        raise ValueError(
-            f"{options.reference} has shape {reference.shape}, and {options.estimate} "
-            f"{estimate.shape}. Give files of one shape."
-        )
-    valid, lost = ~np.ma.getmaskarray(reference), np.ma.getmaskarray(estimate)
-    if count := np.count_nonzero(valid & lost):
-        warn(f"{options.estimate} has no data in {count:,} valid entries. They are left out.")
-    x, y, mask = (np.atleast_3d(np.ma.getdata(a)) for a in (reference, estimate, valid & ~lost))
-    report = hsi_report(x, y, mask=mask, window=max(min(_UIQI_WINDOW, *x.shape[:2]), 2))
-    if options.json:
-        print_json(report)
-    else:
-        print("\n".join(f"{k.upper():6}{v:.6g}{_UNITS.get(k, '')}" for k, v in report.items()))
 
 
 def complete(options: Namespace) -> None:

@@ -8,7 +8,8 @@ import json
 import math
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from contextlib import contextmanager
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,16 @@ class ArrayDetails(NamedTuple):
         if not isinstance(chain, TTTensor) or self.folding.folded_shape != chain.shape:
             raise ValueError(f"the folding, to {self.folding.folded_shape}, does not match {chain}")
         return chain
+
+
+class TrainOutline(NamedTuple):
+    """The properties of a train or ring that are known without its cores."""
+
+    shape: tuple[int, ...]
+    transform: str
+    rank: tuple[int, ...]
+    n_params: int
+    is_ring: bool = False
 
 
 def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> bytes:
@@ -83,11 +94,35 @@ def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> byt
 
 
 def read_archive(content: bytes) -> tuple[TTTensor | TubalTRTensor, ArrayDetails | None]:
+    with _opened(io.BytesIO(content)) as members:
+        return _decode(members)
+
+
+def outline_archive(file: Any) -> tuple[ArrayDetails | None, TrainOutline]:
+    """It reads the header and the ranks, and of the other members only their shapes."""
+    with _opened(file, starts=(MAGIC, b"\x89TTT")) as members:
+        header, ranks = _read_header(members), members.read("ranks", "u", 2)
+        shape, is_sliced = tuple(check_shape(header["shape"])), header["kind"] == "slices"
+        (count,) = members.shape("values", "f", 1)
+        if header["transform"] == "pca":  # Only the slices that it keeps count, and its rows too.
+            kept = len(ranks) if is_sliced else members.shape("basis", "fc", 2)[0]
+            count = count if is_sliced else count // shape[-1] * kept
+            count += kept * shape[-1] * (2 if header["complex"] else 1)
+    rank = tuple(ranks[:, int(is_sliced) :].max(axis=0).tolist())
+    is_ring = header["kind"] == "ring"
+    return _details_of(header), TrainOutline(shape, header["transform"], rank, count, is_ring)
+
+
+@contextmanager
+def _opened(file: Any, starts: Sequence[bytes] = (MAGIC,)) -> Iterator[_Members]:
     try:
-        if not content.startswith(MAGIC):  # zipfile would also find one inside another file
+        file.seek(0)
+        if file.read(len(MAGIC)) not in starts:  # zipfile would also find one inside another file
             raise zipfile.BadZipFile("it does not start like one")
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            return _decode(_Members(archive, len(content)))
+        file.seek(0, io.SEEK_END)
+        size = file.tell()
+        with zipfile.ZipFile(file) as archive:
+            yield _Members(archive, size)
     except zipfile.BadZipFile as error:
         raise ForeignFileError(
             f"is truncated, damaged or not a {FORMAT} file ({error}). Copy or save it again."
@@ -100,16 +135,26 @@ class _Members:
     def __init__(self, archive: zipfile.ZipFile, file_size: int) -> None:
         self._archive, self._file_size = archive, file_size
 
+    def shape(self, name: str, kinds: str, ndim: int) -> tuple[int, ...]:
+        with self._archive.open(f"{name}.npy") as member:
+            return self._layout(member, name, kinds, ndim)[0]
+
+    def _layout(
+        self, member: IO[bytes], name: str, kinds: str, ndim: int
+    ) -> tuple[tuple[int, ...], bool, np.dtype]:
+        if np.lib.format.read_magic(member) != (1, 0):
+            raise ValueError(f"{name} has an unknown .npy version")
+        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        if dtype.kind not in kinds or len(shape) != ndim or min(shape) < 0:
+            raise ValueError(f"{name} has dtype {dtype} and shape {shape}")
+        if (declared := math.prod(shape) * dtype.itemsize) > self._file_size:
+            raise ValueError(f"{name} declares {declared} bytes in a file of {self._file_size}")
+        return shape, is_fortran, dtype
+
     def read(self, name: str, kinds: str, ndim: int) -> np.ndarray:
         with self._archive.open(f"{name}.npy") as member:
-            if np.lib.format.read_magic(member) != (1, 0):
-                raise ValueError(f"{name} has an unknown .npy version")
-            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
-            if dtype.kind not in kinds or len(shape) != ndim or min(shape) < 0:
-                raise ValueError(f"{name} has dtype {dtype} and shape {shape}")
+            shape, is_fortran, dtype = self._layout(member, name, kinds, ndim)
             declared = math.prod(shape) * dtype.itemsize
-            if declared > self._file_size:
-                raise ValueError(f"{name} declares {declared} bytes in a file of {self._file_size}")
             content = member.read(declared + 1)
         if len(content) != declared:
             raise ValueError(f"{name} does not hold the {declared} bytes that it declares")
@@ -149,13 +194,17 @@ def _decode(members: _Members) -> tuple[TTTensor | TubalTRTensor, ArrayDetails |
         chain = (TubalTRTensor if kind == "ring" else TTTensor)(
             Factors(_cut(values, layout), transform)
         )
+    details = _details_of(header)
+    return (chain, None) if details is None else (details.check_fits(chain), details)
+
+
+def _details_of(header: dict[str, Any]) -> ArrayDetails | None:
     if "array" not in header:
-        return chain, None
+        return None
     array = header["array"]
     rel_error = check_number("rel_error", array["rel_error"])
     target = checked_target(array["target"]) if "target" in array else None
-    details = ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]), target)
-    return details.check_fits(chain), details
+    return ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]), target)
 
 
 def _transform_of(header: dict[str, Any], members: _Members, length: int) -> Transform:

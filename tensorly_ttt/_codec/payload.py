@@ -224,21 +224,14 @@ def _read_unit(stream: Reader, shape: Sequence[int]) -> np.ndarray:
 def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype) -> Quantised:
     limit = _FREE_INTEGERS + _INTEGERS_PER_BYTE * (stream.remaining + 1)
     per_entry = 1 + (dtype.kind == "c")
-    exponent, step = stream.signed(1022), stream.real()
-    whole = WholeNumbers(stream.real(), stream.real(), stream.real()) if kind & _IS_WHOLE else None
-    if kind & _VERBATIM or (whole and not (per_entry == 1 and whole.lowest <= whole.highest)):
-        raise ValueError("its kind is unknown")
-    unit = _read_unit(stream, folding.shape) if kind & _HAS_UNIT else None
+    exponent, step, whole, unit = _read_start(stream, kind, folding, per_entry)
     corrected = [(per_entry, *folding.shape)] if kind & _HAS_CORRECTIONS else []
     shapes = [] if kind & _IS_FOURIER else _read_core_shapes(stream, folding, per_entry)
     _check_declared(shapes + corrected, limit)
     header, integers, slice_ranks = Reader(stream.blob()), IntegerReader(stream), None
     if kind & _IS_FOURIER:
-        grids = grids_of(folding, with_tube=False)
-        transform = Fourier(folding.folded_shape[-1], is_complex=per_entry == 2)
-        _check_declared([(len(grids), transform.n_slices)], limit)
-        slice_ranks = SliceRanks.read(integers, transform, grids)
-        shapes = slice_ranks.core_shapes(grids)
+        slice_ranks = _read_slice_ranks(integers, folding, per_entry, limit)
+        shapes = slice_ranks.core_shapes(grids_of(folding, with_tube=False))
         _check_declared([slice_ranks.table.shape, *shapes, *corrected], limit)
     cores = [read_core(shape, header, integers) for shape in shapes]
     corrections = Corrections.read(corrected[0], header, integers) if corrected else None
@@ -248,6 +241,48 @@ def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype
     integers.expect_end()
     stream.blob()  # the padding
     return Quantised(cores, step, exponent, corrections, whole, slice_ranks, unit)
+
+
+def has_fourier_tube(kind: int) -> bool:
+    return bool(kind & _IS_FOURIER)
+
+
+def read_ranks(stream: Reader, folding: Folding, dtype: np.dtype) -> SliceRanks | list[int]:
+    """Those of the cores from the last to the second, or with a Fourier tube those of its slices.
+
+    They come before the cores, so no core is decoded.
+    """
+    limit = _FREE_INTEGERS + _INTEGERS_PER_BYTE * stream.remaining
+    per_entry = 1 + (dtype.kind == "c")
+    if (kind := stream.count()) == _VERBATIM:
+        return []
+    _read_start(stream, kind, folding, per_entry)
+    if not has_fourier_tube(kind):
+        return [
+            shape[0] // per_entry for shape in _read_core_shapes(stream, folding, per_entry)[:-1]
+        ]
+    stream.blob()
+    return _read_slice_ranks(IntegerReader(stream), folding, per_entry, limit)
+
+
+def _read_start(
+    stream: Reader, kind: int, folding: Folding, per_entry: int
+) -> tuple[int, float, WholeNumbers | None, np.ndarray | None]:
+    exponent, step = stream.signed(1022), stream.real()
+    whole = WholeNumbers(stream.real(), stream.real(), stream.real()) if kind & _IS_WHOLE else None
+    if kind & _VERBATIM or (whole and not (per_entry == 1 and whole.lowest <= whole.highest)):
+        raise ValueError("its kind is unknown")
+    unit = _read_unit(stream, folding.shape) if kind & _HAS_UNIT else None
+    return exponent, step, whole, unit
+
+
+def _read_slice_ranks(
+    integers: IntegerReader, folding: Folding, per_entry: int, limit: int
+) -> SliceRanks:
+    grids = grids_of(folding, with_tube=False)
+    transform = Fourier(folding.folded_shape[-1], is_complex=per_entry == 2)
+    _check_declared([(len(grids), transform.n_slices)], limit)
+    return SliceRanks.read(integers, transform, grids)
 
 
 def _read_core_shapes(stream: Reader, folding: Folding, per_entry: int) -> list[tuple[int, ...]]:

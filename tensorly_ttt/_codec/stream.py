@@ -29,7 +29,7 @@ HEADER_BYTES = 2**16  # The header and its checksum lie within this many bytes f
 _DTYPES = ("float32", "float64", "complex64", "complex128")  # of a coded payload
 # A usual dtype of the source is stored as its place in this list, and any other by its name.
 _SOURCE_DTYPES = (*_DTYPES, "uint8", "int8", "uint16", "int16", "uint32", "int32", "int64")
-_CHECKSUM_BYTES = 4
+CHECKSUM_BYTES = 4
 # NumPy 1 allows no more axes than this, and an index into more entries could overflow.
 _MOST_AXES = 32
 _MOST_ENTRIES = 2**62
@@ -80,7 +80,7 @@ class Contents(NamedTuple):
 def write_stream(contents: Contents) -> bytes:
     header, fields = Writer(), _fields_of(contents)
     header.count(0 if contents.dtype is None else 1 + _DTYPES.index(contents.dtype.name))
-    header.count(_kind_of(contents.payload, contents.dtype))
+    header.count(kind_of(contents.payload, contents.dtype))
     _write_source_dtype(contents.source_dtype, header)
     header.real(contents.rel_error)
     _write_folding(contents.folding, header)
@@ -121,10 +121,10 @@ def read_header(start: bytes) -> Header:
         raise ForeignFileError.newer(version)
     header = Reader(stream.blob())
     header_end = len(MAGIC) + stream.position
-    _check_seal(start[: header_end + _CHECKSUM_BYTES])
-    dtype, kind, source_dtype = _read_dtype(header), header.count(), _read_source_dtype(header)
-    rel_error, folding = check_number("rel_error", header.real()), _read_folding(header)
-    places, end = dict[Field, slice](), header_end + _CHECKSUM_BYTES
+    _check_seal(start[: header_end + CHECKSUM_BYTES])
+    dtype, kind, source_dtype = read_dtype(header), header.count(), _read_source_dtype(header)
+    rel_error, folding = check_number("rel_error", header.real()), read_folding(header)
+    places, end = dict[Field, slice](), header_end + CHECKSUM_BYTES
     while header.remaining:
         tag = _known(header.count(least=max(places, default=-1) + 1))
         if tag.is_in_header:
@@ -136,23 +136,23 @@ def read_header(start: bytes) -> Header:
     if Field.PAYLOAD not in places:
         raise ValueError("it has no payload")
     target = read_target(start[places[Field.TARGET]]) if Field.TARGET in places else None
-    nbytes = end + _CHECKSUM_BYTES
+    nbytes = end + CHECKSUM_BYTES
     return Header(folding, rel_error, source_dtype, dtype, kind, places, nbytes, target)
 
 
 def read_stream(content: bytes) -> Contents:
     _check_seal(content)
     if content[len(MAGIC)] == 2:
-        return _read_version_2(Reader(content[len(MAGIC) + 1 : -_CHECKSUM_BYTES]))
+        return _read_version_2(Reader(content[len(MAGIC) + 1 : -CHECKSUM_BYTES]))
     header = read_header(content)
     if header.nbytes != len(content):
         raise ValueError(f"it declares {header.nbytes} bytes, and holds {len(content)}")
     fields = {tag: content[place] for tag, place in header.places.items()}
     payload, masks, fills = fields[Field.PAYLOAD], Reader(fields.get(Field.FILLS, b"")), []
-    if _kind_of(payload, header.dtype) != header.kind:
+    if kind_of(payload, header.dtype) != header.kind:
         raise ValueError("its payload is not of the kind that its header states")
     while masks.remaining:
-        fills.append(_read_fill(masks, header.folding.shape))
+        fills.append(read_fill(masks, header.folding.shape))
     kept = Reader(fields.get(Field.KEPT, b""))
     while kept.remaining:
         place = kept.count(most=len(fills) - 1)
@@ -163,20 +163,20 @@ def read_stream(content: bytes) -> Contents:
 
 
 def _read_version_2(stream: Reader) -> Contents:
-    dtype, source_dtype = _read_dtype(stream), stream.blob().decode()
-    rel_error, folding = check_number("rel_error", stream.real()), _read_folding(stream)
-    fills = tuple(_read_fill(stream, folding.shape) for _ in range(stream.count()))
+    dtype, source_dtype = read_dtype(stream), stream.blob().decode()
+    rel_error, folding = check_number("rel_error", stream.real()), read_folding(stream)
+    fills = tuple(read_fill(stream, folding.shape) for _ in range(stream.count()))
     metadata, payload = read_text(stream), stream.blob()
     stream.expect_end()
     return Contents(folding, rel_error, source_dtype, fills, metadata, payload, dtype)
 
 
 def _sealed(content: bytes) -> bytes:
-    return content + zlib.crc32(content).to_bytes(_CHECKSUM_BYTES, "little")
+    return content + zlib.crc32(content).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def _check_seal(content: bytes) -> None:
-    if _sealed(content[:-_CHECKSUM_BYTES]) != content:
+    if _sealed(content[:-CHECKSUM_BYTES]) != content:
         raise ValueError("its checksum is wrong, so it is truncated or was changed")
 
 
@@ -188,11 +188,11 @@ def _known(tag: int) -> Field:
     return Field(tag)
 
 
-def _kind_of(payload: bytes, dtype: np.dtype | None) -> int:
+def kind_of(payload: bytes, dtype: np.dtype | None) -> int:
     return Reader(payload).count() if payload and dtype is not None else 0
 
 
-def _read_dtype(stream: Reader) -> np.dtype | None:
+def read_dtype(stream: Reader) -> np.dtype | None:
     number = stream.count(most=len(_DTYPES))
     return np.dtype(_DTYPES[number - 1]) if number else None
 
@@ -219,7 +219,7 @@ def _write_folding(folding: Folding, stream: Writer) -> None:
         stream.counts(mode)
 
 
-def _read_folding(stream: Reader) -> Folding:
+def read_folding(stream: Reader) -> Folding:
     shape, padded, split = stream.counts(), stream.counts(), stream.counts()
     if len(shape) > _MOST_AXES or math.prod(padded or shape) > _MOST_ENTRIES:
         raise ValueError("it declares a shape that no array can have")
@@ -243,7 +243,7 @@ def _write_fill(fill: Fill, stream: Writer) -> None:
     stream.content += min((option.content for option in options), key=len)
 
 
-def _read_fill(stream: Reader, shape: Sequence[int]) -> Fill:
+def read_fill(stream: Reader, shape: Sequence[int]) -> Fill:
     value, is_data = stream.real(), bool(stream.count(most=1))
     sizes = np.where(stream.flags(len(shape)), shape, 1).tolist()  # It is constant along the rest.
     is_changes, count = stream.count(most=1), math.prod(sizes)

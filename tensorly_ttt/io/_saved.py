@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
@@ -73,7 +75,7 @@ def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
             name, content = os.fsdecode(path), file.read(len(MAGIC))
             if content.startswith((MAGIC, archive.MAGIC)):  # another kind of file may be huge
                 content += file.read()
-    try:
+    with naming_damage(name):
         if content.startswith(MAGIC):
             return compressed_of(read_stream(content))
         chain, details = read_archive(content)
@@ -81,6 +83,13 @@ def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
             return chain
         assert isinstance(chain, TTTensor)
         return CompressedArray(chain, *details[:3], target=details.target)
+
+
+@contextmanager
+def naming_damage(name: str) -> Iterator[None]:
+    """Whatever goes wrong in reading a saved file becomes a ValueError that names it."""
+    try:
+        yield
     except ForeignFileError as error:
         raise ValueError(f"{name} {error}") from None
     except MemoryError:

@@ -258,6 +258,8 @@ def test_reports_as_json(capsys):
     np.save("x.npy", np.where(np.arange(24)[:, None, None] < 5, -9999, x))
     run("compress x.npy a.ttt --rmse 5 --nodata -9999")
     expected = ttt.metrics.hsi_report(x[5:], ttt.load("a.ttt").to_tensor()[5:])
+    errors = ttt.load("a.ttt").to_tensor()[5:] - x[5:]
+    expected |= {"max_error": abs(errors).max(), "bias": errors.mean()}
     assert report("metrics x.npy a.ttt --nodata -9999") == pytest.approx(expected)
     assert report("metrics image.npy image.npy")["psnr"] is None
     assert report("info a.ttt")["entries_without_data"] == 5 * 20 * 3
