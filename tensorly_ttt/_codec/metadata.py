@@ -127,10 +127,10 @@ def _as_integers(entries: np.ndarray) -> tuple[int, bool, np.ndarray] | None:
     if texts and len(texts) != np.count_nonzero(~np.isfinite(values)):
         return None
     with np.errstate(over="ignore", invalid="ignore"):
-        for kind, integers_of in _ways_for_floats():
+        for way, integers_of in _ways_for_floats():
             # A few entries rule out most kinds, at little cost.
-            if all(_is_exact(part, kind, integers_of) for part in (values.flat[:_SAMPLE], values)):
-                return kind, bool(texts), integers_of(values)
+            if all(_is_exact(part, way, integers_of) for part in (values.flat[:_SAMPLE], values)):
+                return way, bool(texts), integers_of(values)
     return _Kind.FLOAT64, bool(texts), values.view(np.int64)
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._checks import check_number
+from .._data.fills import compact
 from .wire import Reader, Writer
 
 Asked: TypeAlias = dict[str, Any]
@@ -15,14 +16,17 @@ Asked: TypeAlias = dict[str, Any]
 _NAMES = ("rel_error", "rmse", "max_error", "max_bytes", "ratio")
 _ARRAY = len(_NAMES)  # This stands in the place of a name for an array of bounds.
 _MOST_BYTES = 2**15  # The field must leave room in the header, and a record must not cost much.
+_MOST_BOUNDS = 2**22  # No more than these can deflate to that size, so more are not tried.
 
 
 def recorded(name: str, value: Any) -> Asked:
     """The target as a file will hold it: of bounds that are too many, only the loosest."""
     if np.ndim(value) == 0:
         return checked_target({name: value})
-    target = {name: np.array(value, float)}
-    return target if len(write_target(target)) <= _MOST_BYTES else {name: float(np.max(value))}
+    for bounds in (value, compact(np.asarray(value))):
+        if np.size(bounds) <= _MOST_BOUNDS and len(write_target({name: bounds})) <= _MOST_BYTES:
+            return {name: np.array(bounds, float)}
+    return {name: float(np.max(value))}
 
 
 def checked_target(target: Any) -> Asked:
@@ -36,7 +40,7 @@ def checked_target(target: Any) -> Asked:
 
 def write_target(target: Asked) -> bytes:
     field = Writer()
-    if isinstance(target, dict) and np.ndim(bounds := target.get("max_error")):
+    if isinstance(target, dict) and np.ndim(bounds := target.get("max_error", 0)):
         field.count(_ARRAY)
         field.counts(np.shape(bounds))
         field.deflated(np.asarray(bounds, "<f8").tobytes())

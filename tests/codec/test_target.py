@@ -44,6 +44,15 @@ def test_of_too_many_bounds_the_loosest_is_recorded():
     bounds = np.random.default_rng(0).random((100, 100))
     assert recorded("max_error", bounds) == {"max_error": bounds.max()}
     assert np.array_equal(recorded("max_error", bounds > 0.5)["max_error"], bounds > 0.5)
+    per_band = np.broadcast_to(bounds[0], (300, 300, 100))
+    assert np.array_equal(recorded("max_error", per_band)["max_error"], bounds[:1, None])
+
+
+def test_an_array_of_bounds_survives_files_and_pickles():
+    bounds = np.array([0.1, 0, 2])
+    compressed = ttt.compress(X, max_error=bounds, verbose=False)
+    bounds[0] = 9  # The record is no view of the caller's array.
+    assert [each.target["max_error"].tolist() for each in copies(compressed)] == [[0.1, 0, 2]] * 3
 
 
 @pytest.mark.parametrize("minimize", ["numbers", "bytes"])
