@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from ..io import read
 from ..io._atomic import check_writable
 from ..io._reading import files_of
 
+Palette: TypeAlias = Literal["colours", "indices"]
 
-def dataset(
-    path: Path, options: argparse.Namespace, palette: Literal["colours", "indices"] = "indices"
-) -> Dataset:
+
+def dataset(path: Path, options: argparse.Namespace, palette: Palette = "indices") -> Dataset:
     """The file as `options` describe it. Its metadata always has a "dtype"."""
     data = read(
         path, options.key, image_size=options.image_size, gray=options.gray, palette=palette

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _backend, io
 from .._checks import warn
+from .._data.dataset import Dataset
 from ..io._saved import is_saved
 from ..metrics import hsi_report, rmse
 from . import files
@@ -18,25 +19,37 @@ _UIQI_WINDOW = 8  # as in `hsi_report`; a smaller image gets the largest window 
 _UNITS = {"psnr": " dB", "sam": " degrees"}
 
 
-def _estimate(path: Path, options: Namespace, shape: tuple[int, ...]) -> np.ndarray:
+def _estimate(
+    path: Path, options: Namespace, shape: tuple[int, ...], palette: files.Palette
+) -> Dataset:
     """The options describe the reference, and the estimate only where it needs them."""
     if is_saved(path):
         stored = io.load(path)
         values, mask = _backend.to_host(stored.to_tensor()), getattr(stored, "mask", None)
-        return values if mask is None else np.ma.MaskedArray(values, ~mask)
+        return Dataset(values if mask is None else np.ma.MaskedArray(values, ~mask))
     try:
-        data = io.read(path, palette="indices")
+        data = io.read(path, palette=palette)
     except ValueError:
         data = None
     if data is None or (data.array.shape != shape and (options.image_size or options.gray)):
-        return files.dataset(path, options).array
-    return files.with_nodata(data, None).array
+        return files.dataset(path, options, palette)
+    return files.with_nodata(data, None)
+
+
+def _compared(options: Namespace, palette: files.Palette) -> tuple[np.ndarray, np.ndarray]:
+    """The reference and the estimate. Indices compare only with indices of the same palette."""
+    x = files.dataset(options.reference, options, palette)
+    y = _estimate(options.estimate, options, x.array.shape, palette)
+    palettes = {str(each.metadata["palette"]) for each in (x, y) if "palette" in each.metadata}
+    is_unlike = len(palettes) > 1 or x.array.shape != y.array.shape
+    if palette == "indices" and palettes and is_unlike:
+        return _compared(options, "colours")
+    return x.array, y.array
 
 
 def metrics(options: Namespace) -> None:
     """Print PSNR, RMSE, ERGAS, SAM, UIQI, the largest error and the bias, where there is data."""
-    reference = files.dataset(options.reference, options).array
-    estimate = _estimate(options.estimate, options, reference.shape)
+    reference, estimate = _compared(options, "indices")
     if estimate.shape != reference.shape:
         raise ValueError(
             f"{options.reference} has shape {reference.shape}, and {options.estimate} "

@@ -16,7 +16,18 @@ from .._data.packing import Packing
 from .._errors import BadFileError
 from .._types import PathLike
 from . import _kinds
-from ._kinds import envi, folder, gdal, hdf5, netcdf, nifti, numpy_files, suffix_of, zarr_store
+from ._kinds import (
+    envi,
+    folder,
+    gdal,
+    hdf5,
+    netcdf,
+    nifti,
+    numpy_files,
+    suffix_of,
+    tiff,
+    zarr_store,
+)
 from ._kinds.base import Raw, Request, known, start_of
 from ._saved import is_saved
 
@@ -142,10 +153,15 @@ def _reader_of(path: Path) -> _kinds.Reader:
         return nifti.read if nifti.is_binary_header(header) else envi.read
     if start_of(path, 4) in netcdf.CLASSIC_STARTS:
         return netcdf.read
+    if start_of(path, 4) in tiff.STARTS:
+        return tiff.read
     if start_of(path, 4) == _HDF4_START:
         raise BadFileError("it is HDF4, which is not supported. Convert it with h4toh5 or GDAL.")
     names = ", ".join(sorted([".hdr", *_kinds.READERS]))
-    raise BadFileError(f"its type is unknown, and no ENVI header lies beside it. Known: {names}.")
+    raise BadFileError(
+        f"its type is unknown, and no ENVI header lies beside it. Known: {names}, and many of "
+        "GDAL's rasters. gdal_translate turns its others into .tif."
+    )
 
 
 def _read_folder(path: Path, request: Request) -> Raw:

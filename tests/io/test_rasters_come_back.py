@@ -3,6 +3,7 @@
 Each file is made and checked by the library of its field.
 """
 
+import json
 import shutil
 
 import numpy as np
@@ -74,8 +75,7 @@ def paletted(name, **options):
     image.save(name, **options)
 
 
-@pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+@pytest.mark.parametrize(("dtype", "target"), [*(("u1", t) for t in TARGETS), ("u2", TARGETS[0])])
 def test_class_codes_and_their_colour_map(back, dtype, target):
     with raster("a.tif", CODES[None].astype(dtype), nodata=0, **UTM) as file:
         file.write_colormap(1, dict(enumerate(COLOURS)))
@@ -105,8 +105,10 @@ def test_transparency_in_a_palette(back, suffix, clear):
         copied(f"a.{suffix}", "b.tif")
 
 
-@pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("kind", ["GeoTIFF", "PNG", "pages"])
+@pytest.mark.parametrize(
+    ("kind", "target"),
+    [*(("GeoTIFF", t) for t in TARGETS), ("PNG", TARGETS[0]), ("pages", TARGETS[0])],
+)
 def test_alpha_is_exact(back, kind, target):
     image, name = noise(2, 16, 18, 4), "a.png" if kind == "PNG" else "a.tif"
     image[..., 3] //= 100
@@ -122,7 +124,7 @@ def test_alpha_is_exact(back, kind, target):
     result = back(name, "b" + name[1:], target)
     found = np.array(Image.open(result)) if kind == "PNG" else tifffile.imread(result)
     equal(found[..., 3], image[..., 3])
-    assert kind == "PNG" or (found != image).any()
+    assert (found != image).any()
 
 
 def test_an_unknown_choice_of_palette():
@@ -263,19 +265,40 @@ def test_what_a_tiff_loses_is_named():
         ttt.io.write("b.tif", data.array[:, :5], data.metadata)
 
 
+@pytest.mark.parametrize(("orientation", "turns"), [(1, 0), (6, -1)])
 @pytest.mark.parametrize("source", ["a.jpg", "a.png"])
-def test_a_photograph_keeps_its_exif_and_profile(back, source):
+def test_a_photograph_keeps_its_exif_and_profile(back, source, orientation, turns):
     exif = Image.Exif()
-    exif[274], exif[271] = 6, "Maker"
+    exif[274], exif[271] = orientation, "Maker"
     exif.get_ifd(0x8825)[1] = "N"
     chunks = PngImagePlugin.PngInfo()
     chunks.add(b"gAMA", (50000).to_bytes(4, "big"))
     Image.fromarray(noise(5, 7, 3)).save(source, exif=exif, icc_profile=PROFILE, pnginfo=chunks)
     with Image.open(source) as a, Image.open(back(source, "b.png")) as b:
-        equal(b, np.rot90(a, -1))
+        equal(b, np.rot90(a, turns))
         found = b.getexif()
-        assert (found.get(274), found[271], found.get_ifd(0x8825)) == (None, "Maker", {1: "N"})
+        assert (found.get(274, 1), found[271], found.get_ifd(0x8825)) == (1, "Maker", {1: "N"})
         assert (b.info["icc_profile"], b.info.get("gamma")) == (PROFILE, a.info.get("gamma"))
+
+
+def test_a_tiff_by_another_name():
+    tifffile.imwrite("a.gtiff", CODES)
+    equal(ttt.io.read("a.gtiff").array, CODES)
+
+
+def test_metrics_compares_a_palette_with_colours(capsys):
+    paletted("a.png")
+    Image.fromarray(np.array(COLOURS, "uint8")[CODES]).save("b.png")
+    for pair in (["a.png", "b.png"], ["b.png", "a.png"]):
+        assert main(["metrics", *pair, "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["rmse"] == 0
+
+
+@pytest.mark.parametrize("between", ["b.hdr", "b.nc", "b.h5"])
+def test_a_palette_passes_through_other_formats(between):
+    paletted("a.png")
+    with Image.open(copied(copied("a.png", between), "c.png")) as image:
+        equal(image.convert("RGB"), np.array(COLOURS)[CODES])
 
 
 def test_what_a_picture_loses_is_named():

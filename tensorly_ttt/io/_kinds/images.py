@@ -91,6 +91,17 @@ def _frames(image: Any, *, gray: bool) -> list[np.ndarray]:
     return [frame.astype(np.uint16) for frame in frames] if mode == "I" else frames
 
 
+def _exif_of(image: Any) -> Metadata:
+    """The bytes as they are, unless they hold an orientation, which is applied."""
+    exif, content = image.getexif(), image.info.get("exif")
+    if exif.pop(ORIENTATION_TAG, 1) != 1 or not content:
+        try:
+            content = exif.tobytes() if exif else None
+        except Exception:  # Pillow reads more of the cameras' odd fields than it can write
+            return leaving_out(["EXIF"])
+    return {"exif": base64.b64encode(content).decode()} if content else {}
+
+
 def _metadata_of(image: Any, frames: list[np.ndarray], *, gray: bool) -> Metadata:
     info, texts = image.info, dict(getattr(image, "text", {}))
     metadata = from_note(texts.pop(NOTE, None))
@@ -100,9 +111,8 @@ def _metadata_of(image: Any, frames: list[np.ndarray], *, gray: bool) -> Metadat
     # The orientation is applied, so it must not be written again.
     if _XMP in texts:
         texts[_XMP] = _XMP_ORIENTATION.sub("", texts[_XMP])
-    if exif := image.getexif():
-        exif.pop(ORIENTATION_TAG, None)
-        metadata["exif"] = base64.b64encode(exif.tobytes()).decode() if exif else None
+    texts.pop("Raw profile type exif", None)  # ImageMagick's place for what `_exif_of` keeps
+    metadata |= _exif_of(image)
     if texts:
         metadata["text"] = {name: str(text) for name, text in texts.items()}
     if frames[0].shape[2:] in ((2,), (4,)):

@@ -17,6 +17,7 @@ from . import base, gdal, palettes, tiff_tags
 from .base import Metadata, Raw, Request, from_note, known, made_upright
 from .tiff_tags import GDAL_TAGS, ICC_TAG, NOTE_TAG
 
+STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # of TIFF and BigTIFF, in both byte orders
 _SAMPLES = {"rgb": 3, "cielab": 3, "separated": 4}  # of a colour; any further ones are extra
 _UNSPECIFIED, _PREMULTIPLIED_ALPHA, _ALPHA = 0, 1, 2  # kinds of extra samples
 _WIDER_FOR_GDAL = {"bool": "uint8", "float16": "float32"}  # for the dtypes that GDAL lacks

@@ -93,7 +93,9 @@ def layout_of(file: Any, group: list[Any], array: np.ndarray, axes: str) -> Meta
 
 def description_for(own: Metadata, stored: np.ndarray) -> dict[str, Any]:
     """Arguments of tifffile's `imwrite` for a result of `layout_of`."""
-    options = {key: own[key] for key in ("resolution", "resolutionunit", "byteorder") if key in own}
+    options: Metadata = {
+        key: own[key] for key in ("resolution", "resolutionunit", "byteorder") if key in own
+    }
     if any(tag[0] == _SOFTWARE for tag in own.get("tags", ())):
         options["software"] = False
     dtype, *shape = own.get("describes", [None])
