@@ -61,9 +61,10 @@ class ZarrCodec(ArrayBytesCodec):
          again, which doubles the error. Copy the store's files, or call ``drop_encoding()`` first.
          A codec taken from an opened store warns of this; a new one cannot know.
        - With ``scale_factor=10`` in the encoding, a bound of 20 is one of 200. Remove
-         ``scale_factor``, ``add_offset`` and ``dtype`` from the encoding, or divide the bound. The
-         codec warns of this too, but not on a worker in another process.
+         ``scale_factor``, ``add_offset`` and ``dtype`` from the encoding, or divide the bound.
        - A ``_FillValue`` other than NaN is data to the codec, unless you name it as `nodata`.
+
+       The codec warns of the last two as well, but not on a worker in another process.
 
     Give exactly one bound. Each chunk meets it in the array's dtype, and so the whole array does.
     Appends and other writes to a part of a chunk leave its other entries exactly as they were; see
@@ -100,6 +101,11 @@ class ZarrCodec(ArrayBytesCodec):
 
     def __post_init__(self) -> None:
         limit = self._limit()
+        if np.ndim(limit.value):
+            raise ValueError(
+                "ZarrCodec takes one max_error, since Zarr does not tell a codec where a chunk "
+                "lies. Store bands with different bounds as arrays of their own."
+            )
         object.__setattr__(self, limit.name, limit.value)  # a plain float, which JSON can hold
         if self.nodata is not None:
             nodata = _checks.check_nodata(self.nodata)
@@ -162,7 +168,6 @@ class ZarrCodec(ArrayBytesCodec):
         """Encode a batch of chunks."""
         batch, old = list(chunks_and_specs), _JUST_READ.get()
         _JUST_READ.set(None)
-        self._lookout.check_arrays(self._limit())
         if old is None or len(old) != len(batch):
             old = [None] * len(batch)
             warnings.warn(
@@ -186,6 +191,7 @@ class ZarrCodec(ArrayBytesCodec):
             return None
         coder = self._coder(spec)
         values = np.asarray(chunk.as_numpy_array(), coder.dtype).reshape(coder.shape)
+        self._lookout.check_chunk(values, coder.limit, self.nodata)
         if old is not None and (old.values.shape, old.values.dtype) != (coder.shape, coder.dtype):
             old = None  # A direct caller has decoded a chunk of another array.
         content = coder.write(values, old, getattr(chunk, "assigned", None))

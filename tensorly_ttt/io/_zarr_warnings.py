@@ -7,7 +7,11 @@ Zarr rename its functions, they fall silent.
 
 from __future__ import annotations
 
+import base64
+import contextlib
 import inspect
+import math
+import struct
 import warnings
 import weakref
 from collections.abc import Mapping, Sequence
@@ -15,11 +19,13 @@ from numbers import Real
 from types import FrameType
 from typing import Any
 
+import numpy as np
 from zarr.abc.codec import Codec
 from zarr.codecs import ShardingCodec
 from zarr.core.metadata import ArrayV3Metadata
 
 from .._compression.limits import Limit
+from .._data.packing import Packing
 
 _CREATES_AN_ARRAY = "init_array"
 
@@ -48,11 +54,12 @@ class Lookout:
                 stacklevel=2,
             )
 
-    def check_arrays(self, limit: Limit) -> None:
-        """A chunk is about to be written."""
+    def check_chunk(self, values: np.ndarray, limit: Limit, nodata: float | None) -> None:
+        """These values are about to be written."""
         for reference in self._arrays.valuerefs() if limit.value > 0 else ():
             if (metadata := reference()) is not None:
                 _check_packing(metadata.attributes, limit)
+                _check_gaps(metadata, values, nodata)
                 _check_shards(metadata.codecs)
 
 
@@ -70,6 +77,22 @@ def _check_packing(attributes: Mapping[str, Any], limit: Limit) -> None:
         "give the bound for the stored numbers.",
         stacklevel=2,
     )
+
+
+def _check_gaps(metadata: ArrayV3Metadata, values: np.ndarray, nodata: float | None) -> None:
+    gap: Any = metadata.attributes.get("_FillValue")
+    if isinstance(gap, str):  # xarray writes a float as its bytes.
+        with contextlib.suppress(ValueError, struct.error):
+            (gap,) = struct.unpack("<d", base64.b64decode(gap))
+    if not isinstance(gap, (int, float)) or not math.isfinite(gap):
+        return
+    held, kept = (Packing(values.dtype, value).fill for value in (gap, nodata))
+    if held not in (None, kept, metadata.fill_value) and (values == held).any():
+        warnings.warn(
+            f"ZarrCodec takes entries of _FillValue={gap} for data, so these gaps may come back "
+            f"as numbers. Give it nodata={gap}.",
+            stacklevel=2,
+        )
 
 
 def _check_shards(codecs: Sequence[Codec]) -> None:

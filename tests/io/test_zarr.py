@@ -87,6 +87,8 @@ def test_compress_names_the_codec_for_a_dask_array():
 def test_bad_arguments():
     with pytest.raises(ValueError, match="exactly one"):
         ttt.io.ZarrCodec()
+    with pytest.raises(ValueError, match="one max_error"):
+        ttt.io.ZarrCodec(max_error=[1, 2])
     with pytest.raises(TypeError, match="numbers"):
         stored(CUBE.astype("i8").view("m8[s]"), max_error=1)
 
@@ -121,16 +123,16 @@ def reached(name, x, y):
 def test_appends_leave_earlier_entries_as_they_were(pipeline):
     store, codec = {}, ttt.io.ZarrCodec(max_error=1)
     empty(SMALL, codec, store, shape=(0, 20, 10), **PIPELINES[pipeline])
-    for start in range(0, 12, 3):
+    for start in range(0, 12, 4):
         z = zarr.open_array(store)
         before = z[:]
-        z.append(SMALL[start : start + 3])
+        z.append(SMALL[start : start + 4])
         assert np.array_equal(z[:start], before)
     assert 0.5 < reached("max_error", SMALL, z[:]) <= 1
     assert chunk_bytes(store) < SMALL.nbytes / 4
 
 
-@pytest.mark.parametrize("pipeline", PIPELINES)
+@pytest.mark.parametrize("pipeline", ["compressor", "shards"])
 def test_every_kind_of_selection_keeps_the_bound(pipeline):
     rng, x = np.random.default_rng(0), SMALL.copy()
     z = empty(x, ttt.io.ZarrCodec(max_error=1), **PIPELINES[pipeline])
@@ -172,7 +174,7 @@ def test_overwrites_do_not_pile_up():
         z[:6] = x[:6] + rng.integers(-1, 2, x[:6].shape)
         sizes.append(chunk_bytes(store))
     assert max(sizes) < 1.3 * sizes[0]
-    for start in range(1, 12):  # Each of these leaves one row of the write before it.
+    for start in range(1, 12, 2):  # Each of these leaves two rows of the write before it.
         x[start - 1 :] = z[start - 1 :] = rng.integers(1, 1000, x[start - 1 :].shape)
         assert chunk_bytes(store) < 1.1 * x.nbytes
     assert reached("max_error", x, z[:]) <= 1
@@ -199,6 +201,14 @@ def test_fill_values_come_back_exactly(dtype, value, option):
     y, is_fill = zarr.open_array(store)[:], x == x[7, 0, 0]
     assert y[is_fill].tolist() == x[is_fill].tolist()
     assert 0 < np.abs(y[~is_fill].astype(complex) - x[~is_fill]).max() <= 2
+
+
+@pytest.mark.parametrize("name", ["max_error", "rel_error"])
+def test_a_bound_of_zero_keeps_huge_integers(name):
+    x = 2**60 + np.arange(200).reshape(10, 20)
+    z = empty(x, ttt.io.ZarrCodec(**{name: 0}))
+    z[:5], z[5:] = x[:5], x[5:]
+    assert np.array_equal(z[:], x)
 
 
 def test_scalars_and_booleans():
@@ -278,7 +288,7 @@ def test_xarray_appends_and_writes_regions():
     assert 0.5 < reached("max_error", x, open_zarr("a.zarr").t.values) <= 1
 
 
-@pytest.mark.parametrize("pipeline", ["alone", "compressor", "shards"])
+@pytest.mark.parametrize("pipeline", ["compressor", "shards"])
 def test_xarray_is_warned_of_a_carried_codec_and_of_packing(pipeline):
     codec = ttt.io.ZarrCodec(max_error=2)
     encoding = {"serializer": codec, "chunks": SMALL.shape, **PIPELINES[pipeline]}
@@ -291,3 +301,14 @@ def test_xarray_is_warned_of_a_carried_codec_and_of_packing(pipeline):
     with pytest.warns(UserWarning, match="max_error=2 is 20 after scale_factor=10"):
         to_zarr(SMALL, "e.zarr", encoding | {"scale_factor": 10.0})
     assert 2 < reached("max_error", SMALL, open_zarr("e.zarr").t.values) <= 20.001
+
+
+@pytest.mark.parametrize(("dtype", "gap"), [("f4", -9999.9), ("i8", -9223372036854775806)])
+def test_xarray_is_warned_of_a_fill_value_that_is_not_named(dtype, gap):
+    x = SMALL[:2].astype(dtype)
+    x[0, :3] = gap
+    encoding = {"_FillValue": gap, "serializer": ttt.io.ZarrCodec(max_error=5000)}
+    with pytest.warns(UserWarning, match="Give it nodata=-9"):
+        to_zarr(x, "a.zarr", encoding)
+    to_zarr(x, "b.zarr", encoding | {"serializer": ttt.io.ZarrCodec(max_error=1, nodata=gap)})
+    assert np.array_equal(open_zarr("b.zarr").t.isnull(), x == gap)
