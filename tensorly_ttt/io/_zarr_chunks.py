@@ -81,7 +81,6 @@ class ChunkCoder:
 
     def write(self, values: np.ndarray, old: Chunk | None, assigned: np.ndarray | None) -> bytes:
         """Code `values`. Entries that are as in `old` stay exactly so, unless `assigned` anew."""
-        is_data = self._is_data(values)
         new, pieces, is_overwritten = np.ones(self.shape, bool), [], False
         if old is not None:
             changed, had_data = ~_same(values, old.values), self._is_data(old.values)
@@ -91,10 +90,11 @@ class ChunkCoder:
                 new, pieces = changed, list(old.pieces)
                 is_overwritten = old.is_overwritten or bool((had_data & changed).any())
         limit = self._limit(is_overwritten=is_overwritten)
+        is_data = new & self._is_data(values) & _fits_a_float(values, limit)
         if (piece := self._piece(values, new, is_data, limit)) is not None:
             pieces.append(piece)
             if limit.value > 0:
-                values = np.where(new & is_data, self._laid([piece]), values)
+                values = np.where(is_data, self._laid([piece]), values)
         return self._to_bytes(Chunk(values, self._worth_keeping(pieces, values), is_overwritten))
 
     # One piece
@@ -127,7 +127,7 @@ class ChunkCoder:
             return None
         lines = [needed.any(tuple(other for other in axes if other != axis)) for axis in axes]
         index = np.ix_(*lines)
-        stream = self._encoded(values[index], (new & is_data)[index], limit)
+        stream = self._encoded(values[index], is_data[index], limit)
         piece = Piece(lines, new[index], stream, self._decoded(stream))
         return piece if self._pays(piece, int(needed.sum())) else None
 
@@ -212,6 +212,15 @@ class ChunkCoder:
         exact = planes.reshape(size, -1).T.tobytes()
         values[is_exact] = np.frombuffer(exact, self.dtype.newbyteorder("<"))
         return Chunk(values, pieces, is_overwritten)
+
+
+def _fits_a_float(values: np.ndarray, limit: Limit) -> np.ndarray | np.bool_:
+    """False at integers so large that a float may miss them by the bound. They are kept exactly."""
+    if values.dtype.kind not in "iu" or values.itemsize < 8:
+        return np.True_
+    sizes = np.abs(values.astype(float))
+    allowed = limit.value * sizes if limit.name == "rel_error" else limit.value
+    return np.asarray(np.spacing(sizes) <= np.maximum(allowed, 1))
 
 
 def _mask(reader: Reader, shape: Sequence[int]) -> np.ndarray:

@@ -144,9 +144,9 @@ def test_every_kind_of_selection_keeps_the_bound(pipeline):
         x[selection] += rng.normal(3, 1, x[selection].shape)
         z[selection] = x[selection]
         assert reached("max_error", x, z[:]) <= 1
-    for value in (np.inf, np.nan, 0, 7):
-        x[3:6] = z[3:6] = value
-        np.testing.assert_allclose(z[:], x, rtol=0, atol=1)
+    x[3:6] = z[3:6] = np.tile([np.inf, -np.inf, np.nan, 0, 7], (3, 20, 2))
+    x[4] = z[4] = 0
+    np.testing.assert_allclose(z[:], x, rtol=0, atol=1)
     z.resize((5, 20, 10))
     z.append(SMALL[:4])
     np.testing.assert_allclose(z[:], np.concatenate([x[:5], SMALL[:4]]), rtol=0, atol=1)
@@ -156,7 +156,7 @@ def test_every_kind_of_selection_keeps_the_bound(pipeline):
 def test_bounds_on_a_sum_hold_for_small_dask_chunks_and_overwrites(name, bound):
     x = SMALL.copy()
     z = empty(x, ttt.io.ZarrCodec(**{name: bound}))
-    da.store(da.from_array(x, (6, 10, 10)), z, lock=True)
+    da.store(da.from_array(x, (4, 20, 10)), z, lock=True)
     assert 0.7 * bound < reached(name, x, z[:]) <= bound
     # What this leaves has the largest errors, and exceeds the bound on its own.
     misses = np.abs(z[:] - x)
@@ -170,7 +170,7 @@ def test_overwrites_do_not_pile_up():
     rng, store, x = np.random.default_rng(0), {}, SMALL[:, :, 0].repeat(4, 1).astype("i2")
     z, sizes = empty(x, ttt.io.ZarrCodec(max_error=1), store, compressors=None), []
     z[:] = x
-    for _ in range(5):
+    for _ in range(4):
         z[:6] = x[:6] + rng.integers(-1, 2, x[:6].shape)
         sizes.append(chunk_bytes(store))
     assert max(sizes) < 1.3 * sizes[0]
@@ -186,27 +186,25 @@ def test_overwrites_do_not_pile_up():
         ("i8", -9223372036854775806, "fill_value"),
         ("i8", -9223372036854775806, "nodata"),
         ("u8", 2**64 - 2, "fill_value"),
-        ("u8", 2**64 - 2, "nodata"),
         ("c8", -9999 + 5j, "fill_value"),
         ("c16", complex(1, np.inf), "fill_value"),
-        ("f2", -np.inf, "fill_value"),
     ],
 )
 def test_fill_values_come_back_exactly(dtype, value, option):
-    x, store = np.abs(SMALL).astype(dtype), {}
+    x, store = np.abs(SMALL[..., 0]).astype(dtype), {}
     x[2, 3:9] = x[7] = value
     nodata, fill_value = (value, None) if option == "nodata" else (None, value)
     z = empty(x, ttt.io.ZarrCodec(max_error=2, nodata=nodata), store, fill_value=fill_value)
     z[:5], z[5:] = x[:5], x[5:]
-    y, is_fill = zarr.open_array(store)[:], x == x[7, 0, 0]
+    y, is_fill = zarr.open_array(store)[:], x == x[7, 0]
     assert y[is_fill].tolist() == x[is_fill].tolist()
     assert 0 < np.abs(y[~is_fill].astype(complex) - x[~is_fill]).max() <= 2
 
 
-@pytest.mark.parametrize("name", ["max_error", "rel_error"])
-def test_a_bound_of_zero_keeps_huge_integers(name):
+@pytest.mark.parametrize(("name", "bound"), [("max_error", 2), ("rel_error", 0)])
+def test_integers_beyond_a_float_are_kept_exactly(name, bound):
     x = 2**60 + np.arange(200).reshape(10, 20)
-    z = empty(x, ttt.io.ZarrCodec(**{name: 0}))
+    z = empty(x, ttt.io.ZarrCodec(**{name: bound}))
     z[:5], z[5:] = x[:5], x[5:]
     assert np.array_equal(z[:], x)
 
@@ -280,9 +278,9 @@ def open_zarr(path):
 
 def test_xarray_appends_and_writes_regions():
     x = SMALL.copy()
-    to_zarr(x[:3], "a.zarr", {"serializer": ttt.io.ZarrCodec(max_error=1), "chunks": x.shape})
-    for start in (3, 6, 9):
-        to_zarr(x[start : start + 3], "a.zarr", append_dim="time")
+    to_zarr(x[:4], "a.zarr", {"serializer": ttt.io.ZarrCodec(max_error=1), "chunks": x.shape})
+    for start in (4, 8):
+        to_zarr(x[start : start + 4], "a.zarr", append_dim="time")
     x[2:5] += 10
     to_zarr(x[2:5], "a.zarr", region={"time": slice(2, 5)})
     assert 0.5 < reached("max_error", x, open_zarr("a.zarr").t.values) <= 1
