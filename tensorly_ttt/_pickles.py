@@ -15,6 +15,7 @@ from typing import Any
 
 from . import _backend
 from ._compression.compressed import CompressedArray
+from ._data.extremes import Extremes
 from ._data.fills import Fill
 from ._tensors import Stored, TTTensor, TubalCores, TubalTRTensor, chain_of, stored_of
 from ._tensors.factors import Factors
@@ -50,6 +51,8 @@ def unpickle(name: str, state: State) -> Any:
         found = object.__new__(kind)
     if "fills" in state:
         vars(found)["_fills"] = tuple(Fill(*fill) for fill in state["fills"])
+    if state.get("range"):
+        vars(found)["_extremes"] = Extremes(*state["range"])
     vars(found).update(state["attributes"])
     return found
 
@@ -82,7 +85,8 @@ def _state_of(value: Any) -> State:
         is_coded = vars(value).get("_coded") is not None
         # The metadata travels as an attribute, since a stream takes only what JSON can hold.
         stream = dataclasses.replace(value, metadata={}).to_bytes() if is_coded else None
-        return public | {"stream": stream, "fills": list(map(tuple, vars(value).get("_fills", ())))}
+        fills, ends = vars(value).get("_fills", ()), vars(value).get("_extremes") or ()
+        return public | {"stream": stream, "fills": list(map(tuple, fills)), "range": tuple(ends)}
     return {"attributes": dict(value.__getstate__())}
 
 

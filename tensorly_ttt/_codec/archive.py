@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import _backend
 from .._checks import check_choice, check_number, check_shape
+from .._data.extremes import Extremes
 from .._errors import ForeignFileError
 from .._folding import Folding
 from .._slices import trains
@@ -36,6 +37,7 @@ class ArrayDetails(NamedTuple):
     rel_error: float
     source_dtype: str
     target: Asked | None = None
+    extremes: Extremes | None = None
 
     def check_fits(self, chain: TubalCores) -> TTTensor:
         if not isinstance(chain, TTTensor) or self.folding.folded_shape != chain.shape:
@@ -76,6 +78,7 @@ def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> byt
             "rel_error": details.rel_error,
             "dtype": details.source_dtype,
         } | ({} if details.target is None else {"target": checked_target(details.target)})
+        header["array"] |= {"range": details.extremes} if details.extremes else {}
     ranks = [list(chain.rank)]
     if ids is not None:
         ranks = [[*one, *trains.ranks(train)] for one, train in zip(ids, cores, strict=True)]
@@ -204,7 +207,8 @@ def _details_of(header: dict[str, Any]) -> ArrayDetails | None:
     array = header["array"]
     rel_error = check_number("rel_error", array["rel_error"])
     target = checked_target(array["target"]) if "target" in array else None
-    return ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]), target)
+    ends = Extremes.checked(array["range"]) if "range" in array else None
+    return ArrayDetails(Folding(**array["folding"]), rel_error, str(array["dtype"]), target, ends)
 
 
 def _transform_of(header: dict[str, Any], members: _Members, length: int) -> Transform:

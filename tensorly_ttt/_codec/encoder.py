@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _backend
+from .._data.extremes import Extremes
 from .._errors import TooFineError, UnreachableTargetError
 from .._folding import Folding
 from .._numerics import scaling
@@ -85,7 +86,9 @@ _DENSE, _TINY = 3.0, 4096
 class Coded(NamedTuple):
     payload: bytes
     decoded: Decoded  # It is read back from the payload, so it is what a reader will get.
-    rel_error: float
+    train_error: float  # relative, over the array's unit, and before any clipping
+    rel_error: float  # of what the user gets
+    extremes: Extremes | None  # None if nothing needs to be clipped
 
 
 class Encoder:
@@ -332,7 +335,12 @@ class Encoder:
         decoded = read_payload(payload, folding, original.dtype)
         array = decoded.array()
         error = scaling.root_ratio(original.squared_error(array, also_saved=False), original.energy)
-        return Coded(payload, decoded, error), array
+        ends = None if decoded.is_verbatim or decoded.whole else original.extremes
+        ends = ends if ends and ends.may_bind(array) else None
+        if ends:
+            np.clip(array, *ends, out=array)
+        reached = original.rel_error(array) if ends or original.unit is not None else error
+        return Coded(payload, decoded, error, reached, ends), array
 
     def _verbatim(self, *, thorough: bool = True) -> Coded:
         """Every entry exactly, which meets any bound."""
@@ -360,7 +368,7 @@ class Encoder:
         coded, array = self._read_back(self._written(quantised), self._folding)
         if not holds(array):
             return self._verbatim()
-        is_lossless = coded.rel_error == 0 < self._original.energy
+        is_lossless = coded.train_error == 0 < self._original.energy
         thorough = is_lossless or array.size <= _TINY
         if not thorough and 8 * len(coded.payload) < _DENSE * array.size:
             return coded

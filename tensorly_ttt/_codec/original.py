@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .. import _backend
+from .._data.extremes import Extremes
 from .._numerics import scaling
 from .._numerics.threads import spans
 
@@ -35,6 +36,7 @@ class Original:
         wide = filled.astype(np.result_type(array, float), copy=False)
         self.values, self.exponent = scaling.normalise(wide)
         self.count = array.size if self.valid is None else int(np.count_nonzero(self.valid))
+        self.extremes = extremes_of(array, valid)
         self.energy = sum(map(_backend.sum_of_squares, self._valid_parts(self.values)))
         self.peak = max(map(_peak, self._valid_parts(self.values)))
 
@@ -96,18 +98,21 @@ class Original:
         self.values = np.where(self.valid, self.values, plain)
 
 
-def whole_range(array: np.ndarray, valid: np.ndarray | None) -> tuple[float, float] | None:
-    """The least and the greatest valid entry, if all are whole numbers that can count by ones."""
-    lowest, highest = math.inf, -math.inf
-    for span in _spans(array):
-        part = array[span]
-        if valid is not None:
-            part = part[np.broadcast_to(valid, array.shape)[span]]
-        if array.dtype.kind == "c" or (part != np.rint(part)).any():
-            return None
-        lowest = min(lowest, float(part.min(initial=np.inf)))
-        highest = max(highest, float(part.max(initial=-np.inf)))
-    return (lowest, highest) if 0 <= max(-lowest, highest) <= 2 / _backend.eps(array) else None
+def extremes_of(array: np.ndarray, valid: np.ndarray | None) -> Extremes | None:
+    """Those of the valid entries; None if there are none, or if they are complex."""
+    if array.dtype.kind == "c" or (valid is not None and not valid.any()):
+        return None
+    where = True if valid is None else valid
+    lowest = array.min(where=where, initial=np.inf)
+    return Extremes(float(lowest), float(array.max(where=where, initial=-np.inf)))
+
+
+def whole_range(array: np.ndarray, valid: np.ndarray | None) -> Extremes | None:
+    """The extremes, if all entries are whole numbers, and small enough to count by ones."""
+    if any((array[span] != np.rint(array[span])).any() for span in _spans(array)):
+        return None
+    ends = extremes_of(array, valid)
+    return ends if ends and max(map(abs, ends)) <= 2 / _backend.eps(array) else None
 
 
 def _spans(array: np.ndarray) -> list[slice]:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import check_number
+from .._data.extremes import Extremes
 from .._data.fills import Fill
 from .._errors import ForeignFileError
 from .._folding import Folding
@@ -47,6 +48,7 @@ class Field(IntEnum):
     FILLS = 2
     METADATA = 4
     KEPT = 6
+    RANGE = 8
 
     @property
     def is_in_header(self) -> bool:
@@ -75,6 +77,7 @@ class Contents(NamedTuple):
     payload: bytes
     dtype: np.dtype | None  # None if the payload is a train in version 1, with its own dtype
     target: Asked | None = None
+    extremes: Extremes | None = None
 
 
 def write_stream(contents: Contents) -> bytes:
@@ -99,7 +102,7 @@ def write_stream(contents: Contents) -> bytes:
 
 
 def _fields_of(contents: Contents) -> dict[Field, bytes]:
-    fills, kept, metadata = Writer(), Writer(), Writer()
+    fills, kept, metadata, ends = Writer(), Writer(), Writer(), Writer()
     for place, fill in enumerate(contents.fills):
         _write_fill(fill, fills)
         if isinstance(fill.value, np.ndarray):
@@ -107,7 +110,8 @@ def _fields_of(contents: Contents) -> dict[Field, bytes]:
             kept.content += write_numbers(fill.value)
     if contents.metadata:
         write_metadata(contents.metadata, metadata)
-    optional = {Field.FILLS: fills, Field.METADATA: metadata, Field.KEPT: kept}
+    ends.real(*contents.extremes or ())
+    optional = {Field.FILLS: fills, Field.METADATA: metadata, Field.KEPT: kept, Field.RANGE: ends}
     present = {tag: bytes(field.content) for tag, field in optional.items() if field.content}
     if contents.target is not None:
         present[Field.TARGET] = write_target(contents.target)
@@ -159,7 +163,17 @@ def read_stream(content: bytes) -> Contents:
         fills[place] = _with_kept(fills[place], kept, header.folding.shape)
     text = Reader(fields.get(Field.METADATA, b""))
     metadata = read_metadata(text) if text.remaining else {}
-    return Contents(*header[:3], tuple(fills), metadata, payload, header.dtype, header.target)
+    ends = _read_range(fields[Field.RANGE], header.dtype) if Field.RANGE in fields else None
+    return Contents(*header[:3], tuple(fills), metadata, payload, header.dtype, header.target, ends)
+
+
+def _read_range(content: bytes, dtype: np.dtype | None) -> Extremes:
+    if dtype is not None and dtype.kind == "c":
+        raise ValueError("it holds a range for complex values")
+    field = Reader(content)
+    ends = Extremes.checked([field.real(), field.real()])
+    field.expect_end()
+    return ends
 
 
 def _read_version_2(stream: Reader) -> Contents:

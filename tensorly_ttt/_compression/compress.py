@@ -46,6 +46,8 @@ def compress(
        \|X - Y\|_F &\le \mathtt{rmse} \cdot \sqrt{n} \\
        \max |X - Y| &\le \mathtt{max\_error}
 
+    No real entry decodes outside the range of `array`, unless that is a Dask array.
+
     It searches the folding and the tube. A plain TT is among the candidates, and so is `tatcu` on
     the array as it is; see :doc:`/folding`.
 

@@ -9,12 +9,14 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .. import _backend, _checks
 from .._backend import Tensor
 from .._codec.archive import ArrayDetails, read_archive, write_archive
 from .._codec.payload import Decoded, read_payload
 from .._codec.stream import Contents, write_stream
+from .._data.extremes import Extremes
 from .._data.fills import Fill, outside, with_fills
 from .._folding import Folding, folded_positions
 from .._numerics import chunked, scaling
@@ -49,8 +51,9 @@ class CompressedArray:
     Attributes
     ----------
     decomposition : TTTensor
-        The train of the folded array. It knows nothing of gaps. For a result in bytes it is a
-        copy of the decoded cores, without the corrections for ``max_error``.
+        The train of the folded array. It knows nothing of gaps, exact entries or the source's
+        range. For a result in bytes it is a copy of the decoded cores, without the corrections for
+        ``max_error``; where that varies, it is the train of the array over about its bounds.
     folding : Folding
         Pass it back to `compress`, with `transform`, to skip the search.
     rel_error : float
@@ -73,6 +76,7 @@ class CompressedArray:
     target: dict[str, Any] | None = None
     _fills: tuple[Fill, ...] = ()
     _coded: _Payload | None = None
+    _extremes: Extremes | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,7 +115,9 @@ class CompressedArray:
     def to_bytes(self) -> bytes:
         """Return what `save` writes. `load` takes it back."""
         rel_error = _checks.check_number("rel_error", self.rel_error)
-        details = ArrayDetails(self.folding, rel_error, self.source_dtype, self.target)
+        details = ArrayDetails(
+            self.folding, rel_error, self.source_dtype, self.target, self._extremes
+        )
         if self._coded is not None:
             payload, dtype = self._coded.content, self._coded.decoded.dtype
         elif self._fills or self.metadata:
@@ -119,16 +125,19 @@ class CompressedArray:
             payload, dtype = write_archive(self.decomposition), None
         else:
             return write_archive(self.decomposition, details)
-        contents = Contents(*details[:3], self._fills, self.metadata, payload, dtype, self.target)
+        contents = Contents(*details[:3], self._fills, self.metadata, payload, dtype, *details[3:])
         return write_stream(contents)
 
     @_backend.lending
     def to_tensor(self) -> Tensor:
         """Decode the whole array."""
         if self._coded is None:
-            values = self.folding.unfold(self.decomposition.to_tensor())
+            values = self._clipped(self.folding.unfold(self.decomposition.to_tensor()))
         else:
-            values = _backend.from_host(self._coded.decoded.array(), self._like())
+            array = self._coded.decoded.array()
+            if self._extremes:
+                np.clip(array, *self._extremes, out=array)  # in place, to save memory
+            values = _backend.from_host(array, self._like())
         return with_fills(values, self._fills)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -160,7 +169,10 @@ class CompressedArray:
             values = sliced_of(self.decomposition).entries(folded)
         else:
             values = _backend.from_host(self._coded.decoded.entries(positions), self._like())
-        return with_fills(values, self._fills, positions)
+        return with_fills(self._clipped(values), self._fills, positions)
+
+    def _clipped(self, values: Tensor) -> Tensor:
+        return tl.clip(values, *self._extremes) if self._extremes else values
 
     def __repr__(self) -> str:
         size = f"n_params={self.n_params}" if self._coded is None else f"nbytes={self.nbytes}"
@@ -196,14 +208,14 @@ def entry_bytes(dtype: str) -> int:
 
 def compressed_of(contents: Contents) -> CompressedArray:
     """What a stream holds, on the active backend."""
-    folding, rel_error, source_dtype, fills, metadata, payload, dtype, target = contents
+    folding, rel_error, source_dtype, fills, metadata, payload, dtype, target, ends = contents
     if dtype is not None:
         like = _backend.as_tensor(np.zeros((), dtype))
         return with_coded(contents, read_payload(payload, folding, dtype), like)
     details = ArrayDetails(folding, rel_error, source_dtype)
     train = details.check_fits(read_archive(payload)[0])
     return CompressedArray(
-        train, *details[:3], metadata=metadata, target=target, _fills=tuple(fills)
+        train, *details[:3], metadata=metadata, target=target, _fills=tuple(fills), _extremes=ends
     )
 
 
@@ -217,6 +229,7 @@ def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> Compressed
         target=contents.target,
         _fills=tuple(contents.fills),
         _coded=_Payload(contents.payload, decoded),
+        _extremes=contents.extremes,
     )
 
 

@@ -35,9 +35,13 @@ def compress_to_bytes(
     array, valid = _backend.to_host(source.values), source.valid
     target = recorded(limit.name, limit.value)
 
-    def contents(folding: Folding, rel_error: float = 0.0, payload: bytes = b"") -> Contents:
+    def contents(folding: Folding, coded: Coded | None = None) -> Contents:
+        """Until there is a result, this has room for all but the payload."""
         details = source.source_dtype, source.fills, source.metadata
-        return Contents(folding, rel_error, *details, payload, array.dtype, target)
+        error, payload, ends = (
+            (coded.rel_error, coded.payload, coded.extremes) if coded else (0.0, b"", data.extremes)
+        )
+        return Contents(folding, error, *details, payload, array.dtype, target, ends)
 
     def encode(folding: Folding | None, *, is_fourier: bool) -> Coded:
         if is_fourier and folding is not None:
@@ -57,7 +61,7 @@ def compress_to_bytes(
         )
 
     def merit(coded: Coded) -> tuple[float, int]:
-        size = len(write_stream(contents(coded.decoded.folding, payload=coded.payload)))
+        size = len(write_stream(contents(coded.decoded.folding, coded)))
         return coded.rel_error if limit.name in ("max_bytes", "ratio") else 0.0, size
 
     with _backend.using("numpy"), own_threads(array.size):
@@ -72,14 +76,11 @@ def compress_to_bytes(
         else:
             coded = encode(folding, is_fourier=False)
             if transform == "auto" and (
-                rival := fourier_rival(data, folding, coded.rel_error, len(coded.payload))
+                rival := fourier_rival(data, folding, coded.train_error, len(coded.payload))
             ):
                 with contextlib.suppress(UnreachableTargetError):  # It has a larger least size.
                     coded = min(coded, encode(rival, is_fourier=True), key=merit)
-        if data.unit is not None:
-            coded = coded._replace(rel_error=data.rel_error(coded.decoded.array()))
-    written = contents(coded.decoded.folding, coded.rel_error, coded.payload)
-    return with_coded(written, coded.decoded, like=source.values)
+    return with_coded(contents(coded.decoded.folding, coded), coded.decoded, like=source.values)
 
 
 def _entry_bound(source: Input, array: np.ndarray, limit: Limit) -> EntryBound:

@@ -9,10 +9,12 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+import tensorly as tl
 from tqdm.auto import tqdm
 
 from .. import _backend
 from .._backend import Tensor
+from .._data.extremes import Extremes
 from .._decomposition.dask import chunked_error, chunked_norm
 from .._decomposition.filling import LOOSEST, refilled, restored, smoothly_filled
 from .._decomposition.inputs import data_of
@@ -42,7 +44,29 @@ def count_numbers(data: Any) -> int:
 def compress_to_numbers(
     source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
 ) -> CompressedArray:
-    return best_train(source, _target(source, limit), folding, transform, tick)
+    best = best_train(source, _target(source, limit), folding, transform, tick)
+    return _within_range(source, best)
+
+
+def _within_range(source: Input, result: CompressedArray) -> CompressedArray:
+    """Clip a result that overshoots the source's range. That can only lower its error."""
+    array, valid = source.values, source.valid
+    if _backend.is_chunked(array) or _backend.is_complex(array) or not source.n_valid:
+        return result
+    mask = None if valid is None else _backend.host_mask(valid, array)
+
+    def held(values: Tensor, elsewhere: float) -> Tensor:
+        return (
+            values if mask is None else tl.where(mask, values, _backend.constant(elsewhere, array))
+        )
+
+    ends = Extremes(float(tl.min(held(array, math.inf))), float(tl.max(held(array, -math.inf))))
+    decoded = result.folding.unfold(result.decomposition.to_tensor())
+    if not ends.may_bind(decoded):
+        return result
+    decoded = held(tl.clip(decoded, *ends), 0.0)
+    error = min(scaling.relative_distance(array, decoded), result.rel_error)
+    return replace(result, rel_error=error, _extremes=ends)
 
 
 def best_train(

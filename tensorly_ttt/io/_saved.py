@@ -82,7 +82,9 @@ def load(path: PathLike | bytes | bytearray | memoryview) -> Saved:
         if details is None:
             return chain
         assert isinstance(chain, TTTensor)
-        return CompressedArray(chain, *details[:3], target=details.target)
+        return CompressedArray(
+            chain, *details[:3], target=details.target, _extremes=details.extremes
+        )
 
 
 @contextmanager

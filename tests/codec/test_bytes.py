@@ -59,6 +59,7 @@ def check_random_case(seed):
     )
     if name != "max_error" and valid.any():
         train = compressed.folding.unfold(compressed.decomposition.to_tensor())
+        train = train if dtype[0] == "c" else train.clip(x[valid].min(), x[valid].max())
         assert_close(train[valid] / peak + 1, y[valid] / peak + 1, 1e-5)
 
 

@@ -118,7 +118,8 @@ def test_the_result_is_a_train_on_the_backend(backend, dtype):
     c = ttt.compress(tensor, rel_error=0.02, minimize="bytes", transform="fft", verbose=False)
     assert has_fourier_tube(c) and c.to_tensor().dtype == tensor.dtype
     assert error(x, host(c.to_tensor())) <= 0.02
-    assert_close(c.folding.unfold(c.decomposition.to_tensor()), host(c.to_tensor()), 1e-5)
+    train = host(c.folding.unfold(c.decomposition.to_tensor()))
+    assert_close(train.clip(*c._extremes) if c._extremes else train, host(c.to_tensor()), 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ CODED = [name for name in SAVED if "numbers" not in name]  # whose payload is a 
 def test_the_specification_decodes_saved_streams(name):
     path = DATA / f"{name}.ttt"
     expected = ttt.load(path).to_tensor()
-    rounding = max(np.finfo(expected.dtype).eps, 1e-13) * np.nanmax(abs(expected))
+    rounding = max(np.finfo(expected.dtype).eps, 1e-13) * abs(expected[np.isfinite(expected)]).max()
     decoded = spec_decoder.decode(path.read_bytes())
     np.testing.assert_allclose(decoded, expected, rtol=0, atol=rounding, strict=True)
 

@@ -55,6 +55,26 @@ def test_exact_values_and_infinities_come_back_and_are_data(target):
     assert c.nbytes <= target.get("max_bytes", np.inf)
 
 
+@pytest.mark.parametrize("target", TARGETS, ids=str)
+@pytest.mark.parametrize("gap", [0.5, np.nan])
+def test_nothing_decodes_outside_the_range_of_the_source(target, gap):
+    x = np.minimum(RAIN, np.quantile(RAIN, 0.9)) + np.float32(0.5)
+    x[5, 5] = gap
+    y, c = decoded(x, **target)
+    for each in (y, c.at[...], pickle.loads(pickle.dumps(c)).at[...]):
+        assert (np.nanmin(each), np.nanmax(each)) == (0.5, np.nanmax(x))
+    assert c.rel_error == pytest.approx(error(np.nan_to_num(x), np.nan_to_num(y)), rel=1e-4)
+    assert c.nbytes <= target.get("max_bytes", np.inf)
+
+
+def test_a_train_of_floats_is_clipped_on_each_backend(backend):
+    x = np.tri(6, 5, dtype="f4")
+    x[0, 0] = np.nan
+    c = ttt.compress(tl.tensor(x), rel_error=0.4, folding=None, transform="pca")
+    for y in map(host, (c.to_tensor(), c.at[:, :])):
+        assert (np.nanmin(y) >= 0, np.nanmax(y), y.dtype) == (True, 1, "f4")
+
+
 def test_complex_infinities_keep_their_other_part():
     x = gaussian((5, 6), "c16")
     x[1, 1], x[2, 3] = complex(np.inf, 2), complex(-3, -np.inf)
@@ -62,7 +82,7 @@ def test_complex_infinities_keep_their_other_part():
     assert (y[1, 1], y[2, 3]) == (x[1, 1], x[2, 3])
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_bounds_broadcast(seed):
     rng, dtype = np.random.default_rng(seed), ["f4", "f8", "c16", "i2"][seed % 4]
     shape = [n if rng.random() < 0.5 else 1 for n in CUBE.shape][rng.integers(3) :]

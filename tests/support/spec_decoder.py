@@ -83,7 +83,8 @@ def decode(content: bytes) -> np.ndarray:
     assert zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
     fields = Fields(content[:-4])
     assert fields.take(4) == b"\x89TTT"
-    dtype, folding, fills, payload = {2: read_version_2, 3: read_version_3}[fields.count()](fields)
+    read = {2: read_version_2, 3: read_version_3}[fields.count()]
+    dtype, folding, fills, ends, payload = read(fields)
     shape, padded, split, order, modes = folding
     assert not fields.rest
 
@@ -96,6 +97,7 @@ def decode(content: bytes) -> np.ndarray:
     c = 2 if dtype.kind == "c" else 1
     array = read_payload(payload, shape, grids, c, unfold).astype(dtype)
     assert not payload.rest
+    array = array.clip(*ends) if ends else array
     for value, mask in fills:
         axes = sorted(range(mask.ndim), key=lambda axis: mask.shape[axis] == 1)
         array.transpose(axes)[np.broadcast_to(mask, shape).transpose(axes)] = value
@@ -108,7 +110,7 @@ def read_version_2(fields):
     folding = read_folding(fields)
     fills = [read_fill(fields, folding[0]) for _ in range(fields.count())]
     fields.deflated()  # the metadata
-    return dtype, folding, fills, Fields(fields.blob())
+    return dtype, folding, fills, None, Fields(fields.blob())
 
 
 def read_version_3(fields):
@@ -122,14 +124,15 @@ def read_version_3(fields):
     while header.rest:
         tag, length = header.count(), header.count()
         tagged[tag] = Fields((header if tag % 2 else fields).take(length))
-    assert tagged.keys() <= {0, 1, 2, 4, 6} and tagged[0].rest[0] == kind
+    assert tagged.keys() <= {0, 1, 2, 4, 6, 8} and tagged[0].rest[0] == kind
     fills = []
     while 2 in tagged and tagged[2].rest:
         fills.append(read_fill(tagged[2], folding[0]))
     while 6 in tagged and tagged[6].rest:
         place, is_complex, values = tagged[6].count(), tagged[6].count(), tagged[6].numbers()
         fills[place] = values.view(complex) if is_complex else values, fills[place][1]
-    return dtype, folding, fills, tagged[0]
+    ends = (tagged[8].real(), tagged[8].real()) if 8 in tagged else None
+    return dtype, folding, fills, ends, tagged[0]
 
 
 def metadata_of(content):

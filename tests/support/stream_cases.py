@@ -57,6 +57,13 @@ CASES = IN_VERSION_2 | {
         np.where(np.tri(12, 11, 8)[..., None], PULSES, np.nan),
         {"rmse": 0.02, **FOURIER},
     ),
+    "bands": (
+        np.dstack([CUBE[..., :3] * [1, 1e-3, 1e3], CUBE[..., 3] // 40]),
+        {"max_error": [2, 2e-3, 2e3, 0]},
+    ),
+    "dry": (np.where(PULSES > 0.99, np.inf, PULSES.clip(0)), {"max_error": 0.05, "exact": 0}),
+    "table": (np.round(CUBE / 7) / 10, {"max_error": 0}),
+    "repeats": (np.tile(gaussian(300, "f4"), 2)[:-1], {"max_error": 0}),
     "fourier_one_mode": (
         PULSES.astype("f2"),
         {"max_bytes": 400, "folding": ttt.Folding(PULSES.shape, modes=[(0, 1), (2,)]), **FOURIER},

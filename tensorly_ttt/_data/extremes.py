@@ -1,0 +1,32 @@
+"""The least and the greatest entry of a source. Nothing may decode beyond them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import tensorly as tl
+
+from .. import _backend
+from .._backend import Tensor
+
+# Another machine, or another order of contraction, is taken to differ by up to this many roundings.
+_ROUNDINGS = 2**10
+
+
+class Extremes(NamedTuple):
+    lowest: float
+    highest: float
+
+    @classmethod
+    def checked(cls, ends: Any) -> Extremes:
+        lowest, highest = map(float, ends)
+        if not -math.inf < lowest <= highest < math.inf:
+            raise ValueError(f"its range, from {lowest} to {highest}, is none")
+        return cls(lowest, highest)
+
+    def may_bind(self, decoded: Tensor) -> bool:
+        """Whether any decoding of these values needs clipping. If not, no range is stored."""
+        margin = _ROUNDINGS * _backend.eps(decoded) * max(-self.lowest, self.highest)
+        least, most = float(tl.min(decoded)), float(tl.max(decoded))
+        return not (self.lowest + margin < least and most < self.highest - margin)
