@@ -73,12 +73,13 @@ def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> byt
     }
     if details is not None:
         details.check_fits(chain)
-        header["array"] = {
+        header["array"] = array = {
             "folding": dataclasses.asdict(details.folding),
             "rel_error": details.rel_error,
             "dtype": details.source_dtype,
         } | ({} if details.target is None else {"target": checked_target(details.target)})
-        header["array"] |= {"range": details.extremes} if details.extremes else {}
+        if details.extremes:
+            array["range"] = details.extremes
     ranks = [list(chain.rank)]
     if ids is not None:
         ranks = [[*one, *trains.ranks(train)] for one, train in zip(ids, cores, strict=True)]

@@ -30,6 +30,7 @@ from .payload import Decoded, Quantised, read_payload, write_quantised, write_ve
 from .planning import Sketch, folding_of, safe_step
 from .slice_draft import SliceDrafter
 from .slice_planning import SliceSketch
+from .verbatim import may_take_less
 
 # Another BLAS decodes to slightly different floats, and the bounds must hold there too. So a bound
 # on the norm, or on every entry, is first tightened by this share of itself,
@@ -81,6 +82,8 @@ _STRIDE, _STRIDE_GROWTH = 1.35, 1.25
 # Storing the entries as they are can win above this many bits an entry, or in an array of at most
 # this many entries, where the headers of a train count. Elsewhere it is not worth the time.
 _DENSE, _TINY = 3.0, 4096
+# This many entries tell whether it may. For a lossless result, that is enough for distant repeats.
+_LOSSY_SAMPLE, _LOSSLESS_SAMPLE = 2**16, 2**21
 
 
 class Coded(NamedTuple):
@@ -342,14 +345,14 @@ class Encoder:
         reached = original.rel_error(array) if ends or original.unit is not None else error
         return Coded(payload, decoded, error, reached, ends), array
 
-    def _verbatim(self, *, thorough: bool = True) -> Coded:
+    def _verbatim(self) -> Coded:
         """Every entry exactly, which meets any bound."""
         array, valid = self._original.array, self._original.valid
         if valid is not None:
             # A constant in the gaps deflates best, and one of the data needs no wider type.
             array = np.where(valid, array, array.flat[int(valid.argmax())])
         folding = folding_of(array.shape, [range(array.ndim)])
-        return self._read_back(write_verbatim(array, thorough=thorough), folding)[0]
+        return self._read_back(write_verbatim(array), folding)[0]
 
     def _verified(
         self, search: Callable[[], Quantised | None], holds: Callable[[np.ndarray], bool]
@@ -368,12 +371,14 @@ class Encoder:
         coded, array = self._read_back(self._written(quantised), self._folding)
         if not holds(array):
             return self._verbatim()
-        is_lossless = coded.train_error == 0 < self._original.energy
-        thorough = is_lossless or array.size <= _TINY
-        if not thorough and 8 * len(coded.payload) < _DENSE * array.size:
+        is_lossless, nbytes = coded.train_error == 0 < self._original.energy, len(coded.payload)
+        sample = _LOSSLESS_SAMPLE if is_lossless else _LOSSY_SAMPLE
+        if array.size > _TINY and not (
+            (is_lossless or 8 * nbytes > _DENSE * array.size)
+            and may_take_less(self._original.array, nbytes, sample)
+        ):
             return coded
-        verbatim = self._verbatim(thorough=thorough)
-        return min(coded, verbatim, key=lambda each: len(each.payload))
+        return min(coded, self._verbatim(), key=lambda each: len(each.payload))
 
 
 def _has_sign(array: np.ndarray) -> bool:

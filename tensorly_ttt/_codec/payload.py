@@ -187,9 +187,9 @@ def write_quantised(quantised: Quantised, *, is_complex: bool) -> bytes:
     return bytes(stream.content)
 
 
-def write_verbatim(array: np.ndarray, *, thorough: bool) -> bytes:
+def write_verbatim(array: np.ndarray) -> bytes:
     """Every entry exactly: a train of one core."""
-    return bytes([_VERBATIM]) + write_numbers(array, thorough=thorough)
+    return bytes([_VERBATIM]) + write_numbers(array)
 
 
 def read_payload(content: bytes, folding: Folding, dtype: np.dtype) -> Decoded:

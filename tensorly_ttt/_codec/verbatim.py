@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import lzma
+
 import numpy as np
 
 from .wire import Reader, Writer
@@ -12,33 +14,45 @@ _IS_TABLE, _IS_LZMA, _IS_INTERLEAVED = 15, 16, 32  # The first stands in the pla
 # A table is tried for this many distinct values at most, whose places take two bytes each.
 _LONGEST_TABLE = 2**16
 # LZMA is slow, so the forms of a longer run are ranked on this many numbers, and one is written.
-_SAMPLE = 2**19
+_SAMPLE = 2**18
+# The best form is seldom smaller than a quick run of LZMA by more than this factor, unless that has
+# shrunk the numbers to under this share. Both are empirical.
+_QUICK_LOSS, _REPETITIVE = 1.35, 1 / 8
 _AT_ONCE = 2**18  # This many numbers are looked at together, to avoid a second whole array.
 
 
-def write_numbers(array: np.ndarray, *, thorough: bool = True) -> bytes:
-    """The entries in C order. Unless `thorough`, only the quickest form is tried."""
-    values = np.ascontiguousarray(array).reshape(-1)
-    values = values.view(values.real.dtype)
-    narrow = values.astype(_narrowest_type(values), copy=False)
-    if not thorough:
-        return _plain(narrow, 0)
+def write_numbers(array: np.ndarray) -> bytes:
+    """The entries in C order, in the smallest form that is found."""
+    narrow = _narrowed(array)
     forms = [(b"", narrow, flags) for flags in (0, _IS_LZMA)]
     if narrow.itemsize > 1:
         forms.append((b"", narrow, _IS_LZMA | _IS_INTERLEAVED))
     if tabled := _tabled(narrow):
         forms += [(*tabled, flags) for flags in (0, _IS_LZMA)]
-    if len(values) <= _SAMPLE:
+    if len(narrow) <= _SAMPLE:
         return min((start + _plain(numbers, flags) for start, numbers, flags in forms), key=len)
-    middle = slice((len(values) - _SAMPLE) // 2, (len(values) + _SAMPLE) // 2)
+    middle = slice((len(narrow) - _SAMPLE) // 2, (len(narrow) + _SAMPLE) // 2)
     sizes = [
-        len(start) + len(_plain(numbers[middle], flags)) * len(values) / _SAMPLE
+        len(start) + len(_plain(numbers[middle], flags)) * len(narrow) / _SAMPLE
         for start, numbers, flags in forms
     ]
     # Only LZMA finds distant repeats, which a sample cannot show, so it is written in any case.
     best = min(range(len(forms)), key=sizes.__getitem__)
     chosen = {best, min((n for n, form in enumerate(forms) if form[2]), key=sizes.__getitem__)}
     return min((forms[n][0] + _plain(*forms[n][1:]) for n in sorted(chosen)), key=len)
+
+
+def may_take_less(array: np.ndarray, nbytes: int, sample: int) -> bool:
+    """Whether `write_numbers` may beat `nbytes`, by a quick look at `sample` entries in a row."""
+    start = max(array.size - sample, 0) // 2
+    narrow = _narrowed(array.flat[start : start + sample])
+    content = (_tabled(narrow) or (b"", narrow))[1].tobytes()
+    quick = {"id": lzma.FILTER_LZMA2, "preset": 0, "dict_size": max(len(content), 2**12)}
+    size = len(lzma.compress(content, lzma.FORMAT_RAW, filters=[quick]))
+    return (
+        size < _REPETITIVE * len(content)
+        or size * max(array.size / sample, 1) < _QUICK_LOSS * nbytes
+    )
 
 
 def read_numbers(stream: Reader, count: int, dtype: np.dtype) -> np.ndarray:
@@ -60,13 +74,18 @@ def _parts(values: np.ndarray) -> list[np.ndarray]:
     return [values[start : start + _AT_ONCE] for start in range(0, len(values), _AT_ONCE)]
 
 
-def _narrowest_type(values: np.ndarray) -> str:
+def _narrowed(array: np.ndarray) -> np.ndarray:
+    """The real numbers of `array` as a vector, in the narrowest type that holds them all."""
+    values = np.ascontiguousarray(array).reshape(-1)
+    values = values.view(values.real.dtype)
+
     def holds(name: str, part: np.ndarray) -> bool:
         return part.astype(name).astype(part.dtype).tobytes() == part.tobytes()  # -0.0 is not 0
 
     with np.errstate(invalid="ignore", over="ignore"):
         names = sorted(_TYPES, key=lambda name: (np.dtype(name).itemsize, "f" in name))
-        return next(name for name in names if all(holds(name, part) for part in _parts(values)))
+        name = next(name for name in names if all(holds(name, part) for part in _parts(values)))
+    return values.astype(name, copy=False)
 
 
 def _tabled(values: np.ndarray) -> tuple[bytes, np.ndarray] | None:

@@ -12,12 +12,17 @@ import numpy as np
 
 _LONGEST_COUNT = 9  # bytes, so that every count fits a signed 64-bit integer
 _LZMA_WINDOWS = 2**12, 2**23  # the least that LZMA allows, and that of its default preset
+# LZMA's default contexts, then none, and those for numbers of 2 and 4 bytes. The stream names its
+# choice. All are tried on short content, where the gain has to pay for the header of a file.
+_LZMA_CONTEXTS = [{"lc": 3, "lp": 0, "pb": 2}, *({"lc": 0, "lp": n, "pb": n} for n in range(3))]
+_SHORT = 2**16
+_LZMA_RATIO = 2**14  # LZMA shrinks nothing by much more than 7,000 times.
 
 
-def _lzma_filters(size: int) -> list[dict[str, int]]:
+def _lzma_filters(size: int, **contexts: int) -> list[dict[str, int]]:
     """A window no longer than the content, since a long one takes time and memory to set up."""
     least, most = _LZMA_WINDOWS
-    return [{"id": lzma.FILTER_LZMA2, "dict_size": min(max(size, least), most)}]
+    return [{"id": lzma.FILTER_LZMA2, "dict_size": min(max(size, least), most), **contexts}]
 
 
 class Writer:
@@ -53,7 +58,11 @@ class Writer:
         self.blob(min(options, key=len))
 
     def lzma(self, content: bytes) -> None:
-        self.blob(lzma.compress(content, lzma.FORMAT_RAW, filters=_lzma_filters(len(content))))
+        tried = _LZMA_CONTEXTS if len(content) <= _SHORT else _LZMA_CONTEXTS[:1]
+        filters = [_lzma_filters(len(content), **each) for each in tried]
+        self.blob(
+            min((lzma.compress(content, lzma.FORMAT_RAW, filters=f) for f in filters), key=len)
+        )
 
     def flags(self, values: np.ndarray) -> None:
         self.content += np.packbits(values).tobytes()
@@ -109,9 +118,11 @@ class Reader:
         return content
 
     def lzma(self, size: int) -> bytes:
+        if size > _LZMA_RATIO * len(packed := self.blob()):
+            raise ValueError(f"an LZMA part declares {size} bytes, far more than it can hold")
         unpacker = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_lzma_filters(size))
         try:
-            content = unpacker.decompress(self.blob(), size + 1)
+            content = unpacker.decompress(packed, size + 1)
         except lzma.LZMAError as error:
             raise ValueError(f"an LZMA part is broken: {error}") from None
         if not unpacker.eof or size != len(content):

@@ -1,5 +1,7 @@
 """Bytes with a Fourier tube. Every bound is checked on what `load` makes of the stream."""
 
+import math
+
 import numpy as np
 import pytest
 import spec_decoder
@@ -73,7 +75,8 @@ def test_a_budget_buys_a_fourier_tube_along_the_first_axis():
 
 
 def test_whole_numbers_are_exact_with_a_fourier_tube():
-    x = np.rint(300 * WAVES).astype("i2")
+    gains = math.prod(np.ogrid[1:2:10j, 1:3:9j, 2:3:11j])[..., None]  # Mere repeats go to LZMA.
+    x = np.rint(100 * gains * WAVES).astype("i2")
     found = round_trip(x, max_error=0)
     assert has_fourier_tube(found) and np.array_equal(found.to_tensor(), x)
 

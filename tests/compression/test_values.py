@@ -104,6 +104,11 @@ def test_bands_of_very_different_scales_cost_what_like_ones_do():
     assert c.nbytes < ttt.compress(CUBE, max_error=3).nbytes + 200
 
 
+def test_a_fine_bound_costs_no_more_than_a_table_of_the_values():
+    x = np.random.default_rng(0).choice(gaussian(12), (80, 80))
+    assert ttt.compress(x, max_error=1e-5).nbytes <= ttt.compress(x, max_error=0).nbytes
+
+
 def test_a_class_band_is_exact_and_cheap():
     y, c = decoded(np.dstack([CUBE, CLASSES]), max_error=[3] * 6 + [0])
     assert np.array_equal(y[..., -1], CLASSES) and c.mask is None
