@@ -137,9 +137,9 @@ def test_every_kind_of_selection_keeps_the_bound(pipeline):
     rng, x = np.random.default_rng(0), SMALL.copy()
     z = empty(x, ttt.io.ZarrCodec(max_error=1), **PIPELINES[pipeline])
     z[:] = x
-    selections = [np.s_[2:7, 3:], np.s_[::2, :, 4], np.s_[5, 5, 5]]
-    if pipeline != "shards":  # Zarr itself fails on these in a shard.
-        selections += [np.s_[[1, 8, 9], 2], np.s_[[0, 3], [1, 2], [4, 4]], x > np.median(x)]
+    selections = [np.s_[2:7, 3:], np.s_[::2, :, 4], np.s_[[0, 3], [1, 2], [4, 4]], x > x.mean()]
+    if pipeline != "shards":  # Zarr itself fails on this one in a shard.
+        selections.append(np.s_[[1, 8, 9], 2])
     for selection in selections:
         x[selection] += rng.normal(3, 1, x[selection].shape)
         z[selection] = x[selection]
@@ -242,7 +242,7 @@ def test_a_pipeline_that_hides_the_old_chunk_gets_a_warning():
 def test_a_compressor_around_a_shard_gets_a_warning():
     shards = zarr.codecs.ShardingCodec(chunk_shape=(4,), codecs=[ttt.io.ZarrCodec(max_error=1)])
     with pytest.warns(UserWarning, match="Write whole shards"):
-        empty(np.ones(8), shards)[:2] = 1
+        empty(np.ones(8), shards)[:] = 1
 
 
 def test_a_codec_in_use_can_be_pickled():
