@@ -29,7 +29,8 @@ HEADER_BYTES = 2**16  # The header and its checksum lie within this many bytes f
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")  # of a coded payload
 # A usual dtype of the source is stored as its place in this list, and any other by its name.
-_SOURCE_DTYPES = (*_DTYPES, "uint8", "int8", "uint16", "int16", "uint32", "int32", "int64")
+_INTEGERS = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "int64", "uint64")
+_SOURCE_DTYPES = (*_DTYPES, *_INTEGERS, "float16")
 CHECKSUM_BYTES = 4
 # NumPy 1 allows no more axes than this, and an index into more entries could overflow.
 _MOST_AXES = 32

@@ -15,7 +15,7 @@ Asked: TypeAlias = dict[str, Any]
 
 _NAMES = ("rel_error", "rmse", "max_error", "max_bytes", "ratio")
 _ARRAY = len(_NAMES)  # This stands in the place of a name for an array of bounds.
-_MOST_BYTES = 2**15  # The field must leave room in the header, and a record must not cost much.
+_MOST_BYTES = 2**12  # The field must leave room in the header, and a record must not cost much.
 _MOST_BOUNDS = 2**22  # No more than these can deflate to that size, so more are not tried.
 
 

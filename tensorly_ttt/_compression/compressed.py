@@ -64,7 +64,7 @@ class CompressedArray:
         Saved with the array. It may hold whatever JSON can.
     target : dict or None
         What was asked, such as ``{"max_error": 0.25}``; None in files of older releases. Of an
-        array of bounds that would take over 32 kB of the file, it has only the largest.
+        array of bounds that would take over 4 kB of the file, it has only the largest.
     """
 
     decomposition: TTTensor

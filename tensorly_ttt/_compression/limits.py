@@ -29,7 +29,8 @@ class Limit(NamedTuple):
         if name == "max_bytes":
             is_whole = isinstance(value, float) and value.is_integer()  # such as 1e6
             return cls(name, _checks.check_count(name, int(value or 0) if is_whole else value))
-        if name == "max_error" and (isinstance(value, (list, tuple)) or np.ndim(value)):
+        is_array = isinstance(value, (list, tuple)) or len(getattr(value, "shape", ())) > 0
+        if name == "max_error" and is_array:
             return cls(name, _checked_bounds(value))
         return cls(name, _checks.check_number(name, value, positive=name == "ratio"))
 

@@ -70,7 +70,9 @@ def test_nothing_decodes_outside_the_range_of_the_source(target, gap):
 def test_a_train_of_floats_is_clipped_on_each_backend(backend):
     x = np.tri(6, 5, dtype="f4")
     x[0, 0] = np.nan
-    c = ttt.compress(tl.tensor(x), rel_error=0.4, folding=None, transform="pca")
+    with tl.backend_context("numpy"):
+        content = ttt.compress(x, rel_error=0.4, folding=None, transform="pca").to_bytes()
+    c = ttt.load(content)
     for y in map(host, (c.to_tensor(), c.at[:, :])):
         assert (np.nanmin(y) >= 0, np.nanmax(y), y.dtype) == (True, 1, "f4")
 
@@ -107,6 +109,12 @@ def test_bands_of_very_different_scales_cost_what_like_ones_do():
 def test_a_fine_bound_costs_no_more_than_a_table_of_the_values():
     x = np.random.default_rng(0).choice(gaussian(12), (80, 80))
     assert ttt.compress(x, max_error=1e-5).nbytes <= ttt.compress(x, max_error=0).nbytes
+
+
+def test_a_bound_for_each_entry_costs_less_than_the_entries():
+    x = gaussian((40, 30, 3))
+    y, c = decoded(x, max_error=0.05 * abs(x))
+    assert (abs(y - x) <= 0.05 * abs(x)).all() and c.nbytes < x.nbytes / 4
 
 
 def test_a_class_band_is_exact_and_cheap():
