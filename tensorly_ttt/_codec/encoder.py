@@ -25,7 +25,7 @@ from .contest import Winner, best_folding
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .entry_bound import EntryBound
-from .original import Original
+from .original import Original, extremes_of
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
 from .planning import Sketch, folding_of, safe_step
 from .slice_draft import SliceDrafter
@@ -339,7 +339,8 @@ class Encoder:
         array = decoded.array()
         error = scaling.root_ratio(original.squared_error(array, also_saved=False), original.energy)
         ends = None if decoded.is_verbatim or decoded.whole else original.extremes
-        ends = ends if ends and ends.may_bind(array) else None
+        found = extremes_of(array, original.valid) if ends else None
+        ends = ends if ends and found and ends.may_bind(found, _backend.eps(array)) else None
         if ends:
             np.clip(array, *ends, out=array)
         reached = original.rel_error(array) if ends or original.unit is not None else error

@@ -60,9 +60,12 @@ def _within_range(source: Input, result: CompressedArray) -> CompressedArray:
             values if mask is None else tl.where(mask, values, _backend.constant(elsewhere, array))
         )
 
-    ends = Extremes(float(tl.min(held(array, math.inf))), float(tl.max(held(array, -math.inf))))
+    def extremes(of: Tensor) -> Extremes:
+        return Extremes(float(tl.min(held(of, math.inf))), float(tl.max(held(of, -math.inf))))
+
+    ends = extremes(array)
     decoded = result.folding.unfold(result.decomposition.to_tensor())
-    if not ends.may_bind(decoded):
+    if not ends.may_bind(extremes(decoded), _backend.eps(array)):
         return result
     decoded = held(tl.clip(decoded, *ends), 0.0)
     error = min(scaling.relative_distance(array, decoded), result.rel_error)

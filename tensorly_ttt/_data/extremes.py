@@ -5,11 +5,6 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import tensorly as tl
-
-from .. import _backend
-from .._backend import Tensor
-
 # Another machine, or another order of contraction, is taken to differ by up to this many roundings.
 _ROUNDINGS = 2**10
 
@@ -25,8 +20,7 @@ class Extremes(NamedTuple):
             raise ValueError(f"its range, from {lowest} to {highest}, is none")
         return cls(lowest, highest)
 
-    def may_bind(self, decoded: Tensor) -> bool:
-        """Whether any decoding of these values needs clipping. If not, no range is stored."""
-        margin = _ROUNDINGS * _backend.eps(decoded) * max(-self.lowest, self.highest)
-        least, most = float(tl.min(decoded)), float(tl.max(decoded))
-        return not (self.lowest + margin < least and most < self.highest - margin)
+    def may_bind(self, decoded: Extremes, eps: float) -> bool:
+        """Whether a result with these extremes may need clipping. If not, no range is stored."""
+        margin = _ROUNDINGS * eps * max(-self.lowest, self.highest)
+        return not self.lowest + margin < decoded.lowest <= decoded.highest < self.highest - margin

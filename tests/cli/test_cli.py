@@ -38,7 +38,7 @@ def test_compress_describe_and_restore(capsys):
     assert run("decompress small.npz bytes.npy --dtype original") == 0
     floats, restored = np.load("floats.npy"), np.load("bytes.npy")
     assert error(IMAGE, floats) <= 0.1
-    assert floats.min() < -1
+    assert floats.min() == 0 and (floats != np.rint(floats)).any()
     assert restored.dtype == np.uint8
     assert np.array_equal(restored, floats.round().clip(0, 255))
     pillow = pytest.importorskip("PIL.Image")

@@ -32,7 +32,8 @@ def test_gaps_are_left_out_and_cost_little(minimize, name):
     assert loaded.rel_error == pytest.approx(error(CUBE[valid], y[valid]))
     assert np.allclose(loaded.at[:, 3, [5, 0]], y[:, 3, [5, 0]])
     mask_bytes = 0.07 * CUBE.size * (name == "scattered")
-    assert loaded.nbytes < 1.5 * ttt.compress(CUBE, **options).nbytes + mask_bytes
+    range_bytes = 18 * (loaded._extremes is not None)  # They count in a file of 300.
+    assert loaded.nbytes < 1.5 * ttt.compress(CUBE, **options).nbytes + mask_bytes + range_bytes
 
 
 @both
