@@ -23,6 +23,8 @@ _UNKNOWN_MEMORY = 2**40  # bytes; where the system does not tell, only the absur
 
 
 def is_integer(value: Any) -> bool:
+    if type(value) is int:  # asking the abstract class takes ten times as long
+        return True
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
@@ -134,7 +136,8 @@ def check_shape(shape: Sequence[int], min_ndim: int = 2) -> tuple[int, ...]:
 def check_tensor(data: Any, min_ndim: int = 2) -> Tensor:
     """Return `data` as a floating tensor of the active backend, with enough axes and entries."""
     tensor = _backend.as_tensor(data)
-    check_shape(tl.shape(tensor), min_ndim)
+    if tensor.ndim < min_ndim or 0 in tensor.shape:
+        check_shape(tuple(tensor.shape), min_ndim)
     return tensor
 
 

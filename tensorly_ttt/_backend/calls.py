@@ -21,6 +21,7 @@ from .table import BACKENDS, Arguments, Backend, Result, Tensor, active, is_nati
 
 may_lend = ContextVar("may_lend", default=True)  # tests turn it off, to keep the native path tested
 _NUMPY = BACKENDS["numpy"]
+_SCALARS = (str, int, float, type(None))
 
 
 def mapped(convert: Callable[[Tensor], Tensor], value: Any) -> Any:
@@ -41,7 +42,11 @@ def _tensors_in(values: list[Any]) -> list[Tensor]:
         found.append(tensor)
         return tensor
 
-    mapped(note, values)
+    for value in values:
+        if owner_of(value) is not None:
+            found.append(value)
+        elif not isinstance(value, _SCALARS):
+            mapped(note, value)
     return [each for each in found if not isinstance(each, np.ndarray)]
 
 
@@ -81,7 +86,9 @@ def _run(function: Callable[..., Result], args: Any, kwargs: Any, *, lends: bool
     tensors = _tensors_in([*args, *kwargs.values()])
     devices = [each for each in map(backend.device_of, tensors) if each is not None]
     # The first accelerator wins, then the first CPU, then the device of the enclosing call.
-    device = min(devices, key=backend.is_cpu, default=outer.device if outer else None)
+    device = devices[0] if devices else outer.device if outer else None
+    if devices.count(device) < len(devices):
+        device = min(devices, key=backend.is_cpu)
     if lends and outer is None and may_lend.get() and _can_lend(backend, tensors):
         return _on_numpy(function, args, kwargs, device)
     with backend.settings(device), at(Place(backend, device)):

@@ -11,7 +11,7 @@ import numpy as np
 import tensorly as tl
 
 from .devices import has_double, place_in_force, using
-from .dtypes import as_single, astype, dtype_name, float_name, in_precision_of, is_double
+from .dtypes import WORKING, as_single, astype, dtype_name, float_name, in_precision_of, is_double
 from .table import BACKENDS, Tensor, active, is_native
 from .wrappers import check_dense, in_memory, without_mask
 
@@ -20,6 +20,9 @@ def as_tensor(data: Any) -> Tensor:
     """`data` on the call's device, as float32/64 or complex64/128; copied only if needed."""
     backend, place = active(), place_in_force()
     device = None if place is None else place.device
+    may_narrow = place is not None and place.has_double is False
+    if backend.is_plain(data, device) and dtype_name(data) in WORKING and not may_narrow:
+        return data  # the usual case, which would pass all of the slower tests below
     check_dense(data)
     if not is_native(data):
         data = _float_array(data)
@@ -30,7 +33,7 @@ def as_tensor(data: Any) -> Tensor:
     data = backend.unsharded(data)
     device = backend.device_of(data) if device is None else device
     name = dtype_name(data)
-    if name not in ("float32", "float64", "complex64", "complex128"):
+    if name not in WORKING:
         data = astype(data, "float64" if "float" not in name and has_double(device) else "float32")
     if device is None or backend.device_of(data) in (None, device):
         return data

@@ -24,13 +24,17 @@ class Place(NamedTuple):
 _place: ContextVar[Place | None] = ContextVar("place", default=None)
 
 
-@contextmanager
-def at(place: Place | None) -> Iterator[None]:
-    token = _place.set(place)
-    try:
-        yield
-    finally:
-        _place.reset(token)
+class at:
+    """A context with `place` in force. Every call enters one, and a generator would be slower."""
+
+    def __init__(self, place: Place | None) -> None:
+        self._place = place
+
+    def __enter__(self) -> None:
+        self._token = _place.set(self._place)
+
+    def __exit__(self, *_: object) -> None:
+        _place.reset(self._token)
 
 
 def place_in_force() -> Place | None:

@@ -9,6 +9,9 @@ import numpy as np
 
 from .table import Tensor, active
 
+WORKING = frozenset({"float32", "float64", "complex64", "complex128"})
+_SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
+
 
 def dtype_name(tensor: Tensor) -> str:
     return _name_of(tensor.dtype)
@@ -25,15 +28,15 @@ def float_name(*, double: bool, complex_: bool) -> str:
 
 
 def is_complex(tensor: Tensor) -> bool:
-    return "complex" in dtype_name(tensor)
+    return "complex" in _name_of(tensor.dtype)
 
 
 def is_double(tensor: Tensor) -> bool:
-    return dtype_name(tensor).endswith(("float64", "complex128"))
+    return _name_of(tensor.dtype).endswith(("float64", "complex128"))
 
 
 def finfo(tensor: Tensor) -> np.finfo:
-    return np.finfo(np.float64 if is_double(tensor) else np.float32)
+    return _DOUBLE if is_double(tensor) else _SINGLE
 
 
 def eps(tensor: Tensor) -> float:
@@ -58,5 +61,8 @@ def in_precision_of(tensor: Tensor, like: Tensor) -> Tensor:
 
 def promote(*tensors: Tensor) -> list[Tensor]:
     """Cast to the one dtype that holds them all. PyTorch's matmul does not."""
+    dtypes = {tensor.dtype for tensor in tensors}
+    if len(dtypes) == 1 and _name_of(*dtypes) in WORKING:
+        return list(tensors)
     name = float_name(double=any(map(is_double, tensors)), complex_=any(map(is_complex, tensors)))
     return [astype(tensor, name) for tensor in tensors]

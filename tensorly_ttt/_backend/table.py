@@ -25,11 +25,12 @@ Result = TypeVar("Result")
 
 # A block of this many doubles is 2 MiB, which stays in a core's cache between two passes over it.
 _CACHE_ENTRIES = 2**18
+_HOST_TYPES = (np.ndarray, np.generic)
 
 
 def is_native(data: Any) -> bool:
     """Whether it is a tensor of the active backend, and not one of NumPy's host arrays."""
-    return not isinstance(data, (np.ndarray, np.generic)) and tl.is_tensor(data)
+    return not isinstance(data, _HOST_TYPES) and tl.is_tensor(data)
 
 
 class Backend:
@@ -92,6 +93,10 @@ class Backend:
 
     def to_host(self, tensor: Tensor) -> np.ndarray:
         return np.asarray(tensor)
+
+    def is_plain(self, data: Any, device: Any) -> bool:
+        """A quick test for a dense tensor of the library's own class on `device`. It may miss."""
+        return False
 
     def unsharded(self, tensor: Tensor) -> Tensor:
         """`tensor`, with no axis split over several devices."""
@@ -178,6 +183,9 @@ class NumPy(Backend):
     wants_threads = True
     dot_length = 2**13  # longer ones wake BLAS's threads, which would compete with ours
 
+    def is_plain(self, data: Any, device: Any) -> bool:
+        return type(data) is np.ndarray
+
     def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
         joined = np.empty(real.shape, np.promote_types(real.dtype, np.complex64))
         joined.real, joined.imag = real, imag
@@ -251,6 +259,10 @@ class PyTorch(Backend):
         # so asking it for C order does not remove one.
         is_reversed = any(stride < 0 for stride in data.strides)
         return self.library.as_tensor(data.copy() if is_reversed else data, device=device)
+
+    def is_plain(self, data: Any, device: Any) -> bool:
+        torch = self.library
+        return type(data) is torch.Tensor and data.layout is torch.strided and data.device == device
 
     def to_host(self, tensor: Tensor) -> np.ndarray:
         return tensor.detach().resolve_conj().resolve_neg().cpu().numpy()

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 _AUTOCASTING = ("cpu", "cuda", "mps", "xpu")  # the kinds of device that have an autocast
@@ -40,17 +40,40 @@ def _exact_products(torch: Any) -> ExitStack:
     return undo
 
 
+def full_precision(torch: Any) -> AbstractContextManager[None]:
+    """A context for one call. Most programs never reduce the precision, and so need none."""
+    with _lock:
+        # While another call runs, the settings that we read may be that call's, and end with it.
+        is_exact = not _running and _has_defaults(torch)
+    return nullcontext() if is_exact else _overriding(torch)
+
+
+def _has_defaults(torch: Any) -> bool:
+    try:
+        # Of the two interfaces, the older refuses to answer if the newer contradicts it.
+        level = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        return False
+    return level == "highest" and not any(_is_autocasting(torch, kind) for kind in _AUTOCASTING)
+
+
+def _is_autocasting(torch: Any, kind: str) -> bool:
+    try:
+        return torch.is_autocast_enabled(kind)
+    except (RuntimeError, TypeError):  # an older PyTorch does not know each kind
+        return False
+
+
 @contextmanager
-def full_precision(torch: Any) -> Iterator[None]:
+def _overriding(torch: Any) -> Iterator[None]:
     """The products' setting is process-wide: the first call changes it, the last restores it."""
     with ExitStack() as stack:
         with _lock:
             _running.append(_running[0] if _running else _exact_products(torch))
         stack.callback(_leave)
         for kind in _AUTOCASTING:
-            with suppress(RuntimeError, TypeError):  # an older PyTorch does not know each kind
-                if torch.is_autocast_enabled(kind):
-                    stack.enter_context(torch.autocast(kind, enabled=False))
+            if _is_autocasting(torch, kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 

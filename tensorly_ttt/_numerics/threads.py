@@ -35,10 +35,10 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _allowed_threads() -> int:
+def _allowed_threads(limits: Sequence[int]) -> int:
     """As many as BLAS may use. Threadpoolctl cannot see every BLAS, such as Apple's Accelerate."""
-    if libraries := _blas().lib_controllers:
-        return int(min(library.num_threads for library in libraries))
+    if limits:
+        return min(limits)
     for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
         outermost = os.environ.get(name, "").partition(",")[0].strip()
         if outermost.isdecimal() and int(outermost) > 0:
@@ -55,6 +55,19 @@ def _start_helper() -> None:
 
 
 @contextmanager
+def _one_blas_thread() -> Iterator[int]:
+    """Threadpoolctl's own context is far slower, since it first describes each library."""
+    limits = {library: library.num_threads for library in _blas().lib_controllers}
+    try:
+        for library in limits:
+            library.set_num_threads(1)
+        yield _allowed_threads(list(limits.values()))
+    finally:
+        for library, count in limits.items():
+            library.set_num_threads(count)
+
+
+@contextmanager
 def _team() -> Iterator[int]:
     """Limit BLAS to one thread, and yield how many it was allowed: that many are ours.
 
@@ -67,12 +80,13 @@ def _team() -> Iterator[int]:
         yield 1
     else:
         try:
-            size = _allowed_threads()
-            # The pool starts threads only when there is work, and keeps them for the call.
-            pool = ThreadPoolExecutor(max(size - 1, 1), initializer=_start_helper)
-            with _blas().limit(limits=1), pool:
-                _this_thread.team_size, _this_thread.pool = size, pool
-                yield size
+            with _one_blas_thread() as size:
+                _this_thread.team_size = size
+                try:
+                    yield size
+                finally:
+                    if hasattr(_this_thread, "pool"):
+                        _this_thread.pool.shutdown()
         finally:
             vars(_this_thread).clear()
             _leadership.release()
@@ -94,6 +108,8 @@ def _share(size: int, function: Callable[[Item], Result], items: Sequence[Item])
         finally:
             queue.clear()  # after an error, the others stop too
 
+    if not hasattr(_this_thread, "pool"):  # it is kept until the team ends
+        _this_thread.pool = ThreadPoolExecutor(size - 1, initializer=_start_helper)
     helpers = []
     with suppress(RuntimeError):  # once the main thread has ended, Python starts no others
         for _ in range(min(size, len(items)) - 1):

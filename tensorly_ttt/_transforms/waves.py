@@ -18,10 +18,23 @@ from .base import Ids, Transform, mix_tubes
 
 SHORT_TUBE = 64  # up to here, a matrix product beats the FFT and the transposition after it
 LONG_TUBE = 1024  # from here on, no T x T matrix is built
+_LENGTHS_KEPT = 32  # the tables of this many tube lengths are cached; few programs use more
 
 
 def _slices_first(spectrum: Tensor) -> Tensor:
     return _backend.contiguous(tl.moveaxis(spectrum, -1, 0))
+
+
+@functools.lru_cache(_LENGTHS_KEPT)
+def _real_and_paired(length: int) -> tuple[Ids, ...]:
+    real = (0,) if length % 2 else (0, length // 2)
+    paired = tuple(range(1, (length + 1) // 2))
+    return (real, paired) if paired else (real,)
+
+
+@functools.lru_cache(_LENGTHS_KEPT)
+def _roots_of_unity(length: int) -> np.ndarray:
+    return np.exp(2j * np.pi * (np.arange(length) / length))
 
 
 @dataclass(frozen=True)
@@ -36,11 +49,7 @@ class Fourier(Transform):
 
     @property
     def groups(self) -> tuple[Ids, ...]:
-        if self.is_complex:
-            return super().groups
-        real = (0,) if self.length % 2 else (0, self.length // 2)
-        paired = tuple(range(1, (self.length + 1) // 2))
-        return (real, paired) if paired else (real,)
+        return super().groups if self.is_complex else _real_and_paired(self.length)
 
     def multiplicity(self, index: int) -> int:
         return 1 if self.is_complex or 2 * index % self.length == 0 else 2
@@ -50,14 +59,15 @@ class Fourier(Transform):
 
     def _waves(self, ids: Sequence[int]) -> np.ndarray:
         # Reducing the integers first keeps the angles small, and so accurate on long tubes.
-        turns = np.outer(ids, np.arange(self.length)) % self.length / self.length
-        waves = np.exp(2j * np.pi * turns)
+        turns = np.multiply.outer(ids, np.arange(self.length)) % self.length
+        waves = _roots_of_unity(self.length)[turns]
         return waves if self.numbers_per_entry(ids[0]) == 2 else waves.real
 
     def basis(self, ids: Sequence[int], like: Tensor) -> Tensor:
         return _backend.constant(self._waves(ids) * self.energy_weight(ids[0]), like)
 
-    @functools.cached_property
+    @property
+    @functools.lru_cache(_LENGTHS_KEPT)  # noqa: B019
     def planar_matrix(self) -> np.ndarray:
         """The DFT of real tubes as real rows: real slices, real parts, imaginary parts."""
         real, *paired = (self._waves(ids) for ids in self.groups)
