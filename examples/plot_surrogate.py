@@ -30,7 +30,7 @@ def simulate(indices):
 train, info = ttt.tubal_tensor_train_cross(
     simulate, (LEVELS,) * LAYERS + TIME.shape, rel_error=1e-3, random_state=0, return_info=True
 )
-print(f"{info['n_evaluations']:,} runs, estimated error {info['rel_error']:.1e}")
+print(f"{info['n_evaluations']:,} runs, estimated error {info['validation_error']:.1e}")
 
 # %%
 # The mean and the variance over the whole grid come from the cores. For comparison, the same

@@ -15,6 +15,7 @@ from .arrays import add_at, roll, transposed
 from .calls import guarded, lending, mapped
 from .convert import (
     as_tensor,
+    as_widest,
     constant,
     for_planning,
     from_host,
@@ -23,7 +24,7 @@ from .convert import (
     moved_to,
     to_host,
 )
-from .devices import using
+from .devices import at, using
 from .dtypes import (
     as_complex,
     as_single,

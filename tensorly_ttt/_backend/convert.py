@@ -40,6 +40,13 @@ def as_tensor(data: Any) -> Tensor:
     return backend.to_device(data if has_double(device) else as_single(data), device)
 
 
+def as_widest(tensor: Tensor) -> Tensor:
+    """`tensor` in double precision, if its device has that."""
+    backend = active()
+    double = backend.has_double(backend.device_of(tensor))
+    return astype(tensor, float_name(double=double, complex_="complex" in dtype_name(tensor)))
+
+
 def owner_of(data: Any) -> str | None:
     """The name of the backend whose tensor `data` is, unless that is NumPy."""
     kind: type = type(data)

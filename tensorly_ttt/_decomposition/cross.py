@@ -2,10 +2,7 @@
 
 A *pivot* of a bond is a choice of indices for all the modes on one side of it. The *fibres* of a
 mode are the tubes at all its indices, between the pivots on its left and those on its right.
-``runs`` fetches tubes, and ``validation`` estimates errors.
-
-The matrices are small and change shape at every step, and the runs are on the host already. So
-the work is done there, and only the result goes to the backend.
+``runs`` fetches tubes, ``pivots`` chooses among them, and ``validation`` estimates errors.
 """
 
 from __future__ import annotations
@@ -13,12 +10,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
+import tensorly as tl
 
 from .. import _backend, _checks, _progress
-from .._numerics import linalg, scaling
+from .._backend import Tensor
 from .._numerics.threads import own_threads
 from .._slices import trains
 from .._slices.trains import Block
@@ -27,6 +25,7 @@ from .._tensors import Sliced, TTTensor, arithmetic, train_of
 from .._tensors.ranks import validate_max_rank
 from .._transforms import resolve_transform
 from .._types import AnyTransform, IntRank, RandomState, is_named
+from .pivots import choose_rows, column_bases, interpolation, is_nonzero
 from .runs import Cache, Runs
 from .validation import BATCH, Estimate, Validation, advance, partial_products
 
@@ -34,10 +33,6 @@ _CUT = 0.3  # of rel_error: what the fibres may lose, since interpolation magnif
 # Ranks grow through pivots beyond the rank. A lone slice needs one; slices that share pivots need
 # more, since no choice suits them all. Each stall adds some.
 _SPARE, _MOST_SPARE = 3, 8
-# A pivot whose runs are paid for stays, if it gains this share of the best gain. A lone slice can
-# bear a poorer pivot than slices that must all live with it.
-_LOYALTY, _LONE_LOYALTY = 0.65, 0.4
-_RIDGE = 1e-4  # added to the pivots' Gram matrix, whose determinant would start at zero
 _STALL = 0.85  # a sweep has stalled if it leaves more than this share of the error
 # Noise looks like a rank that is never reached, so the search ends after some stalls in a row. It
 # waits twice as long while the error is so large that the train is of no use.
@@ -115,7 +110,7 @@ def tubal_tensor_train_cross(
         Print a line for each sweep. Otherwise a long call shows a progress bar in a terminal.
     return_info : bool
         Also return a dict of ``n_evaluations`` (the tubes asked of `source`), ``n_sweeps``,
-        ``rel_error`` (the estimate) and ``converged``.
+        ``validation_error`` (the estimate) and ``converged``.
 
     Returns
     -------
@@ -141,38 +136,46 @@ def tubal_tensor_train_cross(
         resolve_transform(transform, runs.shape[-1], is_complex=False)
     if cache is not None and random_state is None:
         random_state = 0
-    generator = np.random.default_rng(list(_checks.random_generator(random_state).bytes(8)))
+    seed = list(_checks.random_generator(random_state).bytes(8))
 
-    with _backend.using("numpy"), _progress.patient_bar("cross", shown=not verbose) as bar:
-        cross = _Cross(runs, transform, rel_error, caps, generator)
+    def search() -> _Outcome:
+        cross = _Cross(runs, transform, rel_error, caps, np.random.default_rng(seed))
         n_sweeps, cause = 0, None
         while cause is None:
             cause = cross.sweep(partial(_progress.announce, bar))
             n_sweeps += 1
-            if runs.dtype.kind == "c" and not cross.sample.transform.is_complex:
-                # Complex tubes have other slices. The runs so far are kept.
-                cross, cause = _Cross(runs, transform, rel_error, caps, generator), None
-                continue
             if verbose:
                 print(f"sweep {n_sweeps}: {cross.status}")
             if callback and _checks.asks_to_stop(runs.as_caller(callback, *cross.result())):
                 cause = cause or "callback"
-        train, error = cross.result()
-        is_thin = cross.sample.is_thin
+        return _Outcome(*cross.result(), cause, n_sweeps, cross.sample.is_thin)
+
+    with _progress.patient_bar("cross", shown=not verbose) as bar:
+        train, error, cause, n_sweeps, is_thin = runs.beside_the_tubes(search)
 
     if error > rel_error and cause != "callback":
         _warn_of_miss(error, rel_error, runs, cause, max_rank)
     elif is_thin:
         _checks.warn(
-            f"The source is zero, or nearly so, on all or almost all of "
-            f"{len(cross.sample.indices):,} random tubes. The train may miss the places where it "
-            f"is not, and its estimated error of {error:.2g} says little. Narrow the grid to "
-            "where the source is large."
+            "The source is zero, or nearly so, on all or almost all of the random tubes. The "
+            f"train may miss the places where it is not, and its estimated error of {error:.2g} "
+            "says little. Narrow the grid to where the source is large."
         )
-    info = {"n_evaluations": runs.count, "n_sweeps": n_sweeps, "rel_error": error}
-    return (
-        (train, info | {"converged": error <= rel_error and not is_thin}) if return_info else train
-    )
+    info = {
+        "n_evaluations": runs.count,
+        "n_sweeps": n_sweeps,
+        "validation_error": error,
+        "converged": error <= rel_error and not is_thin,
+    }
+    return (train, info) if return_info else train
+
+
+class _Outcome(NamedTuple):
+    train: TTTensor
+    error: float
+    cause: str  # of the end of the search
+    n_sweeps: int
+    is_thin: bool
 
 
 class _Cross:
@@ -194,7 +197,8 @@ class _Cross:
         # The pivots on either side of each mode, and the cores, which start as a train of zeros.
         self.left = [np.zeros((int(n == 0), n), np.int64) for n in self.order]
         self.right = self.left[::-1]
-        self.cores = [np.zeros((len(self.sample.weights), 1, size, 1)) for size in modes]
+        slices = self.sample.slices
+        self.cores = [_backend.zeros((slices.shape[0], 1, size, 1), slices) for size in modes]
         self.best, self.error = list(self.cores), Estimate(math.inf, math.inf)
         self.spare = self.first_spare = 1 if len(self.sample.weights) == 1 else _SPARE
         self.stalls = 0
@@ -211,7 +215,7 @@ class _Cross:
         """Renew each core in turn. Returns the cause if the search is over."""
         before, points = self.error.likely, self.sample.indices[:, self.order]
         # The products of the cores on either side of a mode, at the random tubes.
-        heads = np.ones((len(self.sample.weights), len(points), 1))
+        heads = _backend.zeros((len(self.sample.weights), len(points), 1), self.cores[0]) + 1
         tails = partial_products(trains.mirror(self.cores), points[:, ::-1])[-2::-1]
         for n, mode in enumerate(self.order):
             rows = _pairs(self.left[n], np.arange(self.runs.shape[mode])[:, None])
@@ -219,14 +223,14 @@ class _Cross:
             if not self.runs.can_afford(indices):
                 return "budget"
             tubes = self.runs(indices)
-            if np.iscomplexobj(tubes) and not self.sample.transform.is_complex:
-                return "complex"
-            with own_threads(tubes.size):
-                fibres = self.sample.slices_of(tubes).reshape(-1, len(rows), len(self.right[n]))
+            with own_threads(math.prod(tubes.shape)):
+                fibres = tl.reshape(
+                    self.sample.slices_of(tubes), (-1, len(rows), len(self.right[n]))
+                )
                 # The fibres are the core between two sides that interpolate from their pivots.
                 size = self.runs.shape[mode]
                 self.cores[n] = trains.as_core(fibres[..., : tails[n].shape[2]], size)
-                self._judge(np.sum(advance(heads, self.cores[n], points[:, n]) * tails[n], axis=2))
+                self._judge(tl.sum(advance(heads, self.cores[n], points[:, n]) * tails[n], axis=2))
                 tick(self.status)
                 if self.error.cautious <= self.rel_error:
                     return "reached"
@@ -241,22 +245,22 @@ class _Cross:
         self.is_tight = False
         return self._adapt(before)
 
-    def _judge(self, predicted: np.ndarray) -> None:
+    def _judge(self, predicted: Tensor) -> None:
         if (error := self.sample.estimate(predicted)).cautious <= self.error.cautious:
             self.error = error
             self.best = trains.mirror(self.cores) if self.is_mirrored else list(self.cores)
 
-    def _interpolate(self, fibres: np.ndarray, rows: np.ndarray, bond: int) -> np.ndarray:
+    def _interpolate(self, fibres: Tensor, rows: np.ndarray, bond: int) -> Tensor:
         """Choose the bond's pivots among `rows`. Returns what rebuilds all rows from those."""
-        accuracy = max(_CUT * self.rel_error * self.first_spare / self.spare, 4 * self._eps)
+        accuracy = max(_CUT * self.rel_error * self.first_spare / self.spare, 4 * self.runs.eps)
         share = accuracy**2 / len(self.order)
-        bases, rank = _bases(fibres, self.sample.weights, share, self.caps[bond])
+        bases, rank = column_bases(fibres, self.sample.weights, share, self.caps[bond])
         old = set(map(tuple, self.left[bond + 1].tolist()))
         is_paid = np.array([tuple(row) in old for row in rows.tolist()])
         count = 1 if self.is_tight else rank + self.spare
-        chosen = _choose_rows(bases, count, is_paid, self.generator)
+        chosen = choose_rows(bases, count, is_paid, self.generator)
         self.left[bond + 1] = rows[chosen]
-        return bases @ np.linalg.pinv(bases[:, chosen], 1e-10)
+        return interpolation(bases, chosen)
 
     def _adapt(self, before: float) -> str | None:
         """After a stall, look more widely, and where the error is largest."""
@@ -283,81 +287,32 @@ class _Cross:
             joined = np.concatenate([pivots, worst[:, n + 1 :]])
             self.right[n] = joined[np.sort(np.unique(joined, axis=0, return_index=True)[1])]
 
-    @property
-    def _eps(self) -> float:
-        return float(np.finfo(self.runs.dtype).eps)
-
     def result(self) -> tuple[TTTensor, float]:
         """The best train, rounded with what is left of the error, and the estimate of both."""
         transform = self.sample.transform
         blocks: list[Block] = []
+        is_used = np.all([is_nonzero(core) for core in self.best], axis=0)
         for n, index in enumerate(index for group in transform.groups for index in group):
             is_real = transform.numbers_per_entry(index) == 1
-            cores = [
-                core[n : n + 1].real if is_real else core[n : n + 1] + 0j for core in self.best
-            ]
-            if not blocks or all(core.any() for core in cores):
+            cores = [core[n : n + 1] for core in self.best]
+            cores = [core.real if is_real else _backend.as_complex(core) for core in cores]
+            if is_used[n] or not blocks:
                 blocks.append(Block((index,), cores))
         likely, cautious = self.error
         allowance = math.sqrt(max(self.rel_error**2 - likely * cautious, 0))
         # Where the target is missed, a tenth of the error adds only 0.5% to it.
         target = ErrorTarget(allowance or min(likely, 1) / 10)
         caps = self.caps[::-1] if self.is_mirrored else self.caps
-        with own_threads(sum(core.size for core in self.best)):
+        with own_threads(sum(math.prod(core.shape) for core in self.best)):
             rounded, lost = arithmetic.round_to(
                 Sliced(blocks, transform, common_rank=False), target, caps
             )
-        return self.runs.hand_over(train_of(rounded)), math.hypot(likely, lost, self._eps)
+        return self.runs.hand_over(train_of(rounded)), math.hypot(likely, lost, self.runs.eps)
 
 
 def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Each row of `first`, followed by each row of `second`."""
     return np.hstack([np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))])
-
-
-def _bases(
-    fibres: np.ndarray, weights: np.ndarray, share: float, cap: int
-) -> tuple[np.ndarray, int]:
-    """Orthonormal columns for each slice, cut at one threshold; and the largest rank."""
-    fibres, _ = scaling.normalise(fibres)
-    is_fine = share < linalg.gram_resolution(min(fibres.shape[1:]), fibres)
-    spectrum = (linalg.svd_spectrum if is_fine else linalg.gram_spectrum)(
-        fibres, min(fibres.shape[1:])
-    )
-    energies = weights[:, None] * spectrum.squares
-    ascending = np.sort(energies, axis=None)
-    threshold = ascending[np.searchsorted(np.cumsum(ascending), share * ascending.sum())]
-    ranks = np.sum((energies >= threshold) & (energies > 0), axis=1).clip(max=cap)
-    # One more direction costs no run, and shows where a spare pivot is of use.
-    widths = np.where(ranks > 0, ranks + 1, 0).clip(max=min(cap, energies.shape[1]))
-    width = max(int(widths.max()), 1)
-    is_kept = np.arange(width) < widths[:, None]
-    bases = linalg.cut(fibres, spectrum.vectors, width)[0] * is_kept[:, None]
-    return bases, max(int(ranks.max()), 1)
-
-
-def _choose_rows(
-    bases: np.ndarray, count: int, is_paid: np.ndarray, generator: np.random.Generator
-) -> list[int]:
-    """Add, one by one, the row that most raises the sum of the slices' log-determinants."""
-    bases = bases[bases.any(axis=(1, 2))]
-    # A row q multiplies the determinant of the Gram matrix G by 1 + q G^-1 q^H, its leverage.
-    inverse = np.tile(np.eye(bases.shape[2], dtype=bases.dtype) / _RIDGE, (len(bases), 1, 1))
-    leverages = np.sum(np.abs(bases) ** 2, axis=2) / _RIDGE
-    discounts = np.where(is_paid, 1, _LOYALTY if len(bases) > 1 else _LONE_LOYALTY)
-    tie_breaks = 1e-9 * generator.random(len(is_paid))
-    chosen: list[int] = []
-    for _ in range(min(count, len(is_paid))):
-        gains = np.log1p(leverages).sum(axis=0) + tie_breaks
-        gains[chosen] = -math.inf
-        row = int(np.argmax(gains * discounts))
-        chosen.append(row)
-        update = (
-            inverse @ bases[:, row, :, None].conj() / np.sqrt(1 + leverages[:, row, None, None])
-        )
-        inverse -= update * linalg.adjoint(update)  # Sherman and Morrison's formula
-        leverages = np.maximum(leverages - np.abs(bases @ update)[..., 0] ** 2, 0)
-    return chosen
 
 
 def _warn_of_miss(error: float, rel_error: float, runs: Runs, cause: str, max_rank: Any) -> None:

@@ -106,10 +106,9 @@ class TATCU(_Estimator[TTTensor]):
 class TubalTensorTrainCross(_Estimator[TTTensor]):
     """Cross approximation as an estimator. The arguments are those of `tubal_tensor_train_cross`.
 
-    `fit` takes its `source`: a function, an array or a train.
+    `fit` takes its `source`: a function, an array or a train. It also sets ``n_evaluations_``,
+    ``n_sweeps_``, ``validation_error_`` and ``converged_``, as in the function's ``info``.
     """
-
-    _decompose = staticmethod(tubal_tensor_train_cross)
 
     shape: Sequence[int] | None = None
     _: KW_ONLY
@@ -121,6 +120,12 @@ class TubalTensorTrainCross(_Estimator[TTTensor]):
     callback: Callable[[TTTensor, float], object] | None = None
     random_state: RandomState = None
     verbose: bool = False
+
+    def _decompose(self, source: Any, **options: Any) -> TTTensor:
+        train: TTTensor
+        train, info = tubal_tensor_train_cross(source, return_info=True, **options)
+        vars(self).update({f"{name}_": value for name, value in info.items()})
+        return train
 
 
 @dataclass(eq=False)

@@ -6,12 +6,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
+from .. import _backend
+from .._backend import Tensor
 from .._numerics import scaling
 from .._slices.trains import Cores
 from .._transforms import fit_transform
 from .._types import AnyTransform
-from .runs import Runs
+from .runs import Runs, in_groups
 
 BATCH = 200  # tubes; on smooth functions they give the error to about 10%
 _SHARE, _SMALLEST = 0.25, 16  # of a tight budget, the sample takes this share, but no fewer tubes
@@ -65,47 +68,52 @@ class Validation:
     @property
     def is_thin(self) -> bool:
         """Whether a few tubes hold nearly all the energy, so that their like may be missed."""
-        energies = np.sum(np.abs(scaling.normalise(self._tubes)[0]) ** 2, axis=1)
+        energies = _backend.to_host(tl.sum(tl.abs(scaling.normalise(self._tubes)[0]) ** 2, axis=1))
         shares = energies / (energies.sum() or 1)
         return not self.is_whole and not 0 < np.sum(shares**2) * _FEWEST_TELLING <= 1
 
-    def slices_of(self, tubes: np.ndarray) -> np.ndarray:
+    def slices_of(self, tubes: Tensor) -> Tensor:
         """All groups in one stack. Real slices stay real, although their dtype may be complex."""
-        return np.concatenate(self.transform.forward(self.transform.typed(tubes)))
+        return tl.concatenate(
+            _backend.promote(*self.transform.forward(self.transform.typed(tubes)))
+        )
 
     @property
-    def slices(self) -> np.ndarray:
+    def slices(self) -> Tensor:
         return self.slices_of(self._tubes)
 
-    def misfits(self, predicted: np.ndarray) -> np.ndarray:
+    def misfits(self, predicted: Tensor) -> np.ndarray:
         """Each tube's part of the squared relative error."""
         slices = self.slices
-        unit = np.abs(slices).max()
+        unit, weights = float(tl.max(tl.abs(slices))), _backend.constant(self.weights, slices)
         if unit == 0:
-            return predicted.any(axis=0) / len(self.indices)
+            return _backend.to_host(tl.any(predicted != 0, axis=0)) / len(self.indices)
         with np.errstate(over="ignore"):
-            squares = self.weights @ np.abs((predicted - slices) / unit) ** 2
-        misfits: np.ndarray = squares / np.sum(self.weights @ np.abs(slices / unit) ** 2)
-        return np.minimum(misfits, np.finfo(np.float32).max)
+            squares = weights @ tl.abs((predicted - slices) / unit) ** 2
+        misfits = _backend.to_host(squares / tl.sum(weights @ tl.abs(slices / unit) ** 2))
+        return np.minimum(misfits, np.finfo(np.float32).max, dtype=float)
 
-    def estimate(self, predicted: np.ndarray) -> Estimate:
+    def estimate(self, predicted: Tensor) -> Estimate:
         misfits = self.misfits(predicted)
         doubt = 0 if self.is_whole else 2 * misfits.std() * math.sqrt(len(misfits))
         return Estimate(math.sqrt(misfits.sum()), math.sqrt(misfits.sum() + doubt))
 
 
-def advance(heads: np.ndarray, core: np.ndarray, indices: np.ndarray) -> np.ndarray:
+def advance(heads: Tensor, core: Tensor, indices: np.ndarray) -> Tensor:
     """Multiply each row of ``(k, tubes, r)`` by the core's matrix at that tube's index."""
-    result = np.empty((*heads.shape[:2], core.shape[3]), np.result_type(heads, core))
-    for index in np.unique(indices):
-        tubes = np.flatnonzero(indices == index)
-        result[:, tubes] = heads.take(tubes, axis=1) @ np.ascontiguousarray(core[:, :, index])
-    return result
+    return in_groups(
+        indices,
+        lambda index, tubes: (
+            _backend.contiguous(heads[:, _backend.indices(tubes, heads)])
+            @ _backend.contiguous(core[:, :, index])
+        ),
+        axis=1,
+    )
 
 
-def partial_products(cores: Cores, points: np.ndarray) -> list[np.ndarray]:
+def partial_products(cores: Cores, points: np.ndarray) -> list[Tensor]:
     """Of no core, of the first, of the first two and so on, at these rows of indices."""
-    products = [np.ones((len(cores[0]), len(points), 1))]
+    products = [_backend.zeros((cores[0].shape[0], len(points), 1), cores[0]) + 1]
     for core, indices in zip(cores, points.T, strict=True):
         products.append(advance(products[-1], core, indices))
     return products

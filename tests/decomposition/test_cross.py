@@ -8,6 +8,7 @@ import tensorly as tl
 
 import tensorly_ttt as ttt
 from tensorly_ttt import tubal_tensor_train_cross as cross
+from tensorly_ttt._backend import BACKENDS
 
 SHAPE = (9, 8, 7, 8, 6)
 
@@ -111,7 +112,7 @@ def test_a_grid_too_large_for_int64_and_a_scalar_function():
     measured = error(function(fresh), train.at[tuple(fresh.T)][:, 0])
     assert measured < 1.5e-4
     assert info["converged"]
-    assert info["rel_error"] == pytest.approx(measured, rel=0.5)
+    assert info["validation_error"] == pytest.approx(measured, rel=0.5)
 
 
 def test_runs_come_in_batches_and_none_twice():
@@ -186,7 +187,7 @@ def test_the_budget_is_never_exceeded_and_the_warning_is_true(budget):
         )
     assert len(source.rows) <= budget
     assert not info["converged"]
-    assert error(dense(wave), train) < min(3 * info["rel_error"], 0.5)
+    assert error(dense(wave), train) < min(3 * info["validation_error"], 0.5)
 
 
 def test_noise_and_a_cap_on_the_rank_give_the_best_train_and_a_warning():
@@ -266,4 +267,38 @@ def test_callback_and_progress(backend, capsys):
 
 def test_the_estimator_gives_the_train_of_the_function():
     fitted = tl.decomposition.TubalTensorTrainCross(SHAPE, random_state=0).fit(wave)
-    assert error(np.asarray(cross(wave, SHAPE, random_state=0)), fitted.decomposition_) == 0
+    train, info = cross(wave, SHAPE, random_state=0, return_info=True)
+    assert error(np.asarray(train), fitted.decomposition_) == 0
+    for name in ("n_evaluations", "validation_error", "converged"):
+        assert getattr(fitted, f"{name}_") == info[name]
+
+
+@pytest.mark.backends("pytorch", "cupy")
+@pytest.mark.parametrize("join", [lambda tubes: tubes, list], ids=["tensor", "list"])
+def test_tubes_on_a_device_stay_there_and_cost_as_few_runs(backend, join, monkeypatch):
+    on_host, on_device, fetched = Logged(), Logged(), []
+    cross(on_host, SHAPE, random_state=0)
+    to_host = BACKENDS[backend].to_host
+    monkeypatch.setattr(BACKENDS[backend], "to_host", lambda x: fetched.append(x) or to_host(x))
+    train = cross(lambda i: join(tl.tensor(on_device(i))), SHAPE, random_state=0)
+    # Spectra, gains and misfits are real and have at most two axes, and none is ever negative.
+    assert fetched
+    assert all(x.ndim <= 2 and (to_host(x) >= 0).all() for x in fetched)
+    assert len(on_device.rows) == pytest.approx(len(on_host.rows), rel=0.25)
+    assert error(dense(wave), train) < 1.5e-4
+
+
+@pytest.mark.lends("jax")
+def test_a_source_of_tensors_resumes_from_a_cache_on_the_host(backend):
+    def tilted(indices):  # it has no symmetry, so rounding errors decide no ties
+        return wave(indices * [1, 0.9, 0.73, 0.61])
+
+    whole, first, second, cache = Logged(tilted), Logged(tilted, fails_at=3), Logged(tilted), {}
+    options = {"rel_error": 1e-2, "max_evaluations": 700}
+    cross(lambda i: tl.tensor(whole(i)), SHAPE, cache={}, **options)
+    with pytest.raises(RuntimeError):
+        cross(lambda i: tl.tensor(first(i)), SHAPE, cache=cache, **options)
+    train = cross(lambda i: tl.tensor(second(i)), SHAPE, cache=cache, **options)
+    assert {type(tube) for tube in cache.values()} == {np.ndarray}
+    assert first.rows + second.rows == whole.rows
+    assert error(dense(tilted), train) < 1.5e-2
