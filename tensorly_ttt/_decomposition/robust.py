@@ -32,7 +32,7 @@ _IGNORED = 7.0  # spreads; the pull of an entry fades from `_OUTLIER` to nothing
 _FIRST_CLIP, _OPENING = 0.55, 0.2
 _STRIDE = 1.5  # makes up for the clipping; from 2 on, the rounds would diverge
 _MARGIN = 1.4  # over the noise's variance, which is uneven, and more so as the clip opens
-_SLOWEST_FALL = 0.7  # of the noise floor in a round; ranks that come too early would fit outliers
+_SLOWEST_FALL = 0.6  # of the noise floor in a round; ranks that come too early would fit outliers
 _FIXED_SLICE = 0.3  # of the floor; a slice of a fixed transform may hold a signal and yet be weak
 _FEWEST, _ENOUGH = 32, 512  # entries for a median: fewer are unreliable, and more are only slow
 # A fibre is a line of entries along one axis. It is short, so half of it may be outliers by chance,
@@ -172,13 +172,14 @@ def _rounds(
     # The strongest principal component of unit noise has this mean square (Marchenko and Pastur).
     learned_slice = (1 + data.shape[-1] / math.sqrt(n_entries)) ** 2
     slabs = _slabs(known)
+    gauge = _Gauge(known, slabs, finest)
     bands = tl.reshape(data, (-1,))[slabs[-1].entries]
     low = _quantiles(bands.real, slabs[-1].known, 1)[:, 0] + tl.zeros_like(data)
     if _backend.is_complex(data):
         low = low + 1j * _quantiles(bands.imag, slabs[-1].known, 1)[:, 0]
     residual = (data - low) * known
-    sizes = tl.abs(residual)
-    spreads, first_spread = _spreads(sizes, known, slabs, finest)
+    sizes = _backend.as_single(tl.abs(residual))  # they only steer, and this is quicker
+    spreads, first_spread = gauge(sizes)
     spread, floor, used = first_spread, 0.0, 0.0
     while True:
         # Hampel's weights: an entry pulls in full up to the clip, and then ever less.
@@ -204,8 +205,8 @@ def _rounds(
         used = min(train.n_params / _n_numbers(data), _MOST_USED)
 
         residual = (data - low) * known
-        sizes = tl.abs(residual)
-        spreads, spread = _spreads(sizes, known, slabs, finest)
+        sizes = _backend.as_single(tl.abs(residual))
+        spreads, spread = gauge(sizes)
         is_exact = float(tl.max(spreads)) < 2 * _HARDEST_FIBRE * finest
         yield _Fit(
             train, residual, spreads, spread / (1 - used) ** 2, is_exact, is_held_back=floor > noise
@@ -241,34 +242,50 @@ def _slabs(known: Tensor) -> list[_Slabs]:
     return slabs
 
 
-def _spreads(
-    sizes: Tensor, known: Tensor, slabs: Sequence[_Slabs], least: float
-) -> tuple[Tensor, float]:
-    """The robust standard deviation of each entry's residual, and a typical one.
+class _Gauge:
+    """Gives the robust standard deviation of each entry's residual, and a typical one.
 
     It is that of the entry's band, widened in the slabs and fibres that are hard to fit.
     Otherwise a rare material, a strong row or a peak would be taken for outliers as a whole.
     """
-    flat = tl.reshape(sizes, (-1,))
-    *modes, bands = (
-        _quantiles(flat[each.entries], each.known, 1)[:, 0] + least / 2 for each in slabs
-    )
-    typical = float(_quantiles(bands, tl.any(slabs[-1].known, axis=1), 0)[0]) or least
-    widening = tl.zeros_like(bands[:1]) + 1
-    for medians, slab in zip(modes, slabs, strict=False):
-        is_reliable = slab.entries.shape[1] >= _FEWEST
-        widening = (
-            widening[..., None, :] * tl.clip(medians * is_reliable / typical, 1, None)[:, None]
+
+    def __init__(self, known: Tensor, slabs: Sequence[_Slabs], least: float) -> None:
+        self._known, self._slabs, self._least = known, slabs, least
+        self._first_excess: Tensor | None = None
+
+    def __call__(self, sizes: Tensor) -> tuple[Tensor, float]:
+        spreads, typical = self._of_slabs(sizes)
+        hardest = _backend.zeros((), sizes) + 1
+        for axis, length in enumerate(sizes.shape):
+            if length >= _SHORTEST_FIBRE:
+                step = max(length // (2 * _SHORTEST_FIBRE), 1)
+                some = (slice(None),) * axis + (slice(None, None, step),)
+                ratios = sizes[some] / spreads[some]
+                fibres = _MEDIAN_PER_THIRD * _quantiles(
+                    ratios, self._known[some], axis, _FIBRE_PART
+                )
+                hardest = tl.maximum(hardest, tl.clip(fibres, 1, _HARDEST_FIBRE))
+        return spreads * hardest * _SPREADS_PER_MEDIAN, _SPREADS_PER_MEDIAN * typical
+
+    def _of_slabs(self, sizes: Tensor) -> tuple[Tensor, float]:
+        flat, slabs = tl.reshape(sizes, (-1,)), self._slabs
+        *modes, bands = (
+            _quantiles(flat[each.entries], each.known, 1)[:, 0] + self._least / 2 for each in slabs
         )
-    spreads, hardest = widening * bands, _backend.zeros((), sizes) + 1
-    for axis, length in enumerate(sizes.shape):
-        if length >= _SHORTEST_FIBRE:
-            some = (slice(None),) * axis + (
-                slice(None, None, max(length // (2 * _SHORTEST_FIBRE), 1)),
-            )
-            fibres = _quantiles(sizes[some] / spreads[some], known[some], axis, _FIBRE_PART)
-            hardest = tl.maximum(hardest, tl.clip(_MEDIAN_PER_THIRD * fibres, 1, _HARDEST_FIBRE))
-    return spreads * hardest * _SPREADS_PER_MEDIAN, _SPREADS_PER_MEDIAN * typical
+        typical = float(_quantiles(bands, tl.any(slabs[-1].known, axis=1), 0)[0]) or self._least
+        widest = tl.zeros_like(bands[:1])
+        widening = widest + 1
+        for medians, slab in zip(modes, slabs, strict=False):
+            reliable = medians[:, None] * (slab.entries.shape[1] >= _FEWEST)
+            widening = widening[..., None, :] * tl.clip(reliable / typical, 1, None)
+            widest = tl.maximum(widest[..., None, :], reliable)
+        product, widest = widening * bands, tl.maximum(widest, bands)
+        # Where a strong row meets a strong column, their sizes multiply. Misfits do not: an outlier
+        # there would spoil both, and then hide in their product for good. So the product may exceed
+        # its widest factor only as far as it did in the data itself.
+        if self._first_excess is None:
+            self._first_excess = tl.clip(product / widest, 1, None)
+        return tl.minimum(product, self._first_excess * widest), typical
 
 
 def _quantiles(values: Tensor, known: Tensor, axis: int, part: int = 2) -> Tensor:

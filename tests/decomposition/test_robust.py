@@ -82,6 +82,16 @@ def test_a_matrix_is_split_too():
     assert error(x[..., None], tubal_robust_pca((x + spikes(x, 0.05))[..., None], 2)[0]) < 1e-6
 
 
+@pytest.mark.parametrize("seed", [1, 11, 12, 14])
+def test_no_outlier_hides_where_a_badly_fitted_row_and_column_meet(seed):
+    rng = np.random.default_rng(seed)
+    (rows, columns), rank = rng.choice([40, 60, 100, 150], 2), rng.integers(1, 6)
+    share = rng.choice([0.05, 0.1])
+    x = rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns))
+    spoiled = np.where(rng.random(x.shape) < share, rng.uniform(x.min(), x.max(), x.shape), x)
+    assert error(x, tubal_robust_pca(spoiled)[0]) < 1e-8
+
+
 @pytest.mark.parametrize("value", [0.0, 7.0])
 @pytest.mark.parametrize("shape", [(1, 1), (6, 5, 4), (1, 20, 3)])
 def test_a_constant_has_no_outliers(value, shape):
