@@ -58,7 +58,18 @@ def tubal_tensor_train_cross(
 
 @overload
 def tubal_tensor_train_cross(
-    source: Any, shape: Sequence[int] | None = None, *, return_info: bool, **options: Any
+    source: Any,
+    shape: Sequence[int] | None = None,
+    *,
+    rel_error: float = 1e-4,
+    max_rank: IntRank | None = None,
+    max_evaluations: int | None = None,
+    transform: AnyTransform = "fft",
+    cache: Cache | None = None,
+    callback: Callable[[TTTensor, float], object] | None = None,
+    random_state: RandomState = None,
+    verbose: bool = False,
+    return_info: bool,
 ) -> Any: ...
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import tensorly as tl
@@ -108,7 +108,7 @@ def tubal_robust_pca(
         )
     ranks = () if rank is None else validate_ttt_rank(tuple(tensor.shape), rank)[1:-1]
     data, known, exponent = _scaled(tensor, observed)
-    chosen = _best_transform(data, known, ranks) if is_named(transform, "auto") else transform
+    chosen: Any = _best_transform(data, known, ranks) if is_named(transform, "auto") else transform
 
     history: list[float] = []
     for fit in _rounds(data, known, chosen, ranks):
