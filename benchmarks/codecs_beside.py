@@ -7,8 +7,9 @@ import itertools
 import lzma
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import av
 import imagecodecs
 import numpy as np
 from common import error
@@ -16,6 +17,9 @@ from common import error
 Codec = Callable[[float], tuple[int, np.ndarray]]  # from a tolerance to bytes and the decoding
 
 _BISECTIONS = 12
+# x265 at its most thorough, with all that serves the eye turned off, and no text in the stream.
+_X265 = {"preset": "veryslow", "tune": "psnr"}
+_X265_SETTINGS = "rd-refine=1:info=0:vui-timing-info=0:log-level=none:pools=none:frame-threads=1"
 
 
 class Found(NamedTuple):
@@ -71,8 +75,64 @@ def sperr_pointwise(x: np.ndarray, bound: float) -> int:
     return min(len(imagecodecs.sperr_encode(z, bound, "pwe")) for z in arrangements(x))
 
 
-def pca_jpeg2000(x: np.ndarray, rel_error: float) -> float:
-    """The leading components of the bands as one JPEG 2000 image, and their basis by LZMA."""
+def _hevc(frames: np.ndarray, settings: str) -> tuple[int, np.ndarray]:
+    """The bytes of a raw HEVC stream of grey frames, of 8 or 12 bits, and its decoding."""
+    pixels = "gray" if frames.dtype == np.uint8 else "gray12le"
+    encoder, decoder = av.CodecContext.create("libx265", "w"), av.CodecContext.create("hevc", "r")
+    encoder.height, encoder.width = frames.shape[1:]
+    encoder.pix_fmt, encoder.framerate = pixels, 30
+    encoder.options = {**_X265, "x265-params": f"{_X265_SETTINGS}:{settings}"}
+    pictures = [av.VideoFrame.from_ndarray(np.ascontiguousarray(f), pixels) for f in frames]
+    stream = b"".join(
+        bytes(packet) for each in [*pictures, None] for packet in encoder.encode(each)
+    )
+    packets = [*decoder.parse(stream), *decoder.parse(), None]
+    return len(stream), np.array([f.to_ndarray() for each in packets for f in decoder.decode(each)])
+
+
+def x265(clip: np.ndarray, rel_error: float) -> float:
+    """A clip of 8-bit grey frames, time last, with motion and a single key frame."""
+    frames, low, high, best = np.moveaxis(clip, -1, 0).astype(np.uint8), 19.0, 51.0, math.inf
+    for _ in range(8):  # to an eighth of a step of quality
+        quality = (low + high) / 2
+        size, decoded = _hevc(frames, f"crf={quality}:keyint=-1")
+        if error(clip, np.moveaxis(decoded, 0, -1)) <= rel_error:
+            low, best = quality, min(best, size)
+        else:
+            high = quality
+    return best
+
+
+def _jpeg2000(planes: np.ndarray, tolerance: float) -> tuple[int, np.ndarray]:
+    unit = np.abs(planes).max() / 32000
+    stream = imagecodecs.jpeg2k_encode(
+        np.rint(planes / unit).astype(np.int16),
+        20 * math.log10(2**16 * unit / tolerance),
+        codecformat="j2k",
+        mct=False,
+        reversible=False,
+    )
+    return len(stream), unit * imagecodecs.jpeg2k_decode(stream).reshape(planes.shape)
+
+
+def _hevc_intra(planes: np.ndarray, step: float) -> tuple[int, np.ndarray]:
+    """The planes one below the other in a 12-bit picture, each centred at a cost of 2 bytes."""
+    height, width, count = planes.shape
+    centres = (planes.max(axis=(0, 1)) + planes.min(axis=(0, 1))) / 2
+    finest = np.abs(planes - centres).max() / 2046
+    # HEVC's step is 16 * 2**((qp - 4) / 6) levels of 12 bits. The unit fills in between whole qp.
+    qp = min(max(math.floor(4 + 6 * math.log2(step / finest / 16)), 0), 51)
+    unit = max(step / (16 * 2 ** ((qp - 4) / 6)), finest)
+    offsets = np.rint(centres / unit) - 2048
+    levels = np.moveaxis(np.rint(planes / unit) - offsets, -1, 0).astype(np.uint16)
+    blocks = np.pad(levels, [(0, 0), (0, -height % 8), (0, -width % 8)], "edge")
+    size, decoded = _hevc(blocks.reshape(1, -1, blocks.shape[2]), f"qp={qp}:ipratio=1")
+    restored = np.moveaxis(decoded.reshape(blocks.shape)[:, :height, :width], 0, -1)
+    return size + 2 * count, unit * (restored + offsets)
+
+
+def _after_pca(picture_codec: Callable[..., Any], x: np.ndarray, rel_error: float) -> float:
+    """The leading components of the bands as one picture, and their basis by LZMA."""
     pixels = x.reshape(-1, x.shape[-1])
     _, singular, components = np.linalg.svd(pixels, full_matrices=False)
     rmse = rel_error * math.sqrt(np.mean(pixels**2))
@@ -83,19 +143,17 @@ def pca_jpeg2000(x: np.ndarray, rel_error: float) -> float:
         overhead = len(lzma.compress(changes.T.tobytes(), lzma.FORMAT_ALONE))
         basis = np.linalg.qr(whole.T)[0]
         planes = (pixels @ basis).reshape(*x.shape[:2], count)
-        unit = np.abs(planes).max() / 32000
-        image = np.rint(planes / unit).astype(np.int16)
 
         def codec(tolerance: float) -> tuple[int, np.ndarray]:
-            psnr = 20 * math.log10(2**16 * unit / tolerance)
-            stream = imagecodecs.jpeg2k_encode(
-                image, psnr, codecformat="j2k", mct=False, reversible=False
-            )
-            decoded = imagecodecs.jpeg2k_decode(stream).reshape(planes.shape)
-            return overhead + len(stream), unit * decoded @ basis.T
+            n_bytes, decoded = picture_codec(planes, tolerance)
+            return overhead + n_bytes, decoded @ basis.T
 
         return _coarsest(codec, x, rel_error).size
 
     spreads = singular / math.sqrt(len(pixels)) / rmse
     counts = {min(max(int((spreads > least).sum()), 3), len(singular)) for least in (0.8, 1.4, 2.4)}
     return min(itertools.starmap(size, itertools.product(counts, (5, 10))))
+
+
+pca_jpeg2000 = functools.partial(_after_pca, _jpeg2000)
+pca_hevc = functools.partial(_after_pca, _hevc_intra)

@@ -80,6 +80,23 @@ def sizes(inputs: Inputs) -> None:
     table("Bytes", headings, [row(*case) for case in CASES])
 
 
+def hevc(inputs: Inputs) -> None:
+    """Loose bounds only: at tight ones, the 12 bits of x265 are too few for a first component."""
+
+    def row(name: str, bound: float) -> list[Any]:
+        x = array_of(inputs, name)
+        is_clip = name == "carphone"
+        ours = verified(x, "rel_error", bound).nbytes
+        theirs = (rivals.x265 if is_clip else rivals.pca_hevc)(x, bound)
+        rival = "x265" if is_clip else "PCA + HEVC intra"
+        return [name, bound, ours, rival, theirs, f"{theirs / ours:.2f}"]
+
+    cases = [("moffett", 0.05), ("moffett", 0.02), ("jasper", 0.05), ("samson", 0.05)]
+    cases += [("samson", 0.02), ("pines", 0.03), ("carphone", 0.05)]
+    headings = ["input", "rel_error", "ours", "rival", "its bytes", "over ours"]
+    table("Beside HEVC", headings, [row(*case) for case in cases])
+
+
 def causes(inputs: Inputs) -> None:
     """The train without the coder, the coder without the train, and both."""
 
@@ -167,4 +184,4 @@ def figure(inputs: Inputs) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, sizes, causes, speed, tubes, gaps, figure)
+    run_sections(__doc__, sizes, hevc, causes, speed, tubes, gaps, figure)
