@@ -38,6 +38,7 @@ The rest only makes the encoder's choices, and may change freely. Start reading 
 `slice_planning` `planning` for a Fourier tube, and whether it is worth coding
 `original`       the array to be coded, and the error of a decoding
 `entry_bound`    how near ``max_error`` makes the train come to each entry
+`marks`          a lossless result whose gaps stay among its entries, without masks
 `encoder`        the search for the step that meets a target, and the final check
 ================ ===============================================================================
 

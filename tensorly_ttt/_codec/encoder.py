@@ -30,7 +30,7 @@ from .payload import Decoded, Quantised, read_payload, write_quantised, write_ve
 from .planning import Sketch, folding_of, safe_step
 from .slice_draft import SliceDrafter
 from .slice_planning import SliceSketch
-from .verbatim import may_take_less
+from .verbatim import LOSSLESS_SAMPLE, may_take_less
 
 # Another BLAS decodes to slightly different floats, and the bounds must hold there too. So a bound
 # on the norm, or on every entry, is first tightened by this share of itself,
@@ -82,8 +82,7 @@ _STRIDE, _STRIDE_GROWTH = 1.35, 1.25
 # Storing the entries as they are can win above this many bits an entry, or in an array of at most
 # this many entries, where the headers of a train count. Elsewhere it is not worth the time.
 _DENSE, _TINY = 3.0, 4096
-# This many entries tell whether it may. For a lossless result, that is enough for distant repeats.
-_LOSSY_SAMPLE, _LOSSLESS_SAMPLE = 2**16, 2**21
+_LOSSY_SAMPLE = 2**16  # This many entries tell whether it may, unless the result is lossless.
 
 
 class Coded(NamedTuple):
@@ -373,7 +372,7 @@ class Encoder:
         if not holds(array):
             return self._verbatim()
         is_lossless, nbytes = coded.train_error == 0 < self._original.energy, len(coded.payload)
-        sample = _LOSSLESS_SAMPLE if is_lossless else _LOSSY_SAMPLE
+        sample = LOSSLESS_SAMPLE if is_lossless else _LOSSY_SAMPLE
         if array.size > _TINY and not (
             (is_lossless or 8 * nbytes > _DENSE * array.size)
             and may_take_less(self._original.array, nbytes, sample)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _backend
 from .._checks import check_fits_in_memory
+from .._data.fills import Fill, compact, holding
 from .._folding import Folding, folded_positions
 from .._numerics import linalg, scaling
 from .._numerics.threads import spans
@@ -27,9 +28,11 @@ from .wire import Reader, Writer
 
 # A payload starts with these flags.
 _VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE, _IS_FOURIER, _HAS_UNIT = 1, 2, 4, 8, 16
+_MARKED = 3  # This stands in their place if verbatim numbers have the values of fills among them.
 # A payload may hold this many integers, and this many more for each of its bytes. So a short one
 # cannot make the decoder allocate much, and the encoder pads those that would break the rule.
 _FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
+MOST_MARKS = 2**8  # Each costs the decoder a pass over the array, and a mask.
 _AT_ONCE = 2**18  # This many entries are finished at a time, to avoid a second whole array.
 
 
@@ -68,6 +71,7 @@ class Decoded:
     whole: WholeNumbers | None = None
     unit: np.ndarray | None = None
     is_verbatim: bool = False
+    marked: tuple[Fill, ...] = ()  # the fills whose masks were found from their values
 
     @classmethod
     def of(cls, quantised: Quantised, folding: Folding, dtype: np.dtype) -> Decoded:
@@ -187,17 +191,22 @@ def write_quantised(quantised: Quantised, *, is_complex: bool) -> bytes:
     return bytes(stream.content)
 
 
-def write_verbatim(array: np.ndarray) -> bytes:
-    """Every entry exactly: a train of one core."""
-    return bytes([_VERBATIM]) + write_numbers(array)
+def write_verbatim(array: np.ndarray, marked: Sequence[Fill] = ()) -> bytes:
+    """Every entry exactly: a train of one core. `array` holds the values of the `marked` fills."""
+    start = Writer()
+    start.count(*([_MARKED, len(marked)] if marked else [_VERBATIM]))
+    for fill in marked:
+        start.real(float(fill.value))
+        start.count(fill.is_data)
+    return bytes(start.content) + write_numbers(array)
 
 
 def read_payload(content: bytes, folding: Folding, dtype: np.dtype) -> Decoded:
     stream = Reader(content)
     kind = stream.count(most=_HAS_CORRECTIONS + _IS_WHOLE + _IS_FOURIER + _HAS_UNIT)
     with _backend.using("numpy"), np.errstate(all="ignore"):
-        if kind == _VERBATIM:
-            decoded = _read_verbatim(stream, folding, dtype)
+        if kind in (_VERBATIM, _MARKED):
+            decoded = _read_verbatim(stream, kind, folding, dtype)
         else:
             decoded = Decoded.of(_read_quantised(stream, kind, folding, dtype), folding, dtype)
     stream.expect_end()
@@ -206,11 +215,19 @@ def read_payload(content: bytes, folding: Folding, dtype: np.dtype) -> Decoded:
     return decoded
 
 
-def _read_verbatim(stream: Reader, folding: Folding, dtype: np.dtype) -> Decoded:
+def _read_verbatim(stream: Reader, kind: int, folding: Folding, dtype: np.dtype) -> Decoded:
     if len(grids_of(folding)) > 1:
         raise ValueError("it holds one core for several modes")
-    core = read_numbers(stream, math.prod(folding.padded), dtype).reshape(1, 1, -1, 1)
-    return Decoded(folding, dtype, [Block((0,), [core])], is_verbatim=True)
+    n_marks = stream.count(1, MOST_MARKS) if kind == _MARKED else 0
+    marks = [(stream.real(), bool(stream.count(most=1))) for _ in range(n_marks)]
+    core = read_numbers(stream, math.prod(folding.padded), dtype).reshape(folding.folded_shape)
+    marked = []
+    for value, is_data in marks:
+        where = holding(core, np.array(value, dtype).real)
+        marked.append(Fill(compact(folding.unfold(where)), value, is_data))
+        core[where] = 0
+    blocks = [Block((0,), [core.reshape(1, 1, -1, 1)])]
+    return Decoded(folding, dtype, blocks, is_verbatim=True, marked=tuple(marked))
 
 
 def _read_unit(stream: Reader, shape: Sequence[int]) -> np.ndarray:
@@ -254,7 +271,7 @@ def read_ranks(stream: Reader, folding: Folding, dtype: np.dtype) -> SliceRanks 
     """
     limit = _FREE_INTEGERS + _INTEGERS_PER_BYTE * stream.remaining
     per_entry = 1 + (dtype.kind == "c")
-    if (kind := stream.count()) == _VERBATIM:
+    if (kind := stream.count()) in (_VERBATIM, _MARKED):
         return []
     _read_start(stream, kind, folding, per_entry)
     if not has_fourier_tube(kind):

@@ -79,6 +79,7 @@ class Contents(NamedTuple):
     dtype: np.dtype | None  # None if the payload is a train in version 1, with its own dtype
     target: Asked | None = None
     extremes: Extremes | None = None
+    marked: Sequence[Fill] = ()  # further fills, which only the payload holds; for writing
 
 
 def write_stream(contents: Contents) -> bytes:

@@ -18,6 +18,7 @@ _SAMPLE = 2**18
 # The best form is seldom smaller than a quick run of LZMA by more than this factor, unless that has
 # shrunk the numbers to under this share. Both are empirical.
 _QUICK_LOSS, _REPETITIVE = 1.35, 1 / 8
+LOSSLESS_SAMPLE = 2**21  # A quick look at this many entries also sees distant repeats.
 _AT_ONCE = 2**18  # This many numbers are looked at together, to avoid a second whole array.
 
 

@@ -125,8 +125,10 @@ class CompressedArray:
             payload, dtype = write_archive(self.decomposition), None
         else:
             return write_archive(self.decomposition, details)
-        contents = Contents(*details[:3], self._fills, self.metadata, payload, dtype, *details[3:])
-        return write_stream(contents)
+        marked = () if self._coded is None else self._coded.decoded.marked
+        fills = self._fills[: len(self._fills) - len(marked)]
+        contents = Contents(*details[:3], fills, self.metadata, payload, dtype, *details[3:])
+        return write_stream(contents._replace(marked=marked))
 
     @_backend.lending
     def to_tensor(self) -> Tensor:
@@ -208,7 +210,7 @@ def entry_bytes(dtype: str) -> int:
 
 def compressed_of(contents: Contents) -> CompressedArray:
     """What a stream holds, on the active backend."""
-    folding, rel_error, source_dtype, fills, metadata, payload, dtype, target, ends = contents
+    folding, rel_error, source_dtype, fills, metadata, payload, dtype, target, ends, _ = contents
     if dtype is not None:
         like = _backend.as_tensor(np.zeros((), dtype))
         return with_coded(contents, read_payload(payload, folding, dtype), like)
@@ -227,7 +229,7 @@ def with_coded(contents: Contents, decoded: Decoded, like: Tensor) -> Compressed
         contents.source_dtype,
         metadata=contents.metadata,
         target=contents.target,
-        _fills=tuple(contents.fills),
+        _fills=(*contents.fills, *decoded.marked),
         _coded=_Payload(contents.payload, decoded),
         _extremes=contents.extremes,
     )

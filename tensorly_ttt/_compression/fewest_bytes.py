@@ -9,6 +9,7 @@ import numpy as np
 from .. import _backend
 from .._codec.encoder import Coded, Encoder
 from .._codec.entry_bound import EntryBound
+from .._codec.marks import without_masks
 from .._codec.original import Original, whole_range
 from .._codec.slice_draft import settle_gaps
 from .._codec.slice_planning import best_fourier_folding, fourier_rival
@@ -80,7 +81,10 @@ def compress_to_bytes(
             ):
                 with contextlib.suppress(UnreachableTargetError):  # It has a larger least size.
                     coded = min(coded, encode(rival, is_fourier=True), key=merit)
-    return with_coded(contents(coded.decoded.folding, coded), coded.decoded, like=source.values)
+        best = contents(coded.decoded.folding, coded), coded.decoded
+        if coded.rel_error == 0:
+            best = without_masks(array, best[0]) or best
+    return with_coded(*best, like=source.values)
 
 
 def _entry_bound(source: Input, array: np.ndarray, limit: Limit) -> EntryBound:

@@ -42,6 +42,13 @@ def outside(fills: Sequence[Fill]) -> np.ndarray | None:
     return ~functools.reduce(np.logical_or, [fill.where for fill in fills]) if fills else None
 
 
+def holding(array: np.ndarray, value: Any) -> np.ndarray:
+    """True at the entries that are `value`. Here NaN is itself, and -0.0 is not 0."""
+    if np.isnan(value):
+        return np.asarray(np.isnan(array))
+    return np.asarray((array == value) & (np.signbit(array.real) == np.signbit(value)))
+
+
 def with_fills(
     values: Tensor, fills: Sequence[Fill], positions: Sequence[np.ndarray] | None = None
 ) -> Tensor:

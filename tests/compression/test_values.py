@@ -154,6 +154,30 @@ def test_lossless_keeps_every_bit_in_no_more_than_lzma_takes(x, name):
 
 
 @pytest.mark.parametrize(
+    ("dtype", "gap", "options"),
+    [
+        ("f4", np.nan, {"max_error": 0}),
+        ("c8", np.nan, {"max_error": 0}),
+        ("f8", np.inf, {"rel_error": 0, "minimize": "bytes"}),
+        ("f4", -9999.9, {"max_error": 0, "nodata": -9999.9}),
+        ("u1", 255, {"max_error": 0, "nodata": 255}),
+        ("u1", 0, {"max_error": 0, "exact": 0}),
+    ],
+)
+def test_scattered_gaps_take_no_more_than_lzma_either(dtype, gap, options):
+    rng = np.random.default_rng(0)
+    x = np.tile(rng.uniform(1, 200, (20, 50)), (4, 1)).astype(dtype)
+    x[np.tile(rng.random((20, 50)) < 0.2, (4, 1))] = gap
+    x[rng.random(x.shape) < 0.002] = gap
+    y, c = decoded(x, **options)
+    assert y.astype(dtype).tobytes() == x.tobytes()
+    assert c.nbytes <= len(lzma.compress(x.tobytes())) + 40
+    gaps = np.isnan(x) | (x == np.array(options.get("nodata", 201), dtype))
+    assert np.array_equal(c.mask, ~gaps) if gaps.any() else c.mask is None
+    assert ttt.load(pickle.loads(pickle.dumps(c)).to_bytes()).to_bytes() == c.to_bytes()
+
+
+@pytest.mark.parametrize(
     "x",
     [2**60 + np.arange(60), 2**64 - 1 - np.arange(60, dtype="u8"), np.arange(60, dtype="g") / 3],
 )

@@ -186,7 +186,9 @@ def read_payload(fields, shape, grids, c, unfold):
         return parts[0::2] + 1j * parts[1::2] if c == 2 else parts
 
     kind = fields.count()
-    if kind == 1:
+    for _ in range(fields.count() if kind == 3 else 0):
+        fields.real(), fields.count()  # The numbers hold these values already.
+    if kind in (1, 3):
         return unfold(joined(fields.numbers()))
 
     exponent, step = fields.signed(), fields.real()

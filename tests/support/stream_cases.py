@@ -63,6 +63,7 @@ CASES = IN_VERSION_2 | {
     ),
     "dry": (np.where(PULSES > 0.99, np.inf, PULSES.clip(0)), {"max_error": 0.05, "exact": 0}),
     "table": (np.round(CUBE / 7) / 10, {"max_error": 0}),
+    "marked": (np.where(gaussian(CUBE.shape) > 1, np.nan, CUBE // 9 / 10), {"max_error": 0}),
     "repeats": (np.tile(gaussian(300, "f4"), 2)[:-1], {"max_error": 0}),
     "fourier_one_mode": (
         PULSES.astype("f2"),
