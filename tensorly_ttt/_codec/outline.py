@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from .._checks import check_number
-from .._data.fills import outside
+from .._data.fills import Tally
 from .._slices.trains import n_entries
 from . import payload, stream
 from .archive import ArrayDetails, TrainOutline, outline_archive
@@ -18,6 +18,10 @@ from .metadata import read_metadata, read_text
 from .slice_trains import SliceRanks, numbers_per_entry
 from .stream import HEADER_BYTES, MAGIC, Field, Header
 from .wire import Reader
+
+# Version 2 has no tally, so its masks are read if they have at most this many flags in all.
+_MOST_FLAGS = 2**26
+_MOST_TEXT = 2**16  # The names in the metadata are listed if its text deflates to this many bytes.
 
 
 class Outline(NamedTuple):
@@ -41,25 +45,32 @@ class Outline(NamedTuple):
         is_fourier = payload.has_fourier_tube(self.header.kind)
         return "fft" if is_fourier or self.header.folding.folded_shape[-1] == 1 else "pca"
 
-    def metadata(self, *, with_arrays: bool) -> dict[str, Any]:
+    def metadata(self) -> dict[str, Any]:
         field = self._field(Field.METADATA)
-        return (read_metadata if with_arrays else read_text)(field) if field.remaining else {}
+        return read_metadata(field) if field.remaining else {}
 
-    def n_gaps(self, most_flags: int) -> int | None:
-        """None if that means reading masks of more than `most_flags` flags."""
+    def metadata_names(self) -> list[str] | None:
+        """None if the metadata has too much text for a quick answer."""
+        field = self._field(Field.METADATA)
+        if not field.remaining:
+            return []
+        if self._field(Field.METADATA).count() > _MOST_TEXT:
+            return None
+        return list(read_text(field))
+
+    def tally(self) -> Tally | None:
+        """None if the header lacks it, and the masks are too large for a quick answer."""
         if self.header is None:
-            return 0
+            return Tally()
+        if self.header.tally is not None:
+            return self.header.tally
         shape, skipped, field = self.header.folding.shape, *map(self._field, [Field.FILLS] * 2)
         shapes = []
         while skipped.remaining:
             shapes.append(_skip_fill(skipped, shape))
-        if len(shapes) * math.prod(map(max, zip(*shapes, strict=True))) > most_flags:
+        if len(shapes) * math.prod(map(max, zip(*shapes, strict=True))) > _MOST_FLAGS:
             return None
-        fills = [stream.read_fill(field, shape) for _ in shapes]
-        valid = outside([fill for fill in fills if not fill.is_data])
-        if valid is None:
-            return 0
-        return (valid.size - int(np.count_nonzero(valid))) * (math.prod(shape) // valid.size)
+        return Tally.of([stream.read_fill(field, shape) for _ in shapes], shape)
 
     def _field(self, tag: Field) -> Reader:
         """On a view of the file, so that only the bytes that are looked at come from the disk."""

@@ -23,7 +23,7 @@ from .cores import Part, orthonormalised, read_core, rows_of, write_core
 from .corrections import Corrections, WholeNumbers
 from .integers import IntegerReader, IntegerWriter
 from .slice_trains import SliceRanks
-from .verbatim import read_numbers, write_numbers
+from .verbatim import read_numbers, skip_numbers, write_numbers
 from .wire import Reader, Writer
 
 # A payload starts with these flags.
@@ -241,7 +241,8 @@ def _read_unit(stream: Reader, shape: Sequence[int]) -> np.ndarray:
 def _read_quantised(stream: Reader, kind: int, folding: Folding, dtype: np.dtype) -> Quantised:
     limit = _FREE_INTEGERS + _INTEGERS_PER_BYTE * (stream.remaining + 1)
     per_entry = 1 + (dtype.kind == "c")
-    exponent, step, whole, unit = _read_start(stream, kind, folding, per_entry)
+    exponent, step, whole = _read_start(stream, kind, per_entry)
+    unit = _read_unit(stream, folding.shape) if kind & _HAS_UNIT else None
     corrected = [(per_entry, *folding.shape)] if kind & _HAS_CORRECTIONS else []
     shapes = [] if kind & _IS_FOURIER else _read_core_shapes(stream, folding, per_entry)
     _check_declared(shapes + corrected, limit)
@@ -273,7 +274,10 @@ def read_ranks(stream: Reader, folding: Folding, dtype: np.dtype) -> SliceRanks 
     per_entry = 1 + (dtype.kind == "c")
     if (kind := stream.count()) in (_VERBATIM, _MARKED):
         return []
-    _read_start(stream, kind, folding, per_entry)
+    _read_start(stream, kind, per_entry)
+    if kind & _HAS_UNIT:
+        stream.flags(len(folding.shape))
+        skip_numbers(stream)
     if not has_fourier_tube(kind):
         return [
             shape[0] // per_entry for shape in _read_core_shapes(stream, folding, per_entry)[:-1]
@@ -283,14 +287,13 @@ def read_ranks(stream: Reader, folding: Folding, dtype: np.dtype) -> SliceRanks 
 
 
 def _read_start(
-    stream: Reader, kind: int, folding: Folding, per_entry: int
-) -> tuple[int, float, WholeNumbers | None, np.ndarray | None]:
+    stream: Reader, kind: int, per_entry: int
+) -> tuple[int, float, WholeNumbers | None]:
     exponent, step = stream.signed(1022), stream.real()
     whole = WholeNumbers(stream.real(), stream.real(), stream.real()) if kind & _IS_WHOLE else None
     if kind & _VERBATIM or (whole and not (per_entry == 1 and whole.lowest <= whole.highest)):
         raise ValueError("its kind is unknown")
-    unit = _read_unit(stream, folding.shape) if kind & _HAS_UNIT else None
-    return exponent, step, whole, unit
+    return exponent, step, whole
 
 
 def _read_slice_ranks(

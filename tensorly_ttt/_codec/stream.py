@@ -15,7 +15,7 @@ import numpy as np
 
 from .._checks import check_number
 from .._data.extremes import Extremes
-from .._data.fills import Fill
+from .._data.fills import Fill, Tally
 from .._errors import ForeignFileError
 from .._folding import Folding
 from .metadata import read_metadata, read_text, write_metadata
@@ -47,6 +47,7 @@ class Field(IntEnum):
     PAYLOAD = 0
     TARGET = 1
     FILLS = 2
+    TALLY = 3
     METADATA = 4
     KEPT = 6
     RANGE = 8
@@ -67,6 +68,7 @@ class Header(NamedTuple):
     places: dict[Field, slice]  # where the bytes of each field lie in the stream
     nbytes: int  # of the whole stream
     target: Asked | None
+    tally: Tally | None = None  # None in version 2, and where there are no fills
 
 
 class Contents(NamedTuple):
@@ -117,6 +119,10 @@ def _fields_of(contents: Contents) -> dict[Field, bytes]:
     present = {tag: bytes(field.content) for tag, field in optional.items() if field.content}
     if contents.target is not None:
         present[Field.TARGET] = write_target(contents.target)
+    if every_fill := [*contents.fills, *contents.marked]:
+        tally = Writer()
+        tally.count(*Tally.of(every_fill, contents.folding.shape))
+        present[Field.TALLY] = bytes(tally.content)
     return {Field.PAYLOAD: contents.payload, **present}
 
 
@@ -142,8 +148,16 @@ def read_header(start: bytes) -> Header:
     if Field.PAYLOAD not in places:
         raise ValueError("it has no payload")
     target = read_target(start[places[Field.TARGET]]) if Field.TARGET in places else None
+    tally = _read_tally(start[places[Field.TALLY]], folding) if Field.TALLY in places else None
     nbytes = end + CHECKSUM_BYTES
-    return Header(folding, rel_error, source_dtype, dtype, kind, places, nbytes, target)
+    return Header(folding, rel_error, source_dtype, dtype, kind, places, nbytes, target, tally)
+
+
+def _read_tally(content: bytes, folding: Folding) -> Tally:
+    field, entries = Reader(content), math.prod(folding.shape)
+    tally = Tally(field.count(most=entries), field.count(most=entries), field.count())
+    field.expect_end()
+    return tally
 
 
 def read_stream(content: bytes) -> Contents:

@@ -71,6 +71,12 @@ def read_numbers(stream: Reader, count: int, dtype: np.dtype) -> np.ndarray:
     return values.view(np.result_type(dtype, float))
 
 
+def skip_numbers(stream: Reader) -> None:
+    if stream.count() == _IS_TABLE:  # Its length, the table, and the form of the places follow.
+        stream.count(), stream.count(), stream.blob(), stream.count()
+    stream.blob()
+
+
 def _parts(values: np.ndarray) -> list[np.ndarray]:
     return [values[start : start + _AT_ONCE] for start in range(0, len(values), _AT_ONCE)]
 

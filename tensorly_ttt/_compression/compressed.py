@@ -17,7 +17,7 @@ from .._codec.archive import ArrayDetails, read_archive, write_archive
 from .._codec.payload import Decoded, read_payload
 from .._codec.stream import Contents, write_stream
 from .._data.extremes import Extremes
-from .._data.fills import Fill, outside, with_fills
+from .._data.fills import Fill, Tally, n_kept, outside, with_fills
 from .._folding import Folding, folded_positions
 from .._numerics import chunked, scaling
 from .._slices.entries import Indexer
@@ -97,8 +97,11 @@ class CompressedArray:
 
     @property
     def n_params(self) -> int:
-        """The real numbers in `decomposition`."""
-        return self.decomposition.n_params
+        """The real numbers in `decomposition`, and those that entries kept exactly take.
+
+        These are their values if they differ, and one number for every 64 flags of their mask.
+        """
+        return self.decomposition.n_params + n_kept(self._fills)
 
     @property
     def nbytes(self) -> int:
@@ -192,8 +195,7 @@ class CompressedArray:
             size = f"{self.nbytes:,} bytes"
             if tube > 1 and len(modes) == 1:
                 ranks = f"{sum(rank[0] for rank in train.slice_ranks)} slices"
-        valid = self._valid()
-        gaps = "" if valid is None else f", {1 - valid.mean():.1%} without data"
+        gaps = Tally.of(self._fills, self.shape).shares(self.shape)
         return (
             f"{' x '.join(map(str, self.shape))} {self.source_dtype} in {size} "
             f"({self.compression_ratio:.1f}x), relative error {self.rel_error:.4g}{gaps}\n"

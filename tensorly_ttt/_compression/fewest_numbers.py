@@ -12,9 +12,10 @@ import numpy as np
 import tensorly as tl
 from tqdm.auto import tqdm
 
-from .. import _backend
+from .. import _backend, _checks
 from .._backend import Tensor
 from .._data.extremes import Extremes
+from .._data.fills import n_kept
 from .._decomposition.dask import chunked_error, chunked_norm
 from .._decomposition.filling import LOOSEST, refilled, restored, smoothly_filled
 from .._decomposition.inputs import data_of
@@ -116,7 +117,7 @@ def best_train(
 def _goal(best: CompressedArray, target: TradeOff) -> Goal:
     if isinstance(target, SizeTarget):
         return Goal(target.n_params, best.rel_error)
-    return Goal(best.n_params, target.rel_error)
+    return Goal(best.decomposition.n_params, target.rel_error)
 
 
 def _score(source: Input, result: CompressedArray, target: TradeOff) -> tuple[float, int]:
@@ -159,7 +160,13 @@ def _as_tatcu_would(source: Input, choice: Choice, target: TradeOff) -> Compress
 
 def _target(source: Input, limit: Limit) -> TradeOff:
     if limit.name == "ratio":
-        return SizeTarget(int(count_numbers(source.values) / limit.value))
+        budget, kept = int(count_numbers(source.values) / limit.value), n_kept(source.fills)
+        if kept and kept >= budget:
+            _checks.warn(
+                f"ratio={limit.value:g} is missed, since the entries kept exactly take {kept:,} "
+                'numbers. Pass minimize="bytes", or name the output .ttt, which packs them.'
+            )
+        return SizeTarget(budget - kept if kept < budget else budget)
     if limit.name == "rel_error":
         return ErrorTarget(limit.value)
     values = source.values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,11 +13,45 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 
+_FLAGS_IN_A_NUMBER = 64  # A mask of exact entries counts as the doubles that would hold it.
+
 
 class Fill(NamedTuple):
     where: np.ndarray  # on the host, with length 1 along the axes where it does not vary
     value: float | np.ndarray  # one for all, or one for each entry, in the order of `picked`
     is_data: bool = False  # True for the likes of a constant alpha channel
+
+
+class Tally(NamedTuple):
+    """What the fills of an array amount to."""
+
+    n_gaps: int = 0
+    n_exact: int = 0  # entries with data that come back exactly
+    n_params: int = 0  # the real numbers that are kept for those
+
+    @classmethod
+    def of(cls, fills: Sequence[Fill], shape: Sequence[int]) -> Tally:
+        n_gaps = _n_covered([fill for fill in fills if not fill.is_data], shape)
+        has_exact = any(fill.is_data for fill in fills)
+        return cls(n_gaps, _n_covered(fills, shape) - n_gaps if has_exact else 0, n_kept(fills))
+
+    def shares(self, shape: Sequence[int]) -> str:
+        """To be appended to a description of the array."""
+        counts = {"without data": self.n_gaps, "kept exactly": self.n_exact}
+        return "".join(f", {n / math.prod(shape):.1%} {name}" for name, n in counts.items() if n)
+
+
+def n_kept(fills: Sequence[Fill]) -> int:
+    """The real numbers that the masks and the values of exact entries take."""
+    count = sum(fill.where.size // _FLAGS_IN_A_NUMBER for fill in fills if fill.is_data)
+    values = [fill.value for fill in fills if isinstance(fill.value, np.ndarray)]
+    return count + sum(rows.size * (2 if rows.dtype.kind == "c" else 1) for rows in values)
+
+
+def _n_covered(fills: Sequence[Fill], shape: Sequence[int]) -> int:
+    if (free := outside(fills)) is None:
+        return 0
+    return (free.size - int(np.count_nonzero(free))) * (math.prod(shape) // free.size)
 
 
 def compact(mask: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def check(info, content):
     loaded = ttt.load(content)
     train = getattr(loaded, "decomposition", loaded)
     expected = {"shape": loaded.shape, "nbytes": len(content)}
-    expected |= {"n_params": train.n_params, "rank": train.rank}
+    expected |= {"n_params": loaded.n_params, "rank": train.rank}
     if loaded is not train:
         expected |= {
             "dtype": loaded.source_dtype,
@@ -50,7 +50,8 @@ def check(info, content):
     assert found == json.loads(json.dumps(expected, default=np.ndarray.tolist))
     assert repr(train if loaded is train else loaded.folding).split("(")[0] in info(content)
     if loaded is not train:
-        assert str(loaded).splitlines()[-1] in info(content)
+        first, *_, last = str(loaded).splitlines()
+        assert last in info(content) and first.split("x), ")[1] + "\n" in info(content)
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -123,5 +124,23 @@ def test_a_masked_stream_of_a_huge_shape(info, version, varies, monkeypatch):
         stream.deflated(b""), stream.blob(contents.payload)
         content = b"\x89TTT" + stream.content
         content += zlib.crc32(content).to_bytes(4, "little")
-    assert ("with a mask" if all(varies) else "25.0% without data") in info(content)
-    assert info(content, "--json")["entries_without_data"] == (None if all(varies) else 2**49)
+    is_unknown = version == 2 and all(varies)
+    assert ("with a mask" if is_unknown else "25.0% without data") in info(content)
+    assert info(content, "--json")["entries_without_data"] == (None if is_unknown else 2**49)
+
+
+@pytest.mark.parametrize("name", ["gaps", "dry", "bands", "numbers"])
+def test_masks_and_kept_entries_are_not_read(info, name):
+    content = (DATA / "v3" / f"{name}.ttt").read_bytes()
+    broken = bytearray(content)
+    for tag, place in read_header(content).places.items():
+        if tag in (Field.FILLS, Field.KEPT):
+            broken[place] = b"\xff" * (place.stop - place.start)
+    assert broken != content
+    assert (info(broken), info(broken, "--json")) == (info(content), info(content, "--json"))
+
+
+def test_long_metadata_is_left_to_json(info):
+    note = {"note": np.random.default_rng(0).bytes(2**17).hex()}
+    content = write_stream(read_stream((DATA / "v3/cube.ttt").read_bytes())._replace(metadata=note))
+    assert "metadata: see --json" in info(content) and info(content, "--json")["metadata"] == note

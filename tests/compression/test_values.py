@@ -123,6 +123,19 @@ def test_a_class_band_is_exact_and_cheap():
     assert c.nbytes < ttt.compress(CUBE, max_error=3).nbytes + 300
 
 
+def test_entries_kept_exactly_count_as_numbers():
+    options = {"folding": None, "transform": "pca"}
+    classes = ttt.io.Dataset(CLASSES.astype("u1"), {"palette": [[n, n, n] for n in range(31)]})
+    c = ttt.compress(classes, rel_error=0.1, **options)
+    assert c.n_params >= CLASSES.size and c.compression_ratio <= 1
+    assert f"{c.n_params:,} numbers" in str(c) and "100.0% kept exactly" in str(c)
+    with pytest.warns(UserWarning, match="ratio=2 is missed"):
+        ttt.compress(classes, ratio=2, **options)
+    c = ttt.compress(RAIN, ratio=8, exact=0, **options)
+    assert c.n_params == c.decomposition.n_params + RAIN.size // 64 <= RAIN.size / 8
+    assert "50.0% kept exactly" in str(c)
+
+
 def test_kept_entries_on_each_backend(backend):
     x = CUBE[:4, :4, :3].astype("f4")
     x[0, 0, 0], x[1, 1, 1] = np.inf, 7

@@ -124,7 +124,8 @@ def read_version_3(fields):
     while header.rest:
         tag, length = header.count(), header.count()
         tagged[tag] = Fields((header if tag % 2 else fields).take(length))
-    assert tagged.keys() <= {0, 1, 2, 4, 6, 8} and tagged[0].rest[0] == kind
+    assert tagged.keys() <= {0, 1, 2, 3, 4, 6, 8} and tagged[0].rest[0] == kind
+    assert (3 in tagged) == (2 in tagged or kind == 3)
     fills = []
     while 2 in tagged and tagged[2].rest:
         fills.append(read_fill(tagged[2], folding[0]))
