@@ -10,11 +10,12 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._compare.methods import METHODS
-from . import commands, comparison, description, measures
+from . import commands, comparison, description, examples, measures
 
 PROGRAM = "tensorly-ttt"
 
 _EXAMPLES = f"""examples:
+  {PROGRAM} compare --example waves
   {PROGRAM} compress cube.hdr cube.ttt --rel-error 0.02
   {PROGRAM} decompress cube.ttt restored.hdr
   {PROGRAM} metrics cube.hdr restored.hdr"""
@@ -73,7 +74,7 @@ def parser() -> argparse.ArgumentParser:
     reporting = _switch("--json", "print JSON instead of text")
     top = _Parser(
         prog=PROGRAM,
-        description="Compress arrays to .ttt files with the tubal tensor train.",
+        description="Compare, compress and complete arrays with the tubal tensor train.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -129,7 +130,12 @@ def parser() -> argparse.ArgumentParser:
     )
 
     sub = command(comparison.compare, reading, writing, reporting)
-    sub.add_argument("input", nargs="?", type=Path, help="an array file; default: Indian Pines")
+    sub.add_argument("input", nargs="?", type=Path, help="an array file; without one, an example")
+    sub.add_argument(
+        "--example",
+        choices=examples.EXAMPLES,
+        help="instead of a file: a measured cube (pines, the default), or synthetic delayed waves",
+    )
     target = sub.add_mutually_exclusive_group()
     target.add_argument(
         "--rel-error", type=float, help=f"at equal error (default {comparison.DEFAULT_ERROR})"

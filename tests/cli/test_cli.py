@@ -276,7 +276,7 @@ def test_compare_prints_rows_as_they_come_and_ends_with_a_verdict(capsys, monkey
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert run("compare image.npy --methods tatcu tt") == 0
     assert so_far[0].splitlines()[-1].startswith("TATCU")
-    row, _, verdict, sizes = capsys.readouterr().out.splitlines()
+    row, _, verdict, _, sizes = capsys.readouterr().out.splitlines()
     assert row.startswith("TensorLy")
     assert " wins with " in verdict
     assert f"the source takes {Path('image.npy').stat().st_size:,}" in sizes
