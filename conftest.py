@@ -8,6 +8,7 @@ runs both ways: lending is what users get.
 """
 
 import contextlib
+import doctest
 import importlib.util
 import os
 
@@ -46,6 +47,15 @@ def pytest_configure(config):
     config.backends = [name for name in PACKAGES if is_usable(name)]
     config.addinivalue_line("markers", "backends(*names): run only on these backends")
     config.addinivalue_line("markers", "lends(*names): let these backends use the NumPy kernels")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The README switches to PyTorch, which no extra installs. Without it, the rest still runs."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and "pytorch" not in config.backends:
+            for example in item.dtest.examples:
+                if '"pytorch"' in example.source:
+                    example.options[doctest.SKIP] = True
 
 
 def pytest_generate_tests(metafunc):
