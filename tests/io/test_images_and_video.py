@@ -197,3 +197,17 @@ def test_a_clip_trimmed_by_an_edit_list_is_quiet(tmp_path):
 def test_png_text_under_any_name(tmp_path):
     ttt.io.write(tmp_path / "a.png", noise(4, 4), {"text": {"光": "é"}})
     assert ttt.io.read(tmp_path / "a.png").metadata["text"] == {"光": "é"}
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize("depth", [2, 4])
+def test_a_grey_png_of_few_bits_keeps_its_counts_and_its_depth(depth):
+    counts, layout = noise(5, 7) % 2**depth, {"width": 7, "height": 5, "count": 1, "dtype": "uint8"}
+    with rasterio.open("a.png", "w", "PNG", nbits=depth, **layout) as file:
+        file.write(counts, 1)
+    data = ttt.io.read("a.png")
+    equal(data.array, counts)
+    ttt.io.write("b.png", ttt.compress(data, max_error=0, verbose=False))
+    with rasterio.open("b.png") as file:
+        equal(file.read(1), counts)
+    equal(Image.open("b.png"), Image.open("a.png"))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import re
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -24,11 +25,14 @@ from .base import (
     leaving_out,
     made_upright,
     note,
+    start_of,
 )
 
 _LUMA = np.array([0.299, 0.587, 0.114])  # as Pillow weighs the colours (ITU-R BT.601)
 _GDAL_DRIVERS = ("PNG", "JPEG", "BMP", "GIF")  # Pillow has the same names
 _PNG_BIT_DEPTH, _PNG_HEADER_END = 24, 33  # offsets in bytes from the start of the file
+_PNG_IHDR, _PNG_WIDTH = 12, 16  # where the header's name starts, and its first field
+_FEW_BITS = {3: 2, 15: 4}  # the depths of grey that Pillow would stretch to 8 bits, by their white
 _PNG_KEYWORD = re.compile(r"[ -~\xa1-\xff]{1,79}")  # all that PNG allows as the name of a text
 _GIF_TRAILER = b";"
 _XMP = "XML:com.adobe.xmp"
@@ -61,12 +65,21 @@ def _netpbm(path: Path, image: Any) -> Raw:
     return Raw(counts.reshape(shape), leaving_out(unread, metadata))
 
 
+def _white_of_few_bits(path: Path, image: Any) -> int | None:
+    if image.format != "PNG" or image.mode != "L":
+        return None
+    white = 2 ** start_of(path, _PNG_HEADER_END)[_PNG_BIT_DEPTH] - 1
+    return white if white in _FEW_BITS else None
+
+
 def _exact_pixels(path: Path, image: Any, *, wants_indices: bool) -> Raw | None:
     """The values as stored, where `_frames` would change them."""
     if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA"):
         content = path.read_bytes()
         if content[_PNG_BIT_DEPTH] == 16:  # Pillow has no mode for 16-bit colours
             return Raw(np.asarray(import_extra("imagecodecs", "io").png_decode(content)))
+    if (white := _white_of_few_bits(path, image)) and not getattr(image, "is_animated", False):
+        return Raw(np.array(image) // (255 // white), {"max_value": white})
     if image.format == "PPM" and image.mode in ("L", "I", "RGB"):
         return _netpbm(path, image)
     # Each frame of an animation may have a palette of its own.
@@ -165,6 +178,8 @@ def read(path: Path, request: Request) -> Raw:
         orientation, kind = image.getexif().get(ORIENTATION_TAG, 1), image.format
         metadata = _metadata_of(image, frames, gray=request.gray)
         unread = _unread(image) + ["the indices behind the colours"] * (wants_indices and not exact)
+        if exact is None and _white_of_few_bits(path, image):
+            unread.append("the bit depth, which is read as 8")
     if kind == "PNG" and not request.gray:
         metadata |= known(png_chunks=_colour_chunks(path) or None)
     # A GIF has no count of its frames, so Pillow does not notice a cut between two.
@@ -210,6 +225,18 @@ def _warn_of_unwritten(path: Path, names: Iterable[str]) -> None:
         warn(f"{path.name} has no place where other programs find {listing}. Write .tif.")
 
 
+def _png_of_few_bits(pixels: np.ndarray, depth: int, options: Metadata) -> bytes:
+    """Pillow writes the packed bytes as 8-bit grey, which differs only in the header."""
+    bits = np.unpackbits(pixels[..., None], axis=-1)[..., -depth:]
+    packed, file = np.packbits(bits.reshape(len(pixels), -1), axis=-1), io.BytesIO()
+    import_extra("PIL.Image", "io").fromarray(packed).save(file, "png", **options)
+    content, checksum = bytearray(file.getvalue()), _PNG_HEADER_END - 4
+    content[_PNG_WIDTH : _PNG_WIDTH + 4] = pixels.shape[1].to_bytes(4, "big")
+    content[_PNG_BIT_DEPTH] = depth
+    content[checksum:_PNG_HEADER_END] = zlib.crc32(content[_PNG_IHDR:checksum]).to_bytes(4, "big")
+    return bytes(content)
+
+
 def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     pixels, pillow = _checked(stored, (1, 2, 3, 4)), import_extra("PIL.Image", "io")
     metadata.pop("alpha", None)
@@ -220,6 +247,10 @@ def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     for name, content in metadata.pop("png_chunks", {}).items():
         options["pnginfo"].add(name.encode(), bytes.fromhex(content))
     image = _image(pixels, metadata) if pixels.dtype != np.uint16 or pixels.ndim == 2 else None
+    white = metadata.get("max_value")
+    has_few_bits = image is not None and image.mode == "L" and white in list(_FEW_BITS)
+    has_few_bits = has_few_bits and pixels.max() <= white
+    depth = _FEW_BITS[metadata.pop("max_value")] if has_few_bits else None
     if pixels.ndim == 2 and "nodata" in metadata:
         options["transparency"] = metadata["nodata"]  # GDAL reads it as the no-data value
     _warn_of_unwritten(path, [key for key in gdal.GEOREFERENCING if key in metadata])
@@ -228,6 +259,9 @@ def write_png(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
         texts[NOTE] = note(metadata)
     for name, text in texts.items():
         options["pnginfo"].add_text(name, str(text), zip=False)
+    if depth is not None:
+        path.write_bytes(_png_of_few_bits(pixels, depth, options))
+        return
     if image is not None:
         image.save(path, "png", **options)
         return
