@@ -176,6 +176,7 @@ def test_hdf5_keeps_scales_and_odd_attributes(tmp_path):
         ("sparse", np.eye(3)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Cells and arrays of structs")
 def test_matlab_paths(tmp_path, key, expected):
     cells, many = np.empty(2, object), np.zeros(2, [("a", object)])
     cells[0], cells[1], many["a"][1] = WAVE * 1j, CUBE[0] > 0, WAVE.astype("f4")
@@ -291,3 +292,15 @@ def test_read_array_gives_hdf5_as_saved():
         file.create_dataset("x", data=np.ones((2, 3), "i2")).attrs["scale_factor"] = 0.5
     assert ttt.io.read_array("a.h5").dtype == np.int16
     assert ttt.io.read("a.h5").array.max() == 0.5
+
+
+def test_cells_that_get_new_names_are_named_and_replace_nothing():
+    cells = np.empty(2, object)
+    cells[0], cells[1] = CUBE, np.arange(3.0)
+    scipy.io.savemat("a.mat", {"c": cells, "c_2": np.ones(2)})
+    data = ttt.io.read("a.mat", key="c{1}")
+    with pytest.warns(UserWarning, match=r"In b.mat, c\{2\} is c_2_, c\{1\} is c_1"):
+        ttt.io.write("b.mat", data)
+    found = scipy.io.loadmat("b.mat", squeeze_me=True)
+    for name, array in {"c_1": CUBE, "c_2": [1, 1], "c_2_": [0, 1, 2]}.items():
+        assert np.array_equal(found[name], array)

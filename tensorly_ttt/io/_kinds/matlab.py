@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ..._checks import import_extra
+from ..._checks import import_extra, warn
 from ..._data.dataset import plain
 from ..._errors import BadFileError
 from . import hdf5
@@ -26,6 +26,7 @@ _FIELD_PATH = re.compile(r"[A-Za-z]\w*(\.[A-Za-z]\w*)*", re.ASCII)
 _LARGEST = 2**31  # bytes of a variable that MATLAB loads from a version 5 file
 _OCTAVE_TEXT = b"# Created by Octave"
 _DEEPEST = 32  # levels of structs and cells; HDF5's references can go round in a circle
+_MOST_NAMED = 5  # A warning lists this many variables.
 _OPAQUE = (scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction)
 _UNREADABLE = Variable.of(np.empty((), object))  # stands for an object, so that it can be named
 _VERSION_4, _VERSION_73 = 0, 2  # as SciPy numbers them
@@ -165,9 +166,20 @@ def read(path: Path, request: Request) -> Raw:
     return _read(_variables_v5(path, version), ".{(", request)
 
 
+def _plain_names(names: Collection[str]) -> dict[str, str]:
+    """A new name for each that has an index. It is one that no other variable has."""
+    renamed, taken = dict[str, str](), {*names, *(name.split(".")[0] for name in names)}
+    for name in names:
+        if not _FIELD_PATH.fullmatch(name):
+            path = re.sub(r"[^\w.]", "", re.sub(r"[{(]", "_", name))
+            while path in taken:
+                path += "_"
+            renamed[name] = path
+            taken.add(path)
+    return renamed
+
+
 def _put(tree: dict[str, Any], name: str, array: np.ndarray) -> None:
-    if not _FIELD_PATH.fullmatch(name):
-        name = re.sub(r"[^\w.]", "", re.sub(r"[{(]", "_", name))
     *owners, field = name.split(".")
     for owner in owners:
         tree = tree.setdefault(owner, {})
@@ -182,7 +194,12 @@ def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
     beside = with_wavelengths(own.get("beside", {}), metadata, [])
     arrays = {name: values_of(each) for name, each in beside.items()}
     tree: dict[str, Any] = {NOTE: note(metadata)} if metadata else {}
-    for name, array in (arrays | {own.get("name", "data"): stored}).items():
-        _put(tree, name, array)
+    arrays[own.get("name", "data")] = stored
+    if renamed := _plain_names(arrays):
+        listing = [f"{old} is {new}" for old, new in renamed.items()]
+        listing[_MOST_NAMED:] = ["and so on"] * (len(listing) > _MOST_NAMED)
+        warn(f"Cells and arrays of structs are not rebuilt. In {path.name}, {', '.join(listing)}.")
+    for name, array in arrays.items():
+        _put(tree, renamed.get(name, name), array)
     with open(path, "wb") as file:
         scipy.io.savemat(file, tree, long_field_names=True)
