@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from .. import _backend, _checks
 from .._codec.original import whole_range
-from .._numerics import scaling
-from .inputs import Input, as_stored
+from .._numerics import chunked, scaling
+from .inputs import Input, as_stored, lost_in_rounding
 from .limits import Limit
 
 # A bound within this many roundings of the entries is met by keeping them. Coding them would leave
@@ -64,13 +65,34 @@ def without_rounding(source: Input, limit: Limit) -> tuple[Limit, float]:
         count = max(source.n_valid, 1)
         left = limit.value - (share if limit.name == "rel_error" else lost / math.sqrt(count))
     if np.min(left) < 0 or (valid is not None and source.lost.any(where=~valid)):
-        fault = "large" if "int" in source.source_dtype else "precise"
-        raise ValueError(
-            f"These {source.source_dtype} values are too {fault} for {array.dtype}, which is off "
-            f"by up to {source.lost.max():g} there. Subtract an offset first, allow a larger "
-            f"error, or convert the array to {array.dtype} yourself."
-        )
+        raise _refusal(source, array.dtype, source.lost.max())
     return limit._replace(value=left), share
+
+
+def check_chunks_as_floats(source: Input, rel_error: float) -> None:
+    """For a Dask array. It takes a pass, so it is done only for a bound as fine as the rounding."""
+    given = source.values.dtype
+    dtype = np.dtype(_backend.dtype_name(chunked.scalar_like(source.values)))
+    may_round = given.itemsize + (given.kind in "iu") > dtype.itemsize
+    if may_round and rel_error < np.finfo(dtype).eps:
+        lost = chunked.largest_of(functools.partial(_lost_in_chunk, dtype), source.values)
+        if lost > 0:
+            raise _refusal(source, dtype, lost)
+
+
+def _lost_in_chunk(dtype: np.dtype, chunk: np.ndarray) -> float:
+    with _backend.using("numpy"):
+        lost = lost_in_rounding(chunk, chunk.astype(dtype), None) if chunk.size else None
+    return 0.0 if lost is None else float(lost.max())
+
+
+def _refusal(source: Input, dtype: np.dtype, lost: float) -> ValueError:
+    fault = "large" if "int" in source.source_dtype else "precise"
+    return ValueError(
+        f"These {source.source_dtype} values are too {fault} for {dtype}, which is off by up to "
+        f"{lost:g} there. Subtract an offset first, allow a larger error, or convert the array "
+        f"to {dtype} yourself."
+    )
 
 
 def _largest(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -29,6 +29,7 @@ from .._targets import ErrorTarget, SizeTarget, Target, TradeOff
 from .._tensors import TTTensor
 from .._types import AutoTransform
 from .compressed import CompressedArray
+from .exact import check_chunks_as_floats
 from .inputs import Input
 from .limits import Limit
 from .search import Choice, choose
@@ -45,7 +46,10 @@ def count_numbers(data: Any) -> int:
 def compress_to_numbers(
     source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
 ) -> CompressedArray:
-    best = best_train(source, _target(source, limit), folding, transform, tick)
+    target = _target(source, limit)
+    if _backend.is_chunked(source.values) and isinstance(target, ErrorTarget):
+        check_chunks_as_floats(source, target.rel_error)
+    best = best_train(source, target, folding, transform, tick)
     return _within_range(source, best)
 
 
@@ -215,9 +219,8 @@ def _error(
     if _backend.is_chunked(array):
         return chunked_error(array, candidate, exponent)
     versions = [candidate.to_tensor()]
-    if also_as_saved and source.as_saved is not None:
-        saved = source.as_saved(_backend.to_host(versions[0]))
-        versions.append(_backend.constant(saved, array))
+    if also_as_saved and source.packing is not None:
+        versions.append(source.packing.tensor_as_saved(versions[0]))
     if source.valid is not None:
         versions = [each * _backend.host_mask(source.valid, array) for each in versions]
     return max(scaling.relative_distance(array, each) for each in versions)

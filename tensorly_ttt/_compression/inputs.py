@@ -52,7 +52,7 @@ class Input:
             return cls(values, dtype, metadata=metadata)
         gaps = _gaps(values, as_stored(fill, cls(values, dtype), "nodata"), masked)
         fills = (*known_fills, *([] if gaps is None else [Fill(compact(gaps), fill)]))
-        lost = _lost(array, values, outside(fills))
+        lost = lost_in_rounding(array, values, outside(fills))
         values = with_fills(values, [each._replace(value=0.0) for each in fills])
         source = cls(values, dtype, fills, metadata, lost=lost)
         source = source.keeping(no_measurements(metadata, source.shape))
@@ -70,7 +70,7 @@ class Input:
             where = where & valid  # Other fills win in any case, so a compact mask stays compact.
         if not where.any():
             return self
-        rows = picked(_backend.to_host(self.values), where)
+        rows = picked(self.values, where)
         bits = None if rows.dtype.kind == "c" else rows.view(f"u{rows.itemsize}")  # -0.0 is not 0
         value = float(rows.flat[0]) if bits is not None and bits.min() == bits.max() else rows
         values = with_fills(self.values, [Fill(where, 0.0)])
@@ -115,6 +115,11 @@ def _packing_of(source: Input, nodata: float | None) -> Packing | None:
     if _backend.is_complex(values):
         return None
     packing = Packing.of({"nodata": nodata, **metadata}, source.source_dtype)
+    if packing.only_rounds and not isinstance(values, np.ndarray):
+        moved = tl.abs(packing.tensor_as_saved(values) - values)
+        misfits = moved > 4 * _backend.eps(values) * tl.abs(values)
+        misfits = misfits if valid is None else misfits & _backend.host_mask(valid, values)
+        return None if tl.any(misfits) else packing
     host = _backend.to_host(values)
     fits = np.isclose(packing.as_saved(host), host, rtol=4 * _backend.eps(values), atol=0)
     return packing if (fits if valid is None else fits | ~valid).all() else None
@@ -147,12 +152,18 @@ def _infinities(values: Tensor) -> list[Tensor]:
     return [mask for mask in masks if tl.any(mask)]
 
 
-def _lost(array: Any, values: Tensor, valid: np.ndarray | None) -> np.ndarray | None:
+def lost_in_rounding(array: Any, values: Tensor, valid: np.ndarray | None) -> np.ndarray | None:
     """How far each valid entry of `array` is from `values`; None if all are the same."""
     if array is values:
         return None
-    given = _backend.to_host(array) if _backend.is_native(array) else np.asarray(array)
     size, countable = np.dtype(_backend.dtype_name(values)).itemsize, 2 / _backend.eps(values)
+    if _backend.is_native(array):  # It stays on its device unless something may have been lost.
+        if not _backend.dtype_name(array).startswith(("int", "uint")):
+            if array.dtype.itemsize <= size:
+                return None
+        elif max(-float(tl.min(values)), float(tl.max(values))) < countable:
+            return None
+    given = _backend.to_host(array) if _backend.is_native(array) else np.asarray(array)
     if given.dtype.kind in "iu" and max(-int(given.min()), int(given.max())) > countable:
         low = given % 2**16  # Both parts of an integer are exact as floats.
         lost = np.abs((given - low).astype(float) - _backend.to_host(values) + low)

@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection
 
 import numpy as np
+import tensorly as tl
+
+from .. import _backend
+from .._backend import Tensor
 
 # GDAL takes floats within a few units in the last place for the fill value, so data stays this
 # many away. They are units of half the value, whose spacing is finite even for the largest float.
@@ -59,6 +63,24 @@ def nearest(values: np.ndarray, dtype: np.dtype, avoided: Collection[float] = ()
                 result[hit] = above if below is None else below
             else:
                 result[hit] = np.where(values[hit] >= value, above, below)
+    return result
+
+
+def rounded(values: Tensor, dtype: np.dtype, avoided: Collection[float] = ()) -> Tensor:
+    """As `nearest` for finite real `values`, but in their own dtype and on their device."""
+    lowest, highest = limits_of(dtype)
+    if dtype.kind != "f":
+        result = tl.clip(values.round(), lowest, highest)
+    elif dtype.itemsize < _backend.finfo(values).dtype.itemsize:
+        narrow = _backend.astype(tl.clip(values, lowest, highest), dtype.name)
+        result = _backend.in_precision_of(narrow, values)
+    else:
+        result = values
+    for value in (each for each in avoided if abs(each) <= float(_backend.finfo(values).max)):
+        free = [_next_free(value, way, dtype, avoided) for way in (-1, 1)]
+        sides = [_backend.constant(each, values) for each in free if each is not None]
+        beside = tl.where(values >= float(value), sides[-1], sides[0])
+        result = tl.where(result == float(value), beside, result)
     return result
 
 

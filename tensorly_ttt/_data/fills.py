@@ -63,13 +63,14 @@ def compact(mask: np.ndarray) -> np.ndarray:
     return mask
 
 
-def picked(array: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """A row for each True of `where`, which runs over the axes along which that is constant."""
-    return np.asarray(_varying_first(array, where)[where.squeeze()])
+def picked(values: Tensor, where: np.ndarray) -> np.ndarray:
+    """A host row for each True of `where`. It runs over the axes along which that is constant."""
+    mask = _backend.host_mask(where.squeeze(), values)
+    return _backend.to_host(tl.transpose(values, _varying_first(where))[mask])
 
 
-def _varying_first(array: np.ndarray, where: np.ndarray) -> np.ndarray:
-    return array.transpose(np.argsort(np.equal(where.shape, 1), kind="stable"))
+def _varying_first(where: np.ndarray) -> list[int]:
+    return sorted(range(where.ndim), key=lambda axis: where.shape[axis] == 1)
 
 
 def outside(fills: Sequence[Fill]) -> np.ndarray | None:
@@ -104,7 +105,7 @@ def _placed(
     """The inverse of `picked`, for the whole array or at `positions`. The rest is arbitrary."""
     if positions is None:
         whole = np.zeros(shape, rows.dtype)
-        _varying_first(whole, where)[where.squeeze()] = rows
+        whole.transpose(_varying_first(where))[where.squeeze()] = rows
         return whole
     pairs = list(zip(positions, where.shape, strict=True))
     flat = np.ravel_multi_index([index if size > 1 else 0 for index, size in pairs], where.shape)

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .casting import limits_of, nearest
+from .. import _backend
+from .._backend import Tensor
+from .casting import limits_of, nearest, rounded
 
 # Headers print floats with as few as six digits, so they may be off by this share.
 _PRINTED_PRECISION = 1e-5
@@ -132,6 +134,18 @@ class Packing:
     def as_saved(self, values: np.ndarray) -> np.ndarray:
         """What a reader of the file will get."""
         return self.unpacked(self.stored(values))
+
+    @property
+    def only_rounds(self) -> bool:
+        """True for any plain array. Only a file's metadata gives a scale or a valid range."""
+        has_range = any(map(math.isfinite, self.valid_range))
+        return self.dtype.kind in "biuf" and not (self.is_packed or has_range)
+
+    def tensor_as_saved(self, values: Tensor) -> Tensor:
+        """`as_saved` for a real tensor. It stays on its device if `only_rounds`."""
+        if self.only_rounds:
+            return rounded(values, self.dtype, self._missing())
+        return _backend.constant(self.as_saved(_backend.to_host(values)), values)
 
     def room_within(self, max_error: float) -> float:
         """An error that is still within `max_error` once the values are stored."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,12 @@ def gather(array: Any) -> np.ndarray:
     for window, block in zip(da.core.slices_from_chunks(array.chunks), blocks, strict=True):
         whole[window] = _backend.to_host(block)
     return whole
+
+
+def largest_of(measure: Callable[[np.ndarray], float], array: Any) -> float:
+    """The largest `measure` of any chunk, in one pass."""
+    task = import_extra("dask", "dask").delayed(measure)
+    return float(max(_backend.compute(*map(task, on_host(array).to_delayed().ravel()))))
 
 
 def lazy_array(compressed: Any, like: Tensor, chunks: Any) -> Any:

@@ -10,6 +10,8 @@ import tensorly as tl
 from reference import error, gaussian, host, smooth_image
 
 import tensorly_ttt as ttt
+from tensorly_ttt import _backend
+from tensorly_ttt._data.casting import nearest, rounded
 
 CUBE = 100 * smooth_image(24, 20, 6) + gaussian((24, 20, 6))
 RAIN = np.maximum(CUBE - np.median(CUBE), 0).astype("f4")
@@ -226,3 +228,39 @@ def test_what_floats_cannot_hold_is_never_called_exact(x):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         ttt.compress(RAIN, **options)
+
+
+def test_large_integers_on_dask_are_never_called_exact():
+    da = pytest.importorskip("dask.array")
+    x, options = np.arange(60).reshape(10, 6), {"folding": None, "transform": "fft"}
+    for target in ({"rel_error": 0}, {"rmse": 1}):
+        with pytest.raises(ValueError, match="too large for float64"):
+            ttt.compress(da.from_array(2**60 + x, (5, 6)), **target, **options)
+    c = ttt.compress(da.from_array(x * 0, (5, 6)), rel_error=0, **options)
+    assert not c.to_tensor().any()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "avoided"), [("u1", [255]), ("i2", [0, 1]), ("?", []), ("f2", [3]), ("f4", [np.nan])]
+)
+def test_rounding_on_a_backend_is_that_of_a_file(backend, dtype, avoided):
+    x = np.array([-7e4, -0.4, 0.5, 1.5, 2.5, 2.9999, 3.0001, 254.7, 7e4], "f4")
+    found = rounded(tl.tensor(x), np.dtype(dtype), avoided)
+    assert np.array_equal(host(found), nearest(x, np.dtype(dtype), avoided))
+
+
+@pytest.mark.backends("pytorch")
+@pytest.mark.parametrize("dtype", ["u1", "i8", "f2"])
+def test_a_result_in_numbers_leaves_the_array_on_its_device(backend, dtype, monkeypatch):
+    x, sizes, to_host = (CUBE / 2).astype(dtype), [], _backend.to_host
+
+    def spy(tensor):
+        found = to_host(tensor)
+        sizes.append(found.size * (found.dtype != bool and not isinstance(tensor, np.ndarray)))
+        return found
+
+    monkeypatch.setattr(_backend, "to_host", spy)
+    c = ttt.compress(tl.tensor(x), rmse=0.45, exact=x[0, 0, 0], folding=None, transform="pca")
+    assert 0 < max(sizes) < x.size
+    saved = nearest(host(c.to_tensor()), x.dtype).astype(float)
+    assert np.sqrt(np.mean((saved - x) ** 2)) <= 0.45
