@@ -16,6 +16,7 @@ from .calls import guarded, lending, mapped
 from .convert import (
     as_tensor,
     as_widest,
+    beside,
     constant,
     for_planning,
     from_host,
@@ -38,6 +39,7 @@ from .dtypes import (
     promote,
 )
 from .kernels import leading_eigenpairs, real_dot, sum_of_squares, wants_threads
+from .lapack import eigenpairs_above
 from .scheduling import compute
 from .table import BACKENDS, Backend, Tensor, dispatched, is_native
 from .tracing import compiled, has_changed, snapshot
@@ -50,6 +52,7 @@ detach = dispatched(Backend.detach)
 device_named = dispatched(Backend.device_named)
 empty = dispatched(Backend.empty)
 fourier = dispatched(Backend.fourier)
+fourier_slices = dispatched(Backend.fourier_slices)
 identity = dispatched(Backend.identity)
 inverse = dispatched(Backend.inverse)
 is_abstract = dispatched(Backend.is_abstract)

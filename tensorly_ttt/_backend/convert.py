@@ -87,33 +87,34 @@ def to_host(tensor: Tensor) -> np.ndarray:
 def constant(values: Any, like: Tensor) -> Tensor:
     """Host `values` in the precision and on the device of `like`; complex only if they are."""
     dtype = float_name(double=is_double(like), complex_=np.iscomplexobj(values))
-    return _beside(np.array(values, dtype, order="C"), like)
+    return beside(np.array(values, dtype, order="C"), like)
 
 
 def from_host(values: np.ndarray, like: Tensor) -> Tensor:
     """As `constant`, but without a copy where none is needed. The caller gives up `values`."""
     dtype = float_name(double=is_double(like), complex_=values.dtype.kind == "c")
-    return _beside(np.asarray(values, dtype, order="K" if active().library is np else "C"), like)
+    return beside(np.asarray(values, dtype, order="K" if active().library is np else "C"), like)
 
 
 def host_mask(mask: np.ndarray, like: Tensor) -> Tensor:
     """A boolean host array on the device of `like`."""
-    return _beside(np.array(mask, bool, order="C"), like)
+    return beside(np.array(mask, bool, order="C"), like)
 
 
 def indices(values: Any, like: Tensor) -> Tensor:
     """Host integers as an index array for `like`."""
-    return _beside(np.array(values, dtype=np.int64, order="C"), like)
+    return beside(np.array(values, dtype=np.int64, order="C"), like)
 
 
 def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
     """A tensor of any library on the device and in the precision of `like`."""
     if not is_native(tensor):
         return constant(to_host(tensor), like)
-    return _beside(in_precision_of(tensor, like), like)
+    return beside(in_precision_of(tensor, like), like)
 
 
-def _beside(values: Tensor, like: Tensor) -> Tensor:
+def beside(values: Tensor, like: Tensor) -> Tensor:
+    """`values` as they are on the device of `like`. The result may share their memory."""
     backend = active()
     return backend.to_device(values, backend.device_of(like))
 

@@ -90,17 +90,14 @@ def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
     LAPACK's own driver for this bisects, which takes as long again. NumPy's finds all vectors,
     and works on singles as doubles.
     """
-    size, info = stack.shape[1], np.zeros(1, np.intc)
-    prefix, real = _PREFIXES[stack.dtype.char], stack.real.dtype
-    names = ("hetrd", "unmtr") if stack.dtype.kind == "c" else ("sytrd", "ormtr")
-    reduce, map_back = (_routine(cython_lapack, prefix + name) for name in names)
+    size, real, info = stack.shape[1], stack.real.dtype, np.zeros(1, np.intc)
+    reduce, map_back = _tridiagonal_routines(stack.dtype)
     if reduce is None or size < _LEAST_SIDE or count > _FEW_VECTORS * size:
         return None
     values = np.empty((len(stack), count), real)
     vectors = np.empty((len(stack), count, size), stack.dtype)
     (diagonal, beside), reflectors = np.empty((2, size), real), np.empty(size, stack.dtype)
-    # The most that the blocked map back can use: 32 columns, and a 65 x 64 triangular factor.
-    work = np.empty(32 * size + 65 * 64, stack.dtype)
+    work = _workspace(size, stack.dtype)
     for n, matrix in enumerate(stack):
         reduced = np.array(matrix.T, order="C")  # a copy in Fortran's order, to be overwritten
         outputs = diagonal, beside, reflectors
@@ -112,6 +109,55 @@ def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
         # With a workspace of only `count` it is not blocked, which is faster for a few vectors.
         _call(map_back, *found, work, len(work) if count > 2 * _BLOCK_SIZE else count, info)
     return values, vectors.swapaxes(1, 2)
+
+
+def eigenpairs_above(matrix: np.ndarray, floor: float) -> Pairs:
+    """The eigenpairs of a Hermitian matrix whose values exceed `floor`, in ascending order.
+
+    As in `leading_eigenpairs`, only the wanted vectors are mapped back. They may be many, so the
+    tridiagonal problem is solved whole, by divide and conquer.
+    """
+    size, real, info = len(matrix), matrix.real.dtype, np.zeros(1, np.intc)
+    reduce, map_back = _tridiagonal_routines(matrix.dtype)
+    if reduce is not None:
+        (values, beside), reflectors = np.empty((2, size), real), np.empty(size, matrix.dtype)
+        reduced, work = np.array(matrix.T, order="C"), _workspace(size, matrix.dtype)
+        _call(
+            reduce,
+            b"L",
+            size,
+            reduced,
+            size,
+            values,
+            beside,
+            reflectors,
+            work,
+            _BLOCK_SIZE * size,
+            info,
+        )
+        rows, floats = np.empty((size, size), real), np.empty(size * (size + 4) + 1, real)
+        integers = np.empty(5 * size + 3, np.intc)
+        spaces = floats, len(floats), integers, len(integers)
+        stedc = _routine(cython_lapack, _PREFIXES[real.char] + "stedc")
+        _call(stedc, b"I", size, values, beside, rows, size, *spaces, info)
+    if reduce is None or info[0]:
+        values, vectors = np.linalg.eigh(matrix)
+        return values[values > floor], vectors[:, values > floor]
+    rows = rows[values > floor].astype(matrix.dtype, copy=False)
+    found = (b"L", b"L", b"N", size, len(rows), reduced, size, reflectors, rows, size)
+    _call(map_back, *found, work, len(work), info)
+    return values[values > floor], rows.T
+
+
+def _tridiagonal_routines(dtype: np.dtype) -> list[Any]:
+    """The reduction of a Hermitian matrix to a real tridiagonal one, and the map back."""
+    names = ("hetrd", "unmtr") if dtype.kind == "c" else ("sytrd", "ormtr")
+    return [_routine(cython_lapack, _PREFIXES[dtype.char] + name) for name in names]
+
+
+def _workspace(size: int, dtype: np.dtype) -> np.ndarray:
+    """The most that the blocked map back can use: 32 columns, and a 65 x 64 triangular factor."""
+    return np.empty(32 * size + 65 * 64, dtype)
 
 
 def _tridiagonal_pairs(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:

@@ -146,9 +146,13 @@ class Backend:
 
     # Kernels. A stack has the shape (k, m, n).
 
-    def fourier(self, kind: str, tensor: Tensor, length: int) -> Tensor:
+    def fourier(self, kind: str, tensor: Tensor, length: int, threads: int = 1) -> Tensor:
         """Apply "fft", "ifft", "rfft" or "irfft" of the given length along the last axis."""
         return getattr(self.library.fft, kind)(tensor, length)
+
+    def fourier_slices(self, kind: str, tensor: Tensor, threads: int = 1) -> Tensor:
+        """The "fft" or "rfft" of the last axis, as a contiguous stack with that axis first."""
+        return self.contiguous(tl.moveaxis(self.fourier(kind, tensor, tensor.shape[-1]), -1, 0))
 
     def triangular_factor(self, stack: Tensor) -> Tensor:
         """The R of a thin QR, without the cost of Q."""
@@ -191,8 +195,12 @@ class NumPy(Backend):
         joined.real, joined.imag = real, imag
         return joined
 
-    def fourier(self, kind: str, tensor: Tensor, length: int) -> Tensor:
-        return getattr(scipy.fft, kind)(tensor, length)
+    def fourier(self, kind: str, tensor: Tensor, length: int, threads: int = 1) -> Tensor:
+        return getattr(scipy.fft, kind)(tensor, length, workers=threads)
+
+    def fourier_slices(self, kind: str, tensor: Tensor, threads: int = 1) -> Tensor:
+        # SciPy writes its result in row-major order, which saves the pass that transposes it.
+        return getattr(scipy.fft, kind)(np.moveaxis(tensor, -1, 0), axis=0, workers=threads)
 
     def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return lapack.leading_eigenpairs(stack, count) or np.linalg.eigh(stack)

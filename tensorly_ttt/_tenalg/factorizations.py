@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from .._types import FixedTransform, RandomState, Svd
 from .products import normalise_each, prepare, t_product, t_transpose
 
 _PRECISE = Solver("truncated_svd")
+_LARGE_MEMBER = 2**13  # entries from which the Gram route saves more than a call for each one costs
 
 
 def _thin_svd(stack: Tensor) -> list[Tensor]:
@@ -45,6 +48,11 @@ def _least_rank(tensor: Tensor, transform: Transform, share: float) -> int:
     return max(int((tails > share * tails[..., -1:]).sum(axis=-1).max()), 1)
 
 
+def _batched(stacks: Sequence[Tensor], batch: Sequence[int]) -> Tensor:
+    """Join the members' stacks, with the batch axes after the slice axis."""
+    return tl.reshape(tl.stack(stacks, axis=1), (-1, *batch, *stacks[0].shape[1:]))
+
+
 def _slice_svds(
     tensor: Tensor, transform: Transform, target: Target, solver: Solver
 ) -> list[list[Tensor]]:
@@ -53,6 +61,17 @@ def _slice_svds(
     if isinstance(target, RankTarget) and target.inner_ranks[0] >= min(rows, columns):
         return [_thin_svd(stack) for stack in transform.forward(tensor)]
     source: Source
+    if batch and solver.method == "auto":  # it must judge the Gram route for each member apart
+        members = tl.reshape(tensor, (-1, *tensor.shape[-3:]))
+        if _backend.wants_threads() and linalg.size(members[0]) >= _LARGE_MEMBER:
+            alone = functools.partial(
+                _slice_svds, transform=transform, target=target, solver=solver
+            )
+            groups = zip(*parallel_map(alone, list(members), linalg.size(tensor)), strict=True)
+            return [
+                [_batched(each, batch) for each in zip(*group, strict=True)] for group in groups
+            ]
+        solver = _PRECISE
     if batch:  # its members travel as further slices
         stacks = transform.forward(tensor)
         source = Stacks.holding([tl.reshape(stack, (-1, rows, columns)) for stack in stacks])
@@ -145,8 +164,6 @@ def t_svd(
             target, solver = RankTarget([_least_rank(scaled, resolved, target.share)]), _PRECISE
     elif rank is not None:
         target = RankTarget([_checks.check_count("rank", rank)])
-        if is_batch and solver.method == "auto":
-            solver = _PRECISE  # "auto" would judge the Gram route for all members at once
 
     factors = _slice_svds(scaled, resolved, target, solver)
     u = resolved.inverse([left for left, _, _ in factors])
@@ -212,42 +229,3 @@ def t_nuclear_norm(tensor: Tensor, *, transform: FixedTransform = "fft") -> Tens
         for ids, group in zip(resolved.groups, _singular_values(tensor, resolved), strict=True)
     )
     return scaling.rescale(total, exponent if tensor.ndim == 3 else exponent[..., 0, 0, 0])
-
-
-def _checked_threshold(threshold: Any, tensor: Tensor) -> Any:
-    """A number or a scalar tensor, or else a tensor ``(..., 1)`` that broadcasts to the batch."""
-    batch = tuple(tensor.shape[:-3])
-    shape = tuple(np.shape(threshold)) if batch else ()
-    if not shape:
-        return _checks.check_differentiable_number("threshold", threshold, tensor)
-    pairs = zip(shape[::-1], batch[::-1], strict=False)
-    if len(shape) > len(batch) or any(ours not in (1, theirs) for ours, theirs in pairs):
-        raise ValueError(
-            f"threshold must be a number, or broadcast to the batch {batch}; got shape {shape}."
-        )
-    thresholds = _backend.moved_to(threshold, tensor)
-    if not _backend.is_abstract(thresholds):
-        values = _backend.to_host(_backend.detach(thresholds))
-        for extreme in (values.min(), values.max()):
-            _checks.check_number("threshold", extreme.item())
-    return thresholds[..., None]
-
-
-@_backend.guarded
-def t_svt(
-    tensor: Tensor, threshold: float | Tensor, *, transform: FixedTransform = "fft"
-) -> Tensor:
-    """Shrink the singular values of each transformed slice of ``(..., I, J, T)`` by `threshold`.
-
-    The result minimises ``threshold * t_nuclear_norm(y) + ||y - tensor||^2 / 2``, if the transform
-    is "fft", "dct" or a multiple of a unitary matrix. `threshold` is a number, or an array that
-    broadcasts to the batch ``(...)``. One that is a tensor gets a gradient.
-    """
-    (tensor,), resolved = prepare([tensor], transform)
-    threshold = _checked_threshold(threshold, tensor)
-    tensor, exponent = normalise_each(tensor)
-    threshold = scaling.rescale(threshold, -(exponent if tensor.ndim == 3 else exponent[..., 0, 0]))
-    shrunk = []
-    for left, values, right in map(_thin_svd, resolved.forward(tensor)):
-        shrunk.append(tl.matmul(left * tl.clip(values - threshold, 0, None)[..., None, :], right))
-    return scaling.rescale(resolved.inverse(shrunk), exponent)

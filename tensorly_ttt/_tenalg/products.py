@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -18,12 +17,26 @@ from .._numerics.threads import own_threads
 from .._transforms import Transform, algebra_transform
 from .._types import FixedTransform
 
+# From this many entries on, a t-product is shared among our threads. A smaller one would be over
+# before they had started, and is left to those of BLAS, which are always there.
+_OWN_THREADS = 2**19
+
 
 def prepare(
     operands: Sequence[Any], transform: FixedTransform, min_ndim: int = 3
 ) -> tuple[list[Tensor], Transform]:
     """Check the operands, and give them one dtype and one number of axes."""
-    tensors = _backend.promote(*(check_tensor(operand, min_ndim) for operand in operands))
+    tensors = _backend.promote(*[check_tensor(operand, min_ndim) for operand in operands])
+    first = tensors[0].shape
+    for tensor in tensors[1:]:
+        if tensor.shape[-1] != first[-1] or tensor.shape[:-3] != first[:-3]:
+            tensors = _aligned(tensors)
+            break
+    resolved = algebra_transform(transform, first[-1], tensors[0])
+    return list(map(resolved.typed, tensors)), resolved
+
+
+def _aligned(tensors: Sequence[Tensor]) -> list[Tensor]:
     shapes = [tuple(tensor.shape) for tensor in tensors]
     if len({shape[-1] for shape in shapes}) > 1:
         raise ValueError(f"The tubes (last axes) must have one length; got shapes {shapes}.")
@@ -31,9 +44,8 @@ def prepare(
         np.broadcast_shapes(*(shape[:-3] for shape in shapes))
     except ValueError:
         raise ValueError(f"The leading axes do not broadcast; got shapes {shapes}.") from None
-    resolved = algebra_transform(transform, shapes[0][-1], tensors[0])
     ndim = max(map(len, shapes))
-    return [resolved.typed(tensor)[(None,) * (ndim - tensor.ndim)] for tensor in tensors], resolved
+    return [tensor[(None,) * (ndim - tensor.ndim)] for tensor in tensors]
 
 
 def normalise_each(tensor: Tensor) -> tuple[Tensor, scaling.Exponent]:
@@ -98,10 +110,10 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "
                 f"Cannot multiply shapes {tuple(left.shape)} and {tuple(right.shape)}: "
                 "they must be (..., I, J, T) and (..., J, K, T)."
             )
-    with own_threads(sum(map(linalg.size, tensors))):
-        groups = zip(*map(resolved.forward, tensors), strict=True)
-        multiply = linalg.product if tensors[0].ndim == 3 else tl.matmul
-        return resolved.inverse([functools.reduce(multiply, stacks) for stacks in groups])
+    if (entries := sum(map(linalg.size, tensors))) < _OWN_THREADS:
+        return resolved.multiply(tensors)
+    with own_threads(entries):
+        return resolved.multiply(tensors)
 
 
 @_backend.guarded

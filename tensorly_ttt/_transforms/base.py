@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -96,6 +97,11 @@ class Transform(ABC):
         """Undo `forward`."""
         return self.synthesise(list(zip(self.groups, stacks, strict=True)))
 
+    def multiply(self, tensors: Sequence[Tensor]) -> Tensor:
+        """The t-product of tensors ``(..., I, J, T)`` that have one dtype and as many axes."""
+        groups = zip(*map(self.forward, tensors), strict=True)
+        return self.inverse([functools.reduce(multiply_slices, stacks) for stacks in groups])
+
     def _parts(self, ids: Ids, stack: Tensor) -> list[Tensor]:
         return [stack] if self.multiplicity(ids[0]) == 1 else [stack.real, stack.imag]
 
@@ -119,9 +125,7 @@ class Transform(ABC):
         values, basis = _backend.promote(
             _join([each for part in parts for each in self._parts(*part)]), _join(rows)
         )
-        tubes = linalg.transpose(tl.reshape(values, (1, values.shape[0], -1)))
-        flat = linalg.product(tubes, basis[None])
-        return tl.reshape(flat, (*values.shape[1:], basis.shape[1]))
+        return mix_slices(values, basis)
 
     def conjugate(self, tensor: Tensor) -> Tensor:
         """The tensor whose slices are the complex conjugates of those of `tensor`."""
@@ -138,5 +142,21 @@ def _join(stacks: Sequence[Tensor], axis: int = 0) -> Tensor:
 
 def mix_tubes(matrix: Tensor, tensor: Tensor) -> Tensor:
     """Multiply each tube of ``(..., T)`` by a ``(k, T)`` matrix, which gives ``(k, ...)``."""
-    tubes = linalg.transpose(tl.reshape(tensor, (1, -1, tensor.shape[-1])))
-    return tl.reshape(linalg.product(matrix[None], tubes), (-1, *tensor.shape[:-1]))
+    *shape, length = tensor.shape
+    return _product(matrix, tensor.reshape(-1, length).T).reshape(-1, *shape)
+
+
+def mix_slices(stack: Tensor, basis: Tensor) -> Tensor:
+    """Sum the slices ``(k, ...)`` times the tubes ``(k, T)``, which gives ``(..., T)``."""
+    count, *shape = stack.shape
+    return _product(stack.reshape(count, -1).T, basis).reshape(*shape, basis.shape[1])
+
+
+def multiply_slices(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``, for stacks that may have batch axes."""
+    return linalg.product(left, right) if left.ndim == 3 else left @ right
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Of two matrices. As stacks of one, PyTorch would give their gradients a slow layout."""
+    return linalg.product(left[None], right[None])[0] if _backend.wants_threads() else left @ right

@@ -13,8 +13,8 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._numerics import linalg
-from .._numerics.threads import map_columns
-from .base import Ids, Transform, mix_tubes
+from .._numerics.threads import map_columns, own_threads
+from .base import Ids, Transform, mix_slices, mix_tubes, multiply_slices
 
 SHORT_TUBE = 64  # up to here, a matrix product beats the FFT and the transposition after it
 LONG_TUBE = 1024  # from here on, no T x T matrix is built
@@ -23,6 +23,16 @@ _LENGTHS_KEPT = 32  # the tables of this many tube lengths are cached; few progr
 
 def _slices_first(spectrum: Tensor) -> Tensor:
     return _backend.contiguous(tl.moveaxis(spectrum, -1, 0))
+
+
+def _to_spectrum(kind: str, tensor: Tensor) -> Tensor:
+    with own_threads(linalg.size(tensor)) as threads:
+        return _backend.fourier_slices(kind, tensor, threads or 1)
+
+
+def _from_spectrum(kind: str, spectrum: Tensor, length: int) -> Tensor:
+    with own_threads(linalg.size(spectrum)) as threads:
+        return _backend.fourier(kind, tl.moveaxis(spectrum, 0, -1), length, threads or 1)
 
 
 @functools.lru_cache(_LENGTHS_KEPT)
@@ -82,7 +92,7 @@ class Fourier(Transform):
     @_backend.compiled("self")
     def forward(self, tensor: Tensor) -> list[Tensor]:
         if self.is_complex:
-            return [_slices_first(_backend.fourier("fft", tensor, self.length))]
+            return [_to_spectrum("fft", tensor)]
         if self.length == 1:
             return [tl.reshape(tensor, (1, *tensor.shape[:-1]))]
         tubes = tl.reshape(tensor, (-1, self.length))
@@ -105,17 +115,46 @@ class Fourier(Transform):
         if self.length <= SHORT_TUBE:
             return super().inverse(stacks)
         if self.is_complex:
-            spectrum = _backend.as_complex(stacks[0])
-            return _backend.fourier("ifft", tl.moveaxis(spectrum, 0, -1), self.length)
+            return _from_spectrum("ifft", _backend.as_complex(stacks[0]), self.length)
         real, paired = map(_backend.as_complex, stacks)
-        spectrum = tl.concatenate([real[:1], paired, real[1:]])
-        return _backend.fourier("irfft", tl.moveaxis(spectrum, 0, -1), self.length)
+        return _from_spectrum("irfft", tl.concatenate([real[:1], paired, real[1:]]), self.length)
+
+    @_backend.compiled("self")
+    def multiply(self, tensors: Sequence[Tensor]) -> Tensor:
+        """For real tubes, without the passes over memory that sort the slices into groups."""
+        if self.is_complex or self.length == 1:
+            return super().multiply(tensors)
+        if self.length > SHORT_TUBE:
+            spectra = (_to_spectrum("rfft", tensor) for tensor in tensors)
+            return _from_spectrum("irfft", functools.reduce(multiply_slices, spectra), self.length)
+        result, *others = tensors
+        analysis, basis = _gauss_matrices(self.length, _backend.dtype_name(result))
+        analysis, basis = _backend.beside(analysis, result), _backend.beside(basis, result)
+        for other in others:
+            planes = multiply_slices(mix_tubes(analysis, result), mix_tubes(analysis, other))
+            result = mix_slices(planes, basis)
+        return result
 
     def conjugate(self, tensor: Tensor) -> Tensor:
         return tl.conj(tensor[..., _backend.indices(-np.arange(self.length) % self.length, tensor)])
 
     def unit(self, like: Tensor) -> Tensor:
         return _backend.promote(_backend.constant(np.arange(self.length) == 0, like), like)[0]
+
+
+@functools.lru_cache(_LENGTHS_KEPT)
+def _gauss_matrices(length: int, dtype: str) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices to and from real planes, whose products give the circular convolution.
+
+    A complex slice ``a + ib`` becomes the planes a, b and ``a + b``. With those of ``c + id``,
+    three real products do the work of four (Gauss's trick): the real part is ``ac - bd``, and the
+    imaginary part is ``(a + b)(c + d) - ac - bd``. The second matrix includes those sums.
+    """
+    fourier = Fourier(length, is_complex=False)
+    real, cosines, sines = fourier.split_planar(fourier.planar_matrix)
+    analysis = np.concatenate([real, cosines, sines, cosines + sines])
+    basis = np.concatenate([real / 2, cosines - sines, -cosines - sines, sines]) * (2 / length)
+    return analysis.astype(dtype), basis.astype(dtype)
 
 
 @dataclass(frozen=True)
