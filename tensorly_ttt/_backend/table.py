@@ -146,13 +146,23 @@ class Backend:
 
     # Kernels. A stack has the shape (k, m, n).
 
-    def fourier(self, kind: str, tensor: Tensor, length: int, threads: int = 1) -> Tensor:
+    def fourier(self, kind: str, tensor: Tensor, length: int) -> Tensor:
         """Apply "fft", "ifft", "rfft" or "irfft" of the given length along the last axis."""
         return getattr(self.library.fft, kind)(tensor, length)
 
-    def fourier_slices(self, kind: str, tensor: Tensor, threads: int = 1) -> Tensor:
-        """The "fft" or "rfft" of the last axis, as a contiguous stack with that axis first."""
-        return self.contiguous(tl.moveaxis(self.fourier(kind, tensor, tensor.shape[-1]), -1, 0))
+    def to_spectrum(self, kind: str, tensor: Tensor, threads: int) -> Tensor:
+        """The "fft" or "rfft" of the tubes, as a contiguous stack of slices."""
+        return self.contiguous(
+            self.library.moveaxis(getattr(self.library.fft, kind)(tensor), -1, 0)
+        )
+
+    def from_spectrum(self, kind: str, stack: Tensor, length: int, threads: int) -> Tensor:
+        """Undo `to_spectrum`, by "ifft" or "irfft". Only NumPy must be told how many `threads`."""
+        return self.fourier(kind, self.library.moveaxis(stack, 0, -1), length)
+
+    def longest_planar_tube(self) -> int:
+        """Up to this length, a t-product is quicker by real matrix products than by the FFT."""
+        return 64
 
     def triangular_factor(self, stack: Tensor) -> Tensor:
         """The R of a thin QR, without the cost of Q."""
@@ -195,12 +205,15 @@ class NumPy(Backend):
         joined.real, joined.imag = real, imag
         return joined
 
-    def fourier(self, kind: str, tensor: Tensor, length: int, threads: int = 1) -> Tensor:
-        return getattr(scipy.fft, kind)(tensor, length, workers=threads)
+    def fourier(self, kind: str, tensor: Tensor, length: int) -> Tensor:
+        return getattr(scipy.fft, kind)(tensor, length)
 
-    def fourier_slices(self, kind: str, tensor: Tensor, threads: int = 1) -> Tensor:
+    def to_spectrum(self, kind: str, tensor: Tensor, threads: int) -> Tensor:
         # SciPy writes its result in row-major order, which saves the pass that transposes it.
         return getattr(scipy.fft, kind)(np.moveaxis(tensor, -1, 0), axis=0, workers=threads)
+
+    def from_spectrum(self, kind: str, stack: Tensor, length: int, threads: int) -> Tensor:
+        return getattr(scipy.fft, kind)(np.moveaxis(stack, 0, -1), length, workers=threads)
 
     def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return lapack.leading_eigenpairs(stack, count) or np.linalg.eigh(stack)
@@ -246,6 +259,9 @@ class PyTorch(Backend):
         storage = tensor.untyped_storage()
         users = self.library._C._storage_Use_Count(storage._cdata)  # noqa: SLF001
         return sys.getrefcount(tensor) + users
+
+    def device_of(self, tensor: Tensor) -> Any:
+        return tensor.device if isinstance(tensor, self.library.Tensor) else None
 
     def device_named(self, device: Any) -> Any:
         return self.library.device(device)
@@ -311,6 +327,9 @@ class PyTorch(Backend):
 
     def is_abstract(self, tensor: Tensor) -> bool:
         return getattr(tensor, "is_meta", False)
+
+    def longest_planar_tube(self) -> int:
+        return 8  # its FFT is several times as fast as SciPy's, and its thin products are slower
 
     def triangular_factor(self, stack: Tensor) -> Tensor:
         return tl.qr(stack, mode="reduced" if stack.requires_grad else "r")[1]  # autograd needs Q

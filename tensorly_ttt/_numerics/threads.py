@@ -136,6 +136,11 @@ def own_threads(entries: int, longest_side: float = 0) -> AbstractContextManager
     return nullcontext()
 
 
+def team_size() -> int:
+    """How many threads a library may use for us: more than one only within `own_threads`."""
+    return getattr(_this_thread, "team_size", 1)
+
+
 def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], entries: int
 ) -> list[Result]:

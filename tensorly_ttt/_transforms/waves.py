@@ -13,7 +13,7 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._numerics import linalg
-from .._numerics.threads import map_columns, own_threads
+from .._numerics.threads import map_columns, team_size
 from .base import Ids, Transform, mix_slices, mix_tubes, multiply_slices
 
 SHORT_TUBE = 64  # up to here, a matrix product beats the FFT and the transposition after it
@@ -23,16 +23,6 @@ _LENGTHS_KEPT = 32  # the tables of this many tube lengths are cached; few progr
 
 def _slices_first(spectrum: Tensor) -> Tensor:
     return _backend.contiguous(tl.moveaxis(spectrum, -1, 0))
-
-
-def _to_spectrum(kind: str, tensor: Tensor) -> Tensor:
-    with own_threads(linalg.size(tensor)) as threads:
-        return _backend.fourier_slices(kind, tensor, threads or 1)
-
-
-def _from_spectrum(kind: str, spectrum: Tensor, length: int) -> Tensor:
-    with own_threads(linalg.size(spectrum)) as threads:
-        return _backend.fourier(kind, tl.moveaxis(spectrum, 0, -1), length, threads or 1)
 
 
 @functools.lru_cache(_LENGTHS_KEPT)
@@ -92,7 +82,7 @@ class Fourier(Transform):
     @_backend.compiled("self")
     def forward(self, tensor: Tensor) -> list[Tensor]:
         if self.is_complex:
-            return [_to_spectrum("fft", tensor)]
+            return [_backend.to_spectrum("fft", tensor, team_size())]
         if self.length == 1:
             return [tl.reshape(tensor, (1, *tensor.shape[:-1]))]
         tubes = tl.reshape(tensor, (-1, self.length))
@@ -115,18 +105,22 @@ class Fourier(Transform):
         if self.length <= SHORT_TUBE:
             return super().inverse(stacks)
         if self.is_complex:
-            return _from_spectrum("ifft", _backend.as_complex(stacks[0]), self.length)
-        real, paired = map(_backend.as_complex, stacks)
-        return _from_spectrum("irfft", tl.concatenate([real[:1], paired, real[1:]]), self.length)
+            kind, spectrum = "ifft", _backend.as_complex(stacks[0])
+        else:
+            real, paired = map(_backend.as_complex, stacks)
+            kind, spectrum = "irfft", tl.concatenate([real[:1], paired, real[1:]])
+        return _backend.from_spectrum(kind, spectrum, self.length, team_size())
 
     @_backend.compiled("self")
     def multiply(self, tensors: Sequence[Tensor]) -> Tensor:
         """For real tubes, without the passes over memory that sort the slices into groups."""
         if self.is_complex or self.length == 1:
             return super().multiply(tensors)
-        if self.length > SHORT_TUBE:
-            spectra = (_to_spectrum("rfft", tensor) for tensor in tensors)
-            return _from_spectrum("irfft", functools.reduce(multiply_slices, spectra), self.length)
+        if self.length > _backend.longest_planar_tube():
+            threads = team_size()
+            spectra = (_backend.to_spectrum("rfft", tensor, threads) for tensor in tensors)
+            product = functools.reduce(multiply_slices, spectra)
+            return _backend.from_spectrum("irfft", product, self.length, threads)
         result, *others = tensors
         analysis, basis = _gauss_matrices(self.length, _backend.dtype_name(result))
         analysis, basis = _backend.beside(analysis, result), _backend.beside(basis, result)
