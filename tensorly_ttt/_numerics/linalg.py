@@ -24,6 +24,9 @@ _POWER_ITERATIONS = 3
 # A block of columns is at least this many times as wide as tall, so that the work on it outweighs
 # that of merging its square result. Merging triangles takes another QR, and so costs more.
 _GRAM_ASPECT, _QR_ASPECT = 4, 16
+_SHARED_WORK = (
+    2**25
+)  # multiplications; they take about a millisecond, and a thread a tenth to start
 _PRODUCT_PARTS = 8  # a large product is cut into this many: enough to keep a few threads busy
 _EIGENSOLVER_COST = 2  # times the cube of the side, at the speed of a matrix product
 
@@ -184,13 +187,16 @@ def cut(stack: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for large stacks, shared among threads by slices, rows or columns."""
+    if not _backend.wants_threads():
+        return left @ right
     shape = (left.shape[0], left.shape[1], right.shape[2])
-    entries = size(left) + size(right) + math.prod(shape)
-    # What fits in a few caches is done before threads could start.
-    if not _backend.wants_threads() or entries < 4 * _backend.cache_entries(left):
-        return tl.matmul(left, right)
+    entries = left.size + right.size + math.prod(shape)
+    # What fits in a few caches is done before threads could start, unless it is much arithmetic.
+    is_cached = entries < 4 * _backend.cache_entries(left)
+    if is_cached and left.size * shape[2] < _SHARED_WORK:
+        return left @ right
     result = np.empty(shape, np.result_type(left, right))  # only NumPy wants threads
-    axis = 0 if shape[0] >= _PRODUCT_PARTS else 1 if shape[1] > shape[2] else 2
+    axis = 0 if is_cached or shape[0] >= _PRODUCT_PARTS else 1 if shape[1] > shape[2] else 2
 
     def fill(span: slice) -> None:
         where = [slice(None)] * 3

@@ -19,7 +19,7 @@ from .._types import FixedTransform
 
 # From this many entries on, a t-product is shared among our threads. A smaller one would be over
 # before they had started, and is left to those of BLAS, which are always there.
-_OWN_THREADS = 2**19
+_OWN_THREADS = 2**17
 
 
 def prepare(
