@@ -1,4 +1,4 @@
-"""Registration with TensorLy. It has no plugin hook, so its private API is used, here alone."""
+"""Registration with TensorLy. It has no plugin hook, so this uses its private API."""
 
 from __future__ import annotations
 
