@@ -1,42 +1,45 @@
-"""The figure of doc/format.rst."""
+"""The figure of doc/format.rst: the cores, tensor and slices of its worked example."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 
-figure, (top, bottom) = plt.subplots(2, 1, figsize=(7.5, 4.6), height_ratios=[1, 1.15])
-CORES = range(4)
+pulse = np.array([2.0, 1, 0, 0, 0, 0, 0, 0])
+first = np.array([np.roll(pulse, delay) for delay in (0, 1, 2)])
+second = np.eye(8)[[0, 2, 3, 4]]
+x = np.array([[np.roll(tube, spike.argmax()) for spike in second] for tube in first])
 
-for n in CORES:
-    for depth in (2, 1, 0):
-        corner = (2 * n - 0.42 + 0.1 * depth, -0.42 + 0.1 * depth)
-        top.add_patch(plt.Rectangle(corner, 0.8, 0.8, fc="#cfe3f5", ec="#1f5f99", zorder=3))
-    top.text(2 * n, 0, f"$G_{n + 1}$", ha="center", va="center", size=13, zorder=4)
-    top.plot([2 * n, 2 * n], [0, -0.8], "k", lw=1)
-    top.text(2 * n, -1.05, f"$I_{n + 1}$", ha="center")
-    top.text(2 * n + 0.6, 0.62, "$T$", color="#1f5f99")
-for n in CORES[:-1]:
-    top.plot([2 * n, 2 * n + 2], [0, 0], "k", lw=1)
-    top.text(
-        2 * n + 1.08, 0, r"$\ast$", ha="center", va="center", size=16, bbox={"fc": "w", "lw": 0}
-    )
-    top.text(2 * n + 1.08, -0.45, f"$R_{n + 1}$", ha="center")
-top.set_title("Cores with tubes of length $T$, joined by the t-product", loc="left", size=11)
-top.set(xlim=(-1.9, 7), ylim=(-1.2, 0.9))
 
-for row, ranks in enumerate([(4, 9, 4), (3, 4, 2), (0, 0, 0)]):
-    y, colour = -0.7 * row, "#1f5f99" if any(ranks) else "0.75"
-    bottom.text(-0.5, y, f"slice {row}", ha="right", va="center")
-    bottom.plot([2 * n for n in CORES], [y] * 4, "o", ms=15, mfc="w", mec=colour, zorder=3)
-    for n, rank in enumerate(ranks):
-        bottom.plot(
-            [2 * n, 2 * n + 2], [y, y], "-" if rank else ":", c=colour, lw=max(rank, 1.5) / 1.5
-        )
-        bottom.text(2 * n + 1, y + 0.15, rank or "dropped" * (n == 1), ha="center", size=9)
-bottom.set_title(
-    "After the transform: one ordinary train per slice, with its own ranks", loc="left", size=11
-)
-bottom.set(xlim=(-1.9, 7), ylim=(-1.7, 0.45))
+def draw_tubes(ax, tubes, labels, title):
+    ax.pcolormesh(tubes, cmap="Blues", vmin=-0.2, vmax=3.5, ec="w", lw=1)
+    for row, time in np.argwhere(tubes):
+        ax.text(time + 0.5, row + 0.55, f"{tubes[row, time]:.0f}", ha="center", va="center")
+    ax.set_yticks(np.arange(len(tubes)) + 0.5, labels)
+    ax.set(xticks=[], aspect="equal", frame_on=False, ylim=(len(tubes), 0))
+    ax.tick_params(length=0)
+    ax.set_title(title, size=10)
 
-for ax in (top, bottom):
-    ax.set_aspect("equal")
-    ax.axis("off")
-figure.tight_layout()
+
+figure = plt.figure(figsize=(7.5, 5.8), layout="constrained")
+cores, tensor, slices = figure.subfigures(3, height_ratios=[1, 1, 1.05])
+for part, title in {
+    cores: "The cores: one tube for each index",
+    tensor: "The tensor: x[i, j] is tube i of the first core $\\ast$ tube j of the second",
+    slices: "Its Fourier slices, with an arrow for each complex number: all have rank 1",
+}.items():
+    part.suptitle(title, x=0.01, ha="left", size=11, weight="bold")
+
+left, right = cores.subplots(1, 2)
+columns = [f"j = {j}" for j in range(4)]
+draw_tubes(left, first, [f"i = {i}" for i in range(3)], "first: the pulse, delayed")
+draw_tubes(right, second, columns, "second: spikes")
+for i, ax in enumerate(tensor.subplots(1, 3)):
+    draw_tubes(ax, x[i], columns, f"i = {i}")
+
+spectrum = np.fft.rfft(x)
+for f, ax in enumerate(slices.subplots(1, 5)):
+    values = spectrum[..., f]
+    arrows = {"pivot": "middle", "scale": 3.3, "scale_units": "x", "width": 0.02}
+    ax.quiver(values.real, values.imag, color="#1f5f99", **arrows)
+    ax.set(xlim=(-0.6, 3.6), ylim=(2.6, -0.6), xticks=[], yticks=[], xlabel="j", aspect="equal")
+    ax.set_title(f"slice {f}", size=10)
+slices.axes[0].set_ylabel("i", rotation=0, labelpad=8)

@@ -43,7 +43,7 @@ def tubal_tensor_train(
 
        \|X - Y\|_F^2 \le \sum_{n=1}^{N-1} \delta_n^2 \le (N - 1) \, \|X - Y^\star\|_F^2.
 
-    :doc:`/mathematics` gives the steps.
+    :doc:`/algorithms` shows it as plain code, as Algorithm 3, and :doc:`/mathematics` derives this.
 
     Parameters
     ----------

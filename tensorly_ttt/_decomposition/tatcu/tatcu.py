@@ -54,7 +54,8 @@ def tatcu(
        \|X - Y\|_F^2 + \lambda \cdot (\text{numbers stored}),
 
     at the price :math:`\lambda` that just meets `rel_error` or `max_params`. The result is a local
-    optimum. :doc:`/mathematics` gives the steps.
+    optimum. :doc:`/algorithms` shows the paper's version, Algorithm 4, as plain code, and
+    :doc:`/mathematics` explains the choice of ranks.
 
     Parameters
     ----------
