@@ -1,6 +1,6 @@
 """Decompositions into a tubal train or ring."""
 
-from .cross import tubal_tensor_train_cross
+from .cross.cross import tubal_tensor_train_cross
 from .estimators import TATCU, TubalTensorRing, TubalTensorTrain, TubalTensorTrainCross
 from .pca import TubalPCA
 from .ring import tubal_tensor_ring

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 from .._backend import Tensor
 from .._tensors import TTTensor, TubalTRTensor
 from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank, Svd
-from .cross import tubal_tensor_train_cross
+from .cross.cross import tubal_tensor_train_cross
+from .cross.runs import Cache
 from .ring import tubal_tensor_ring
-from .runs import Cache
 from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 

@@ -2,7 +2,6 @@
 
 A *pivot* of a bond is a choice of indices for all the modes on one side of it. The *fibres* of a
 mode are the tubes at all its indices, between the pivots on its left and those on its right.
-``runs`` fetches tubes, ``pivots`` chooses among them, and ``validation`` estimates errors.
 """
 
 from __future__ import annotations
@@ -15,16 +14,16 @@ from typing import Any, Literal, NamedTuple, overload
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks, _progress
-from .._backend import Tensor
-from .._numerics.threads import own_threads
-from .._slices import trains
-from .._slices.trains import Block
-from .._targets import ErrorTarget
-from .._tensors import Sliced, TTTensor, arithmetic, train_of
-from .._tensors.ranks import validate_max_rank
-from .._transforms import resolve_transform
-from .._types import AnyTransform, IntRank, RandomState, is_named
+from ... import _backend, _checks, _progress
+from ..._backend import Tensor
+from ..._numerics.threads import own_threads
+from ..._slices import trains
+from ..._slices.trains import Block
+from ..._targets import ErrorTarget
+from ..._tensors import Sliced, TTTensor, arithmetic, train_of
+from ..._tensors.ranks import validate_max_rank
+from ..._transforms import resolve_transform
+from ..._types import AnyTransform, IntRank, RandomState, is_named
 from .pivots import choose_rows, column_bases, interpolation, is_nonzero
 from .runs import Cache, Runs
 from .validation import BATCH, Estimate, Validation, advance, partial_products

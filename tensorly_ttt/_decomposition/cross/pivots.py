@@ -7,9 +7,9 @@ import math
 import numpy as np
 import tensorly as tl
 
-from .. import _backend
-from .._backend import Tensor
-from .._numerics import linalg, scaling
+from ... import _backend
+from ..._backend import Tensor
+from ..._numerics import linalg, scaling
 
 # A pivot whose runs are paid for stays, if it gains this share of the best gain. A lone slice can
 # bear a poorer pivot than slices that must all live with it.

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .. import _backend
-from .._backend import Tensor
-from .._numerics import scaling
-from .._slices.trains import Cores
-from .._transforms import fit_transform
-from .._types import AnyTransform
+from ... import _backend
+from ..._backend import Tensor
+from ..._numerics import scaling
+from ..._slices.trains import Cores
+from ..._transforms import fit_transform
+from ..._types import AnyTransform
 from .runs import Runs, in_groups
 
 BATCH = 200  # tubes; on smooth functions they give the error to about 10%

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
-from .._backend import Tensor
-from .._tensors import TubalCores
+from ... import _backend, _checks
+from ..._backend import Tensor
+from ..._tensors import TubalCores
 
 Cache: TypeAlias = MutableMapping[str, Any]
 Row: TypeAlias = tuple[int, ...]
