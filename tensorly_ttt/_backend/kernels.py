@@ -10,9 +10,9 @@ from .tracing import compiled
 
 
 def leading_eigenpairs(stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` largest eigenvalues of Hermitian matrices, largest first, and their vectors."""
+    """All eigenvalues of Hermitian matrices, largest first, and the first `count` vectors."""
     values, vectors = active().eigenpairs(stack, count)
-    return tl.flip(values[..., -count:], axis=-1), tl.flip(vectors[..., -count:], axis=-1)
+    return tl.flip(values, axis=-1), tl.flip(vectors[..., -count:], axis=-1)
 
 
 def real_dot(first: Tensor, second: Tensor) -> float:

@@ -9,8 +9,7 @@ What that gains, for TTT-SVD of the speed benchmark's inputs on two cores (best 
   1.6 times. The eigenproblems alone take NumPy 1.3 to 2.9 times as long, on it, video and photo.
 - With ``matmul`` for the complex Gram matrix, the video and the photo take 1.06 to 1.17 times as
   long. With SciPy's ``herk`` they take 1.0 to 1.15 times as long, and Indian Pines 1.06 to 1.35.
-
-A solver for many eigenvectors gained nothing over NumPy's, so there is none here.
+- For all the eigenvectors of a matrix of singles with side 600, NumPy takes twice as long.
 """
 
 from __future__ import annotations
@@ -27,6 +26,7 @@ Pairs = tuple[np.ndarray, np.ndarray]  # eigenvalues and their vectors
 _LEAST_GRAM_ENTRIES = 2**13  # for a smaller matrix, the call costs more than it saves
 _LEAST_SIDE = 48  # of an eigenproblem, for the same reason
 _FEW_VECTORS = 1 / 4  # up to this share of them, finding each by itself beats finding them all
+_MANY_VECTORS = 1 / 2  # above this share, NumPy's solver is as quick, except in single precision
 # LAPACK works on as many columns at once as its workspace holds. On matrices of our sizes, this
 # many are faster than its default of 32.
 _BLOCK_SIZE = 8
@@ -84,7 +84,7 @@ def complex_gram(stack: np.ndarray) -> np.ndarray | None:
 
 
 def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
-    """The `count` largest eigenpairs, ascending; None where NumPy's solver should take over.
+    """All eigenvalues, ascending, and the last `count` vectors; None if NumPy should take over.
 
     It reduces to a real tridiagonal matrix, solves that, and maps only the wanted vectors back.
     LAPACK's own driver for this bisects, which takes as long again. NumPy's finds all vectors,
@@ -92,9 +92,11 @@ def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
     """
     size, real, info = stack.shape[1], stack.real.dtype, np.zeros(1, np.intc)
     reduce, map_back = _tridiagonal_routines(stack.dtype)
-    if reduce is None or size < _LEAST_SIDE or count > _FEW_VECTORS * size:
+    numpy_is_as_quick = real == np.float64 and count > _MANY_VECTORS * size
+    if reduce is None or size < _LEAST_SIDE or numpy_is_as_quick:
         return None
-    values = np.empty((len(stack), count), real)
+    solve = _tridiagonal_pairs if count <= _FEW_VECTORS * size else _divided_pairs
+    values = np.empty((len(stack), size), real)
     vectors = np.empty((len(stack), count, size), stack.dtype)
     (diagonal, beside), reflectors = np.empty((2, size), real), np.empty(size, stack.dtype)
     work = _workspace(size, stack.dtype)
@@ -102,7 +104,7 @@ def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
         reduced = np.array(matrix.T, order="C")  # a copy in Fortran's order, to be overwritten
         outputs = diagonal, beside, reflectors
         _call(reduce, b"L", size, reduced, size, *outputs, work, _BLOCK_SIZE * size, info)
-        if (pairs := _tridiagonal_pairs(diagonal, beside, count)) is None:
+        if (pairs := solve(diagonal, beside, count)) is None:
             return None
         values[n], vectors[n] = pairs
         found = (b"L", b"L", b"N", size, count, reduced, size, reflectors, vectors[n], size)
@@ -119,30 +121,17 @@ def eigenpairs_above(matrix: np.ndarray, floor: float) -> Pairs:
     """
     size, real, info = len(matrix), matrix.real.dtype, np.zeros(1, np.intc)
     reduce, map_back = _tridiagonal_routines(matrix.dtype)
+    pairs = None
     if reduce is not None:
-        (values, beside), reflectors = np.empty((2, size), real), np.empty(size, matrix.dtype)
+        (diagonal, beside), reflectors = np.empty((2, size), real), np.empty(size, matrix.dtype)
         reduced, work = np.array(matrix.T, order="C"), _workspace(size, matrix.dtype)
-        _call(
-            reduce,
-            b"L",
-            size,
-            reduced,
-            size,
-            values,
-            beside,
-            reflectors,
-            work,
-            _BLOCK_SIZE * size,
-            info,
-        )
-        rows, floats = np.empty((size, size), real), np.empty(size * (size + 4) + 1, real)
-        integers = np.empty(5 * size + 3, np.intc)
-        spaces = floats, len(floats), integers, len(integers)
-        stedc = _routine(cython_lapack, _PREFIXES[real.char] + "stedc")
-        _call(stedc, b"I", size, values, beside, rows, size, *spaces, info)
-    if reduce is None or info[0]:
+        outputs = diagonal, beside, reflectors
+        _call(reduce, b"L", size, reduced, size, *outputs, work, _BLOCK_SIZE * size, info)
+        pairs = _divided_pairs(diagonal, beside, size)
+    if pairs is None:
         values, vectors = np.linalg.eigh(matrix)
         return values[values > floor], vectors[:, values > floor]
+    values, rows = pairs
     rows = rows[values > floor].astype(matrix.dtype, copy=False)
     found = (b"L", b"L", b"N", size, len(rows), reduced, size, reflectors, rows, size)
     _call(map_back, *found, work, len(work), info)
@@ -160,15 +149,26 @@ def _workspace(size: int, dtype: np.dtype) -> np.ndarray:
     return np.empty(32 * size + 65 * 64, dtype)
 
 
+def _divided_pairs(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:
+    """By divide and conquer, which finds all vectors. They are returned as rows."""
+    size, dtype, info = len(diagonal), diagonal.dtype, np.zeros(1, np.intc)
+    values, vectors = diagonal.copy(), np.empty((size, size), dtype)
+    work, integers = np.empty(size * (size + 4) + 1, dtype), np.empty(5 * size + 3, np.intc)
+    stedc = _routine(cython_lapack, _PREFIXES[dtype.char] + "stedc")
+    spaces = work, len(work), integers, len(integers)
+    _call(stedc, b"I", size, values, beside.copy(), vectors, size, *spaces, info)
+    return None if info[0] else (values, vectors[-count:])
+
+
 def _tridiagonal_pairs(diagonal: np.ndarray, beside: np.ndarray, count: int) -> Pairs | None:
     """By inverse iteration, with vectors as rows. It may fail where eigenvalues coincide."""
     size, dtype, info = len(diagonal), diagonal.dtype, np.zeros(1, np.intc)
     sterf, stein = (_routine(cython_lapack, _PREFIXES[dtype.char] + n) for n in ("sterf", "stein"))
-    values, vectors = diagonal.copy(), np.empty((count, size), dtype)
-    _call(sterf, size, values, beside.copy(), info)
+    spectrum, vectors = diagonal.copy(), np.empty((count, size), dtype)
+    _call(sterf, size, spectrum, beside.copy(), info)
     if info[0]:
         return None
-    values, one_block = values[-count:], (np.ones(size, np.intc), np.full(size, size, np.intc))
+    values, one_block = spectrum[-count:], (np.ones(size, np.intc), np.full(size, size, np.intc))
     spaces = np.empty(5 * size, dtype), np.empty(size, np.intc), np.empty(count, np.intc)
     _call(stein, size, diagonal, beside, count, values, *one_block, vectors, size, *spaces, info)
     with np.errstate(all="ignore"):
@@ -178,4 +178,4 @@ def _tridiagonal_pairs(diagonal: np.ndarray, beside: np.ndarray, count: int) -> 
         tolerance = _TOLERANCE * np.finfo(dtype).eps
         is_orthonormal = np.abs(vectors @ vectors.T - np.eye(count)).max() <= tolerance
         is_solved = np.abs(residual).max() <= tolerance * abs(values[-1])
-    return (values, vectors) if is_orthonormal and is_solved and not info[0] else None
+    return (spectrum, vectors) if is_orthonormal and is_solved and not info[0] else None

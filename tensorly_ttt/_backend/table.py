@@ -172,7 +172,7 @@ class Backend:
         return tl.svd(stack, full_matrices=False, compute_uv=False)
 
     def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """At least the `count` largest eigenpairs of Hermitian matrices, in ascending order."""
+        """Of Hermitian matrices: all eigenvalues, ascending, and `count` or more last vectors."""
         return tl.eigh(stack)
 
     def times_adjoint(self, stack: Tensor) -> Tensor:

@@ -30,6 +30,9 @@ _SHARED_WORK = (
 _PRODUCT_PARTS = 8  # a large product is cut into this many: enough to keep a few threads busy
 _EIGENSOLVER_COST = 2  # times the cube of the side, at the speed of a matrix product
 
+_DEAR_QR = 2**16  # multiplications; a smaller QR takes less time than the calls that would avoid it
+_NEWTON_REACH = 16  # in units of eps: the most that a step may leave columns from orthonormal
+
 
 class Spectrum(NamedTuple):
     """Leading singular values and vectors of each matrix in a stack."""
@@ -37,6 +40,11 @@ class Spectrum(NamedTuple):
     squares: Tensor  # (k, count): squared singular values, largest first
     vectors: Tensor  # (k, min(m, n), count): left vectors if m <= n, else right ones
     rest: Tensor  # (k,): the sum of the squares beyond `count`
+
+
+def summed_squares(spectrum: Spectrum) -> np.ndarray:
+    """On the host, what each rank holds in all the matrices together."""
+    return np.asarray(_backend.to_host(spectrum.squares).sum(axis=0, dtype=float))
 
 
 def tail_energies(spectrum: Spectrum) -> np.ndarray:
@@ -55,6 +63,10 @@ def adjoint(stack: Tensor) -> Tensor:
 
 def size(tensor: Tensor) -> int:
     return math.prod(tensor.shape)
+
+
+def identities(count: int, side: int, like: Tensor) -> Tensor:
+    return _backend.zeros((count, 1, 1), like) + _backend.identity(side, like)
 
 
 def _wide(stack: Tensor) -> Tensor:
@@ -103,19 +115,20 @@ def triangle(wide: Tensor) -> Tensor:
     return transpose(_backend.triangular_factor(transpose(wide)))
 
 
-@_backend.compiled("count")
-def spectrum_of_gram(grams: Tensor, count: int) -> Spectrum:
-    values, vectors = _backend.leading_eigenpairs(grams, count)
+@_backend.compiled("count", "n_vectors")
+def spectrum_of_gram(grams: Tensor, count: int, n_vectors: int | None = None) -> Spectrum:
+    values, vectors = _backend.leading_eigenpairs(grams, n_vectors or count)
+    values = values[:, :count]
     squares = values * (values > 0)  # rounding can make a zero eigenvalue negative
     if count == grams.shape[1]:
         return Spectrum(squares, vectors, 0 * squares[:, 0])
     return Spectrum(squares, vectors, tl.einsum("kii->k", grams).real - tl.sum(squares, axis=1))
 
 
-@_backend.compiled("count")
-def gram_spectrum(stack: Tensor, count: int) -> Spectrum:
-    """Fastest, but blind below `gram_resolution`."""
-    return _per_batch(lambda part: spectrum_of_gram(gram(_wide(part)), count), stack)
+@_backend.compiled("count", "n_vectors")
+def gram_spectrum(stack: Tensor, count: int, n_vectors: int | None = None) -> Spectrum:
+    """Fastest, but blind below `gram_resolution`. Fewer vectors than `count` save time."""
+    return _per_batch(lambda part: spectrum_of_gram(gram(_wide(part)), count, n_vectors), stack)
 
 
 @_backend.compiled("count", "qr_first")
@@ -180,9 +193,26 @@ def cut(stack: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """Return orthonormal columns `Q` for the best approximation of this rank, and ``Q^H A``."""
     basis = _backend.contiguous(vectors[..., :rank])
     if stack.shape[1] > stack.shape[2]:
-        # Dividing by the singular values instead would lose orthogonality where they are small.
-        basis = tl.qr(tl.matmul(stack, basis))[0]
+        basis = _orthonormal(tl.matmul(stack, basis))
     return basis, product(adjoint(basis), stack)
+
+
+def _orthonormal(columns: Tensor) -> Tensor:
+    """Orthonormal columns that span these, which are orthogonal but for rounding errors.
+
+    Scaling them magnifies those errors where a column is short. One step of Newton's method squares
+    what is left, and is much quicker than the QR that serves where that is not enough.
+    """
+    count, rows, rank = columns.shape
+    if rows * rank**2 >= _DEAR_QR and not _backend.is_recorded(columns):
+        inner = tl.matmul(adjoint(columns), columns)
+        squares, eps = tl.einsum("kii->ki", inner).real, _backend.eps(columns)
+        if tl.min(squares) > _backend.finfo(columns).tiny / eps:
+            scales, unit = squares[..., None] ** -0.5, identities(count, rank, columns)
+            defect = scales * inner * transpose(scales) - unit
+            if tl.max(_backend.squared_norms(defect)) <= _NEWTON_REACH * eps:
+                return tl.matmul(columns, scales * (unit - 0.5 * defect))
+    return tl.qr(columns)[0]
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

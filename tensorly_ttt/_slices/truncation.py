@@ -39,6 +39,7 @@ class Solver:
 
     method: str = "auto"
     generator: Any = None
+    is_rough: bool = False  # whether Gram matrices serve even where they may be imprecise
 
     @classmethod
     def of(cls, svd: Svd, random_state: RandomState) -> Solver:
@@ -55,7 +56,7 @@ class Solver:
     def route(self, *, precise: bool) -> Route:
         if self.method == "truncated_svd":
             return functools.partial(linalg.svd_spectrum, qr_first=False)
-        return linalg.svd_spectrum if precise else linalg.gram_spectrum
+        return linalg.svd_spectrum if precise and not self.is_rough else linalg.gram_spectrum
 
 
 _EXACT = Solver()
@@ -76,7 +77,7 @@ class Truncation(ABC):
 def _keep_all(source: Source) -> Split:
     """No rank is lost, so the identity serves as the basis and the data stays untouched."""
     bases = [
-        _backend.zeros((count, 1, 1), like) + _backend.identity(rows, like)
+        linalg.identities(count, rows, like)
         for (count, rows, _), like in zip(source.shapes, source.likes, strict=True)
     ]
     return bases, source
@@ -148,8 +149,7 @@ class _Budget(Truncation):
     def _gains(self, spectra: Sequence[Spectrum]) -> list[np.ndarray]:
         """The energy of each rank, for each set of blocks that shares its ranks."""
         gains = [
-            self.transform.energy_weight(ids[0])
-            * _backend.to_host(each.squares).sum(0, dtype=float)
+            self.transform.energy_weight(ids[0]) * linalg.summed_squares(each)
             for ids, each in zip(self.ids, spectra, strict=True)
         ]
         return [np.sum(gains, axis=0)] if self.common_rank else gains
@@ -195,6 +195,7 @@ class ErrorBudget(_Budget):
     solver: Solver = Solver()
     energy: float = math.nan  # of the data; the first step measures it if it is not given
     spent: float = 0.0
+    last_squares: Sequence[np.ndarray] = ()  # of each block, at the bond that was split last
 
     @property
     def overspent(self) -> bool:
@@ -228,6 +229,7 @@ class ErrorBudget(_Budget):
         losses = forced + np.concatenate([[0.0], np.cumsum(gain[::-1])])
         dropped = int(np.count_nonzero(losses[1:] <= share * self.energy))
         self.spent += float(losses[dropped])
+        self.last_squares = list(map(linalg.summed_squares, spectra))
         return self._cut(source, spectra, owner[: len(owner) - dropped])
 
     def _unseen(self, spectra: Sequence[Spectrum]) -> float:

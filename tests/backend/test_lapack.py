@@ -27,7 +27,7 @@ def test_layouts_that_blas_cannot_read_are_declined():
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
-@pytest.mark.parametrize(("size", "count"), [(48, 1), (60, 4), (80, 20)])
+@pytest.mark.parametrize(("size", "count"), [(48, 1), (60, 4), (80, 20), (60, 30)])
 def test_leading_eigenpairs(dtype, size, count):
     factors = gaussian((2, size, size + 3), dtype)
     stack = factors @ factors.conj().swapaxes(1, 2)
@@ -35,13 +35,13 @@ def test_leading_eigenpairs(dtype, size, count):
     values, vectors = lapack.leading_eigenpairs(stack, count)
     assert np.array_equal(stack, before)
     for matrix, ours, basis in zip(stack, values, vectors, strict=True):
-        theirs, other = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
-        assert_close(ours, theirs, tolerance)
+        _, other = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
+        assert_close(ours, scipy.linalg.eigvalsh(matrix), tolerance)
         assert_close(abs(other.conj().T @ basis), np.eye(count), tolerance)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
-@pytest.mark.parametrize("count", [5, 15])
+@pytest.mark.parametrize("count", [5, 15, 30, 60])
 @pytest.mark.parametrize("spectrum", [[0] * 60, [1] * 60, [1] * 3 + [0] * 57, [2, 1e-9] * 30])
 @pytest.mark.parametrize("is_diagonal", [True, False])
 def test_coinciding_eigenvalues(dtype, count, spectrum, is_diagonal):
@@ -49,6 +49,6 @@ def test_coinciding_eigenvalues(dtype, count, spectrum, is_diagonal):
     stack = ((turn * spectrum) @ turn.conj().T).astype(dtype)[None]
     values, vectors = _backend.leading_eigenpairs(stack, count)
     tolerance = 200 * np.finfo(dtype).eps
-    np.testing.assert_allclose(values[0], sorted(spectrum)[::-1][:count], atol=tolerance)
-    np.testing.assert_allclose(stack @ vectors, vectors * values, atol=tolerance)
+    np.testing.assert_allclose(values[0], sorted(spectrum)[::-1], atol=tolerance)
+    np.testing.assert_allclose(stack @ vectors, vectors * values[:, :count], atol=tolerance)
     np.testing.assert_allclose(vectors[0].conj().T @ vectors[0], np.eye(count), atol=tolerance)
