@@ -127,6 +127,35 @@ def plain_train(inputs: Inputs) -> None:
     table("T = 1, in ms (error)", headings, map(row, ["video", "noise"]))
 
 
+def long_sum() -> list[np.ndarray]:
+    """Four plain trains of shape (16,) * 10 and rank 40, added with falling weights."""
+    rng, cores = np.random.default_rng(0), np.zeros((10, 160, 16, 160))
+    for n, term in np.ndindex(10, 4):
+        own = slice(40 * term, 40 * term + 40)
+        cores[n, own, :, own] = rng.uniform(-1, 1, (40, 16, 40))
+    weights = np.repeat([1, 1e-3, 1e-5, 1e-7], 40) * np.tile(np.eye(40)[0], 4)
+    first, last = np.tensordot(weights, cores[0], 1), cores[-1] @ (weights > 0)
+    return [first[None], *cores[1:-1], last[..., None]]
+
+
+def rounding(_: Inputs) -> None:
+    import teneva
+
+    def teneva_on_one_thread() -> None:
+        with threadpool_limits(1):
+            teneva.truncate(cores, 1e-4)
+
+    cores = long_sum()
+    train = ttt.TTTensor([core[..., None] for core in cores])
+    *theirs, ours = side_by_side(
+        teneva_on_one_thread, lambda: teneva.truncate(cores, 1e-4), lambda: train.round(1e-4)
+    )
+    ranks = int(max(teneva.ranks(teneva.truncate(cores, 1e-4)))), max(train.round(1e-4).rank)
+    cells = [f"{ms(s)} ({rank})" for s, rank in zip((min(theirs), ours), ranks, strict=True)]
+    row = "sum of four", *cells, times(min(theirs) / ours)
+    table("round(1e-4), in ms (rank)", ["case", "teneva", "ours", "gain"], [row])
+
+
 def backends(inputs: Inputs) -> None:
     import jax
     import torch
@@ -250,4 +279,6 @@ def _others(inputs: Inputs) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, fixed_rank, memory, plain_train, other_operations, backends, first_calls)
+    run_sections(
+        __doc__, fixed_rank, memory, plain_train, rounding, other_operations, backends, first_calls
+    )

@@ -6,11 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._numerics import linalg
+from .._numerics import linalg, scaling
 from .._transforms import Ids
 
 Cores: TypeAlias = list[Tensor]
@@ -139,6 +140,57 @@ def orthogonalise(cores: Cores, centre: int) -> Cores:
         return train
 
     return mirror(push_right(mirror(push_right(cores, centre)), len(cores) - 1 - centre))
+
+
+def _without_excess_ranks(cores: Cores) -> Cores:
+    """Where a rank exceeds a core's other side, its neighbour absorbs it and leaves an identity."""
+    cores = list(cores)
+    for n in range(len(cores) - 1):
+        count, before, size, after = cores[n].shape
+        if after > before * size:
+            cores[n + 1] = carry_into(tall(cores[n]), cores[n + 1])
+            cores[n] = as_core(linalg.identities(count, before * size, cores[n]), size)
+    for n in range(len(cores) - 1, 0, -1):
+        count, before, size, after = cores[n].shape
+        if before > size * after:
+            absorbed = tl.matmul(tall(cores[n - 1]), wide(cores[n]))
+            cores[n - 1] = as_core(absorbed, cores[n - 1].shape[2])
+            identities = linalg.identities(count, size * after, cores[n])
+            cores[n] = tl.reshape(identities, (count, -1, size, after))
+    return cores
+
+
+def whitening_shift(core: Tensor) -> float:
+    """More than rounding can take from an eigenvalue of this core's scaled Gram matrix."""
+    _, rows, size, columns = core.shape
+    return float(4 * (rows + math.sqrt(size * columns)) * _backend.eps(core))
+
+
+def whiten(cores: Cores) -> Cores | None:
+    """As ``orthogonalise(cores, 0)``, but by Gram matrices, which are several times quicker.
+
+    The train is the same to full precision. But directions that a Gram matrix cannot resolve stay
+    shorter than 1, so the first core overstates every norm. None if a square is out of range.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        *leading, core = _without_excess_ranks(cores)
+        whitened = []
+        for before in reversed(leading):
+            gram = linalg.gram(wide(core))
+            squares = tl.einsum("kii->ki", gram).real
+            if not scaling.is_safe(float(tl.sum(squares)), core):
+                return None
+            # With rows of length 1, a small term of a sum is resolved as well as a large one.
+            floor = float(_backend.finfo(core).tiny) / _backend.eps(core)
+            lengths = tl.sqrt(squares + floor)[..., None]
+            unit_gram = gram / lengths / linalg.transpose(lengths)
+            values, vectors, _ = linalg.spectrum_of_gram(unit_gram, gram.shape[1])
+            roots = tl.sqrt(values + whitening_shift(core))[:, None]
+            whitened.append(carry_into(linalg.adjoint(vectors / lengths / roots), core))
+            carried = linalg.product(tall(before), lengths * vectors * roots)
+            core = tl.reshape(carried, before.shape)
+        is_safe = scaling.is_safe(_backend.sum_of_squares(core), core)
+    return [core, *reversed(whitened)] if is_safe else None
 
 
 @_backend.compiled()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import tensorly as tl
@@ -21,6 +22,11 @@ from .._targets import ErrorTarget
 from .._transforms import Fourier, Transform, Unitary
 from . import magnitude
 from .sliced import Sliced
+
+# Rounding by Gram matrices overstates the energy. It stands if the excess is below this share of
+# the allowed squared error, so that its ranks are as low as those of the exact way.
+_MOST_EXCESS = 0.01
+_HEADROOM = 10  # it is tried only if terms may cancel to this part of their energy, as many do
 
 
 def aligned(first: Sliced, second: Sliced) -> tuple[Sliced, Sliced]:
@@ -135,17 +141,53 @@ def orthogonalise(train: Sliced, centre: int) -> Sliced:
 
 def round_to(train: Sliced, target: ErrorTarget, max_ranks: Sequence[int]) -> tuple[Sliced, float]:
     """TT-SVD of the train itself (Oseledets, 2011). Returns it, and the relative error."""
+    share = target.with_margin(train.like).share
+    if (quick := _rounded_by_grams(train, share, max_ranks)) is not None:
+        return quick
     train, exponent = magnitude.in_range(train)
     train = train.holding([trains.orthogonalise(cores, 0) for _, cores in train.blocks])
+    train, budget = _truncated(train, share, max_ranks)
+    spread = [scaling.spread(cores, exponent) for _, cores in train.blocks]
+    return train.holding(spread), scaling.root_ratio(budget.spent, budget.energy)
+
+
+def _rounded_by_grams(
+    train: Sliced, share: float, max_ranks: Sequence[int]
+) -> tuple[Sliced, float] | None:
+    """The quick way to round, or None if the result cannot be shown to keep the bound.
+
+    After `trains.whiten`, the first core overstates the energy, by much if large terms cancel.
+    The result is an orthogonal projection of the train, and its last core has its true energy.
+    So the difference between the two is at least the squared error.
+    """
+    every_core = [core for _, cores in train.blocks for core in cores]
+    least_excess = max(sum(map(trains.whitening_shift, cores)) for _, cores in train.blocks)
+    # Repeated eigenvalues, which a sum of trains often has, leave eigenvectors without a gradient.
+    if _HEADROOM * least_excess > _MOST_EXCESS * share or any(
+        map(_backend.is_recorded, every_core)
+    ):
+        return None
+    whitened = [trains.whiten(cores) for _, cores in train.blocks]
+    if any(cores is None for cores in whitened):
+        return None
+    train, budget = _truncated(train.holding(cast(list[Cores], whitened)), share, max_ranks)
+    lost = budget.energy - float(_slice_energies(train, centre=-1).sum())
+    allowed = share * budget.energy
+    keeps_bound = lost <= allowed or budget.overspent  # only `max_ranks` can make it overspend
+    if keeps_bound and abs(lost - budget.spent) <= _MOST_EXCESS * allowed:
+        return train, scaling.root_ratio(budget.spent, budget.energy)
+    return None
+
+
+def _truncated(train: Sliced, share: float, max_ranks: Sequence[int]) -> tuple[Sliced, ErrorBudget]:
+    """TT-SVD of a train whose first core holds all its energy, and the account of what it lost."""
     modes = trains.modes(train.blocks[0].cores)
-    share = target.with_margin(train.like).share
     energy, spent = float(_slice_energies(train).sum()), 0.0
     if not train.common_rank:
         train, spent = _without_weak_slices(train, share * energy / len(modes))
-    ids = [block.ids for block in train.blocks]
-    truncation = ErrorBudget(
+    budget = ErrorBudget(
         train.transform,
-        ids,
+        [block.ids for block in train.blocks],
         max_ranks,
         share,
         common_rank=train.common_rank,
@@ -153,15 +195,14 @@ def round_to(train: Sliced, target: ErrorTarget, max_ranks: Sequence[int]) -> tu
         spent=spent,
     )
     source = Stacks.of([dict(enumerate(cores)) for _, cores in train.blocks])
-    rounded = [scaling.spread(cores, exponent) for cores in tt_svd(source, modes, truncation)]
-    return train.holding(rounded), scaling.root_ratio(truncation.spent, energy)
+    return train.holding(tt_svd(source, modes, budget)), budget
 
 
-def _slice_energies(train: Sliced) -> np.ndarray:
-    """Of each block of a train whose first core holds all its energy."""
+def _slice_energies(train: Sliced, centre: int = 0) -> np.ndarray:
+    """Of each block of a train whose core `centre` holds all its energy."""
     return np.array(
         [
-            train.transform.energy_weight(ids[0]) * _backend.sum_of_squares(cores[0])
+            train.transform.energy_weight(ids[0]) * _backend.sum_of_squares(cores[centre])
             for ids, cores in train.blocks
         ]
     )

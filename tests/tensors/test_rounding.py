@@ -1,0 +1,67 @@
+"""The quick way to round, by Gram matrices, and its return to QR where they cannot be trusted."""
+
+import numpy as np
+import pytest
+from reference import error, gaussian, host
+
+import tensorly_ttt as ttt
+from tensorly_ttt._slices import trains
+from tensorly_ttt._tensors import arithmetic
+
+SHAPE = (3, 6, 5, 6, 3)
+
+
+def term(seed, rank=3):
+    train = ttt.random_ttt(SHAPE, rank, random_state=seed)
+    return train * (1 / float(train.norm()))
+
+
+@pytest.fixture
+def by_qr(monkeypatch):
+    """The trains that were orthogonalised by QR."""
+    calls, orthogonalise = [], trains.orthogonalise
+    monkeypatch.setattr(trains, "orthogonalise", lambda *a: calls.append(a) or orthogonalise(*a))
+    return calls
+
+
+def test_a_sum_is_rounded_without_qr(by_qr, backend):
+    first, second = term(0), term(1)
+    total = first + 1e-2 * second + first + 1e-6 * term(2)
+    rounded = total.round(1e-4)
+    assert not by_qr
+    assert error(host(total.to_tensor()), rounded) <= 1e-4
+    assert rounded.rank == (1, 3, 6, 6, 1)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-7, 1e-10])
+def test_a_difference_of_close_trains_keeps_the_bound_and_the_least_ranks(gap):
+    large, small = term(0), term(1)
+    rounded = ((large + gap * small).orthogonalize(1) - large).round(1e-3)
+    assert error(gap * host(small.to_tensor()), rounded) <= 1e-3
+    assert rounded.rank == small.rank
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_both_ways_agree(seed, monkeypatch):
+    """On cores with uneven scales, zero rows, excess ranks and terms that partly cancel."""
+    rng = np.random.default_rng(seed)
+    ranks, dtype = [1, *rng.integers(1, 9, 3), 1], ["f8", "c16"][seed % 2]
+    cores = [gaussian((ranks[n], 3, ranks[n + 1], 2), dtype) for n in range(4)]
+    scales = 10.0 ** rng.uniform(-30, 30, (ranks[2], 1))
+    cores[1], cores[2] = cores[1] * scales, cores[2] / scales[..., None, None]
+    cores[3][1:2] = 0
+    other = [cores[0] + 10.0 ** -rng.integers(8) * rng.standard_normal(cores[0].shape), *cores[1:]]
+    train, bound = ttt.TTTensor(cores) - ttt.TTTensor(other), 10.0 ** rng.uniform(-4, -0.3)
+    quick = train.round(bound)
+    monkeypatch.setattr(arithmetic, "_rounded_by_grams", lambda *_: None)
+    assert error(train.to_tensor(), quick) <= bound
+    assert quick.rank == train.round(bound).rank
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-200, 1e200])
+def test_squares_out_of_range_are_left_to_qr(scale):
+    train = term(0)
+    rounded = (scale * (train + train)).round(1e-3)
+    assert np.allclose(
+        host(rounded.to_tensor()) / (scale or 1), 2 * host(train.to_tensor()) * (scale > 0)
+    )
