@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import tensorly as tl
@@ -50,6 +51,14 @@ def normalise(tensor: Tensor) -> tuple[Tensor, Exponent]:
         return tensor, 0
     exponent = exponent_of(float(tl.max(tl.abs(values))), tensor)
     return rescale(tensor, -exponent), exponent
+
+
+def in_single(tensors: Sequence[Tensor]) -> tuple[list[Tensor], int]:
+    """Return each ``tensor / 2**e`` in single precision, where their squares are safe, and `e`."""
+    energy, exponent = sum(map(_energy, tensors)), 0
+    if not is_safe(energy, _backend.as_single(tensors[0][:0])):
+        exponent = math.frexp(energy)[1] // 2
+    return [_backend.as_single(rescale(tensor, -exponent)) for tensor in tensors], exponent
 
 
 def rescale(tensor: Tensor, exponent: Exponent) -> Tensor:

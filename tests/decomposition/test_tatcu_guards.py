@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from reference import decaying, error, gaussian
+from reference import decaying, error, gaussian, host
 
 import tensorly_ttt as ttt
 from tensorly_ttt._decomposition.inputs import data_of
 from tensorly_ttt._decomposition.tatcu.gauss_newton import gauss_newton
 from tensorly_ttt._decomposition.tatcu.run import Run, Settings
+from tensorly_ttt._decomposition.tatcu.sweeps import BlockData
 from tensorly_ttt._targets import ErrorTarget
 from tensorly_ttt._tensors import sliced_of
 
@@ -32,3 +33,30 @@ def test_no_step_makes_the_fit_to_the_observed_entries_worse(seed):
         misfits.append(error(x, known * dense))
     assert (np.diff(misfits) <= 1e-12).all()
     assert misfits[-1] < 0.9 * misfits[0]
+
+
+def test_slices_that_have_stopped_moving_are_not_swept(monkeypatch):
+    x, calls, sweep = decaying((6, 7, 8, 24), decades=3), [], BlockData.sweep
+    monkeypatch.setattr(BlockData, "sweep", lambda *a, **k: calls.append(1) or sweep(*a, **k))
+    rounds = []
+    train = ttt.tatcu(x, rel_error=0.1, callback=lambda *_: rounds.append(len(calls)))
+    assert rounds[-1] - rounds[-2] < 13 / 2
+    assert error(x, train) <= 0.1
+    assert train.n_params <= 1.005 * ttt.tatcu(x, rel_error=0.1, tol=0).n_params
+
+
+@pytest.mark.parametrize("scale", [1e-40, 1.0, 1e40])
+def test_sweeps_in_single_precision_keep_the_bound_the_dtype_and_any_scale(scale):
+    x = decaying((4, 5, 6, 5), decades=3)
+    train, reached = Run(
+        data_of(scale * x, "fft"), ErrorTarget(0.1), Settings(may_be_rough=True)
+    ).solve()
+    assert host(train.to_tensor()).dtype == np.float64
+    assert reached == pytest.approx(error(scale * x, train))
+    assert reached <= 0.1
+    assert train.n_params <= 1.02 * ttt.tatcu(x, rel_error=0.1).n_params
+
+
+def test_slices_that_rest_at_different_times_make_accurate_tubal_cores():
+    train = ttt.tatcu(1e12 * decaying((4, 5, 6, 7), decades=3), rel_error=0.2)
+    assert error(train.to_tensor(), ttt.ttt_to_tensor(train.factors)) < 1e-13

@@ -24,7 +24,7 @@ from ..._tensors.ranks import validate_max_rank
 from ..._types import IntRank
 from ..inputs import Data
 from .allocation import score_for
-from .optimiser import Optimiser, Snapshot
+from .optimiser import Optimiser, Snapshot, may_be_rough
 
 ROUGH_SWEEPS = 2  # enough for a train that only serves to fill gaps, or to start another fit
 
@@ -65,6 +65,7 @@ class Settings:
     tol: float = 1e-4
     warns: bool = True  # whether a missed bound gives a warning
     trims_last_mode: bool = False  # whether to sweep only the last mode's principal components
+    may_be_rough: bool = False  # whether to sweep in single precision, if the bound is loose
     visible_share: float = 1.0  # the share of the entries that are neither padding nor gaps
 
 
@@ -101,6 +102,7 @@ class Run:
             data.transform,
             caps,
             common_rank=settings.common_rank and not settings.by_energy,
+            is_rough=settings.may_be_rough and may_be_rough(target),
         )
         # The energy that was lost on the way into memory. A difference of two large sums cannot
         # resolve a small loss, so a budget's own count is used where there is one.

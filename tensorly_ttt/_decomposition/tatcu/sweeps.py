@@ -36,6 +36,9 @@ class State(NamedTuple):
     is_mirrored: bool  # sweeps run left to right, and turn the train round to come back
     squared_error: float
     squares: list[np.ndarray]  # for each bond, squared singular values of the two-core problem
+    # How far the last sweep's squared error was from what the spectra before it had foretold.
+    # If that is little, the cores have stopped moving, and another sweep would find the same.
+    surprise: float = math.inf
 
     @property
     def cores(self) -> Cores:
@@ -44,6 +47,12 @@ class State(NamedTuple):
     @property
     def inner_ranks(self) -> tuple[int, ...]:
         return trains.ranks(self.stored)[1:-1][:: -1 if self.is_mirrored else 1]
+
+    def error_at(self, inner_ranks: Sequence[int]) -> float:
+        """The squared error at other ranks, if no core had to adapt to its neighbours."""
+        bonds = zip(self.squares, self.inner_ranks, inner_ranks, strict=False)
+        changes = (squares[new:old].sum() - squares[old:new].sum() for squares, old, new in bonds)
+        return self.squared_error + float(sum(changes))
 
 
 class BlockData:
@@ -92,7 +101,8 @@ class BlockData:
         error = self.energy - kept
         if error < math.sqrt(_backend.eps(cores[0])) * _CANCELLATION * self.energy:
             error = data.squared_error(cores)
-        return State(cores, is_mirrored, error, squares[::order])
+        surprise = abs(error - state.error_at(inner_ranks))
+        return State(cores, is_mirrored, error, squares[::order], surprise)
 
     def _right_contractions(self, cores: Cores) -> dict[int, Tensor]:
         """From each mode on: the conjugate train, contracted with the pieces that it covers."""
@@ -105,7 +115,6 @@ class BlockData:
         self, cores: Cores, inner_ranks: Sequence[int], *, precise: bool
     ) -> tuple[Cores, list[np.ndarray], float]:
         """From left to right: the new cores, the spectrum of each bond, and the energy kept."""
-        route = linalg.svd_spectrum if precise else linalg.gram_spectrum
         rights = self._right_contractions(cores)
         left = last = trains.wide(self.pieces[0])  # the data, contracted with the new cores so far
         updated, squares = [], []
@@ -113,12 +122,22 @@ class BlockData:
             piece = self.pieces.get(bond + 1)
             pair = _pair(left, piece, rights.pop(bond + 2), self.modes[bond : bond + 2])
             side = min(pair.shape[1:])
-            spectrum = route(pair, min(side, _LOOKAHEAD_FACTOR * wanted + _LOOKAHEAD))
-            basis, last = linalg.cut(pair, spectrum.vectors, min(wanted, side))
+            rank, seen = min(wanted, side), min(_LOOKAHEAD_FACTOR * wanted + _LOOKAHEAD, side)
+            # A bond that loses nothing needs no singular vectors: the identity serves as its core.
+            keeps_all = rank == pair.shape[1]
+            if precise:
+                spectrum = linalg.svd_spectrum(pair, seen)
+            else:
+                spectrum = linalg.gram_spectrum(pair, seen, 1 if keeps_all else rank)
+            if keeps_all:
+                basis, last = linalg.identities(pair.shape[0], rank, pair), pair
+            else:
+                basis, last = linalg.cut(pair, spectrum.vectors, rank)
             updated.append(trains.as_core(basis, self.modes[bond]))
-            squares.append(_backend.to_host(spectrum.squares).sum(axis=0, dtype=float))
+            squares.append(linalg.summed_squares(spectrum))
             if bond + 1 < len(inner_ranks):
-                left = _advance(basis, left, piece)
+                left = tl.reshape(left, (*pair.shape[:2], -1))
+                left = _advance(None if keeps_all else basis, left, piece)
         updated.append(last[..., None])
         return updated, squares, _backend.sum_of_squares(last)
 
@@ -144,7 +163,7 @@ def _pair(left: Tensor, piece: Tensor | None, right: Tensor, sizes: tuple[int, .
 
 
 @_backend.compiled()
-def _advance(basis: Tensor, left: Tensor, piece: Tensor | None) -> Tensor:
-    """The data on the left, projected on one more new core."""
-    left = linalg.product(linalg.adjoint(basis), tl.reshape(left, (*basis.shape[:2], -1)))
+def _advance(basis: Tensor | None, left: Tensor, piece: Tensor | None) -> Tensor:
+    """The data on the left, projected on one more new core, which is None for the identity."""
+    left = left if basis is None else linalg.product(linalg.adjoint(basis), left)
     return left if piece is None else tl.matmul(left, trains.wide(piece))
