@@ -15,9 +15,10 @@ from typing import Any, Literal, TypeAlias
 from .. import _backend, _checks, _progress
 from .._backend import Tensor
 from .._compression.compress import check_transform_name
+from .._compression.estimate import Choice
 from .._compression.fewest_numbers import best_train, count_numbers
 from .._compression.inputs import Input, checked_array
-from .._compression.search import Choice, choose
+from .._compression.search import choose
 from .._compression.whole_axes import rivals
 from .._errors import UnreachableTargetError
 from .._folding import AutoFolding, Folding, check_folding

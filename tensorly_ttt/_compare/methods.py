@@ -21,9 +21,9 @@ from tensorly.tucker_tensor import TuckerTensor
 from .. import _backend
 from .._backend import Tensor
 from .._compression.compressed import CompressedArray
+from .._compression.estimate import Choice
 from .._compression.fewest_numbers import best_train, compress_as
 from .._compression.inputs import Input
-from .._compression.search import Choice
 from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
 from .._numerics import linalg, scaling
 from .._numerics.threads import Result

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _backend
-from .._backend import Tensor
 from .._decomposition.tatcu.allocation import Costs, Plan, plan_for
-from .._decomposition.tatcu.optimiser import Optimiser
+from .._decomposition.tatcu.optimiser import Optimiser, may_be_rough
 from .._folding import Folding
-from .._numerics import scaling
+from .._numerics import linalg, scaling
+from .._numerics.threads import parallel_map
 from .._slices.sources import source_of
 from .._slices.truncation import UNLIMITED
-from .._targets import SizeTarget, TradeOff
+from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._transforms import fit_transform
 from .._types import AnyTransform
 from .layouts import merged
+from .samples import Sample
 
 # Near a typical target, the error falls like this power of the size. That turns a forecast that
 # misses its target, or has bonds to spare, into a cost that can be compared.
@@ -27,6 +29,12 @@ _ERROR_PER_SIZE = 0.3
 _ERROR_FLOOR, _TARGET_FLOOR = 1e-7, 1e-6
 # At least this share of the error is taken to lie outside the padding, as a first look is rough.
 _LEAST_VISIBLE = 0.1
+_CLOSE_START = 1.1  # A start within this factor of the smallest is always swept.
+
+
+class Choice(NamedTuple):
+    folding: Folding
+    transform: AnyTransform
 
 
 class Estimate(NamedTuple):
@@ -34,40 +42,84 @@ class Estimate(NamedTuple):
     folding: Folding  # It lacks the bonds that cost more than they save.
 
 
-def estimate(
-    array: Tensor, folding: Folding, transform: AnyTransform, target: TradeOff
-) -> Estimate:
-    resolved, tensor = fit_transform(transform, _backend.contiguous(folding.fold(array)))
-    modes = folding.folded_shape[:-1]
-    pieces = [{0: stack[..., None]} for stack in source_of(tensor, resolved).in_memory().stacks]
-    caps = [UNLIMITED] * (len(modes) - 1)
-    optimiser = Optimiser(pieces, modes, resolved, caps, common_rank=False)
-    energy = _backend.sum_of_squares(array)
-    if isinstance(target, SizeTarget) and target.n_params < optimiser.least_params:
-        return Estimate(2.0 + optimiser.least_params, folding)  # No error is this bad.
+class _Trial:
+    """TATCU on one folding of a sample, which has got as far as its start from TT-SVD."""
 
-    def with_padding(visible: float) -> TradeOff:
+    def __init__(self, sample: Sample, choice: Choice) -> None:
+        (array, target, self.share), (folding, transform) = sample, choice
+        if may_be_rough(target):
+            (array,), _ = scaling.in_single([array])
+        self._array, self._folding, self._target = array, folding, target
+        self._energy = _backend.sum_of_squares(array)
+        resolved, tensor = fit_transform(transform, _backend.contiguous(folding.fold(array)))
+        modes = folding.folded_shape[:-1]
+        pieces = [{0: stack[..., None]} for stack in source_of(tensor, resolved).in_memory().stacks]
+        caps = [UNLIMITED] * (len(modes) - 1)
+        self._optimiser = Optimiser(
+            pieces, modes, resolved, caps, common_rank=False, is_rough=may_be_rough(target)
+        )
+        self._start = self._optimiser.svd_start(self._with_padding(1.0))
+
+    def _with_padding(self, visible: float) -> TradeOff:
         """The target for the folded tensor, if this share of its squared error is not padding."""
-        if isinstance(target, SizeTarget):
-            return target
-        return target.with_share(target.share * energy / (optimiser.energy or 1.0) / visible)
+        if isinstance(self._target, SizeTarget):
+            return self._target
+        unpadded = self._energy / (self._optimiser.energy or 1.0)
+        return self._target.with_share(self._target.share * unpadded / visible)
 
-    visible = 1.0
-    now = optimiser.first_look(optimiser.svd_start(with_padding(visible)), with_padding(visible))
-    if folding.padded != folding.shape and now.outcome.squared_error > 0:
-        seen = _backend.sum_of_squares(array - folding.unfold(optimiser.train(now, 0).to_tensor()))
-        visible = max(seen / now.outcome.squared_error, _LEAST_VISIBLE)
-    forecast = optimiser.forecast(optimiser.step(now, with_padding(visible)).states)
-    plan = plan_for(with_padding(visible), forecast)
-    size = optimiser.costs.total_size(plan)
-    least, kept_bonds = _best_merge(optimiser.costs, plan)
-    error = scaling.root_ratio(visible * float(forecast.errors(plan).sum()), energy)
-    if isinstance(target, SizeTarget):
-        cost = (error + _ERROR_FLOOR) * (least / size) ** _ERROR_PER_SIZE
-    else:
-        miss = max(1.0, error / max(target.rel_error, _TARGET_FLOOR))
-        cost = least * miss ** (1 / _ERROR_PER_SIZE)
-    return Estimate(cost, merged(folding, kept_bonds))
+    def start_size(self) -> int:
+        return _best_merge(self._optimiser.costs, self._optimiser.plan_of(self._start))[0]
+
+    def estimate(self) -> Estimate:
+        optimiser, folding, target = self._optimiser, self._folding, self._target
+        if isinstance(target, SizeTarget) and target.n_params < optimiser.least_params:
+            return Estimate(2.0 + optimiser.least_params, folding)  # No error is this bad.
+        now, visible = optimiser.first_look(self._start, self._with_padding(1.0)), 1.0
+        if folding.padded != folding.shape and now.outcome.squared_error > 0:
+            decoded = folding.unfold(optimiser.train(now, 0).to_tensor())
+            seen = _backend.sum_of_squares(self._array - decoded)
+            visible = max(seen / now.outcome.squared_error, _LEAST_VISIBLE)
+        forecast = optimiser.forecast(optimiser.step(now, self._with_padding(visible)).states)
+        plan = plan_for(self._with_padding(visible), forecast)
+        size = optimiser.costs.total_size(plan)
+        least, kept_bonds = _best_merge(optimiser.costs, plan)
+        error = scaling.root_ratio(visible * float(forecast.errors(plan).sum()), self._energy)
+        if isinstance(target, SizeTarget):
+            cost = (error + _ERROR_FLOOR) * (least / size) ** _ERROR_PER_SIZE
+        else:
+            miss = max(1.0, error / max(target.rel_error, _TARGET_FLOOR))
+            cost = least * miss ** (1 / _ERROR_PER_SIZE)
+        return Estimate(cost, merged(folding, kept_bonds))
+
+
+def estimates(sample: Sample, choices: Sequence[Choice]) -> list[Estimate]:
+    entries = len(choices) * linalg.size(sample.array)
+    return parallel_map(lambda choice: _Trial(sample, choice).estimate(), choices, entries)
+
+
+def screened_costs(candidates: Sequence[tuple[Sample, Choice]]) -> list[float]:
+    """What each would cost on the whole array, which is only guessed if it starts far behind.
+
+    Sweeps shrink the smallest start by some factor. Another start is swept only if it would win
+    by shrinking that much twice over.
+    """
+    entries = sum(linalg.size(sample.array) for sample, _ in candidates)
+    if not any(isinstance(sample.target, ErrorTarget) for sample, _ in candidates):
+        # The start for a budget is far above it, and says little.
+        return parallel_map(lambda each: _Trial(*each).estimate().cost, candidates, entries)
+
+    def swept_size(trial: _Trial) -> float:
+        return trial.estimate().cost / trial.share
+
+    trials = parallel_map(lambda each: _Trial(*each), candidates, entries)
+    starts = {trial: trial.start_size() / trial.share for trial in trials}
+    leader = min(trials, key=starts.__getitem__)
+    sizes = {leader: swept_size(leader)}
+    gain = starts[leader] / sizes[leader]
+    reach = starts[leader] * max(gain, _CLOSE_START)
+    close = [trial for trial in trials if trial is not leader and starts[trial] <= reach]
+    sizes.update(zip(close, parallel_map(swept_size, close, entries), strict=True))
+    return [sizes.get(trial, starts[trial] / gain) for trial in trials]
 
 
 def _best_merge(costs: Costs, plan: Plan) -> tuple[int, list[int]]:

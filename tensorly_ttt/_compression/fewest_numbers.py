@@ -29,12 +29,14 @@ from .._targets import ErrorTarget, SizeTarget, Target, TradeOff
 from .._tensors import TTTensor
 from .._types import AutoTransform
 from .compressed import CompressedArray
+from .estimate import Choice
 from .exact import check_chunks_as_floats
 from .inputs import Input
 from .limits import Limit
-from .search import Choice, choose
+from .search import choose
 from .whole_axes import Goal, may_reach, rivals
 
+_DEAR = 2**21  # From this many entries on, sweeping in single precision saves seconds.
 _LARGE = 2**23  # From this many entries on, passes over the data take most of the time.
 _TOL_IF_LARGE = 5e-3  # There, the sweeps stop once one saves less than this share of the size.
 
@@ -196,7 +198,8 @@ def compress_as(
     if valid is not None:
         visible *= (scaling.length(array) / (scaling.length(filled) or 1.0)) ** 2
     is_large_tt = data.shape[-1] == 1 and math.prod(data.shape) > _LARGE
-    settings = Settings(visible_share=visible, warns=warns)
+    is_dear = math.prod(data.shape) > _DEAR and not _backend.is_chunked(array)
+    settings = Settings(visible_share=visible, warns=warns, may_be_rough=is_dear)
     if is_large_tt:
         settings = replace(settings, trims_last_mode=True, tol=_TOL_IF_LARGE)
     measure = functools.partial(_error, source, folding, exponent=data.exponent)

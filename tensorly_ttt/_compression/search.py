@@ -9,16 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from .. import _backend
 from .._folding import Folding
 from .._numerics import chunked, linalg
-from .._numerics.threads import parallel_map
 from .._progress import Tick
-from .._targets import ErrorTarget, TradeOff
+from .._targets import TradeOff
 from .._types import AnyTransform, TransformName, is_named
-from .estimate import Estimate, estimate
+from .estimate import Choice, estimates, screened_costs
 from .layouts import Layout, merged, narrow_bonds
 from .samples import WINDOW_ENTRIES, Sample, sampled
 
@@ -41,11 +40,6 @@ _LONGEST_GIVEN_TUBE = 64
 _TRANSFORMS: tuple[TransformName, ...] = ("fft", "dct", "pca")
 # The ways to split an axis into digits; see `Layout.radices`.
 _RADICES = [None, (2,), (2, 3), (2, 2, 5), (2, 3, 5), (2, 5), (3,), (3, 2), (4,), (2, 2, 3)]
-
-
-class Choice(NamedTuple):
-    folding: Folding
-    transform: AnyTransform
 
 
 def choose(
@@ -90,15 +84,9 @@ def _searched(
     return Choice(layout.folding(array.shape, max(tile, 1)), layout.transform)
 
 
-def _estimates(sample: Sample, choices: Sequence[Choice]) -> list[Estimate]:
-    array, target, _ = sample
-    entries = len(choices) * linalg.size(array)
-    return parallel_map(lambda choice: estimate(array, *choice, target), choices, entries)
-
-
 def _best(sample: Sample, choices: Sequence[Choice]) -> Choice:
     """The cheapest choice, without the bonds that do not pay."""
-    results = zip(_estimates(sample, choices), choices, strict=True)
+    results = zip(estimates(sample, choices), choices, strict=True)
     result, choice = min(results, key=lambda pair: pair[0].cost)
     return choice._replace(folding=result.folding)
 
@@ -157,8 +145,10 @@ class _Search:
         return sorted(costs, key=costs.__getitem__)
 
     def _costs_in_stages(self) -> dict[Layout, float]:
-        trials = [self._costs(self._placements(Layout(each)), {}) for each in self._channel_sets()]
-        costs = min(trials, key=lambda each: min(each.values()))
+        starts = [each for axes in self._channel_sets() for each in self._placements(Layout(axes))]
+        costs = self._costs(starts, {})
+        channels = min(costs, key=costs.__getitem__).channels
+        costs = {layout: cost for layout, cost in costs.items() if layout.channels == channels}
         first, *others = sorted(costs, key=costs.__getitem__)
         self._costs([replace(first, radices=radices) for radices in _RADICES], costs)
         # The two best radices may suit the two next best placements even more.
@@ -233,16 +223,15 @@ class _Search:
         return self._samples[channels]
 
     def _costs(self, layouts: Sequence[Layout], known: dict[Layout, float]) -> dict[Layout, float]:
-        """Add the costs of layouts with the same channels to `known`, skipping equal foldings."""
-        if not layouts:
-            return known
-        sample = self._sample(layouts[0].channels)
+        """Add the costs of `layouts` to `known`, skipping equal foldings."""
+
+        def key(layout: Layout) -> tuple[tuple[int, ...], Choice]:
+            return layout.channels, self._choice(layout, self._sample(layout.channels))
+
         self._tick("folding")
-        fresh = {self._choice(layout, sample): layout for layout in reversed(layouts)}
+        fresh = {key(layout): layout for layout in reversed(layouts)}
         for layout in known:
-            fresh.pop(self._choice(layout, sample), None)
-        # Samples for other channels have other sizes, so a size is scaled to the whole array.
-        share = sample.share if isinstance(sample.target, ErrorTarget) else 1
-        for layout, result in zip(fresh.values(), _estimates(sample, list(fresh)), strict=True):
-            known[layout] = result.cost / share
+            fresh.pop(key(layout), None)
+        costs = screened_costs([(self._sample(channels), choice) for channels, choice in fresh])
+        known.update(zip(fresh.values(), costs, strict=True))
         return known

@@ -14,9 +14,10 @@ from .. import _backend
 from .._folding import Folding
 from .._targets import ErrorTarget
 from .._types import is_named
+from .estimate import Choice
 from .lower_bound import is_out_of_reach
 from .samples import WINDOW_ENTRIES, sampled
-from .search import LONGEST_CHANNEL, Choice
+from .search import LONGEST_CHANNEL
 
 # The array as given must never be missed. Another axis is only a guess at where time is, so a run
 # is worth its time only if it may get by with this share of the numbers.
