@@ -232,27 +232,11 @@ def other_operations(inputs: Inputs) -> None:
 
 
 def _others(inputs: Inputs) -> Iterator[Row]:
-    import mprod
     from skimage.metrics import structural_similarity
 
     def row(name: str, ours: Any, rival: str, theirs: Any, rounds: int = 5) -> Row:
         mine, other = side_by_side(ours, theirs, rounds=rounds)
         return name, ms(mine), rival, ms(other), times(other / mine)
-
-    a, b = noise(2, 256, 256, 64)
-
-    def by_hand() -> np.ndarray:
-        spectra = [np.fft.rfft(each).transpose(2, 0, 1) for each in (a, b)]
-        return np.fft.irfft(np.matmul(*spectra).transpose(1, 2, 0), 64)
-
-    product = functools.partial(ttt.t_product, a, b)
-    yield row("t_product", product, "rfft + matmul", by_hand)
-    yield row(
-        "t_product",
-        product,
-        "mprod-package",
-        lambda: mprod.m_prod(a, b, np.fft.rfft, np.fft.irfft),
-    )
 
     left, right = noise(2, 1500, 300, 8)
     x = ttt.t_product(left / np.arange(1, 301)[:, None], ttt.t_transpose(right))

@@ -162,7 +162,7 @@ class Backend:
 
     def longest_planar_tube(self) -> int:
         """Up to this length, a t-product is quicker by real matrix products than by the FFT."""
-        return 64
+        return 24
 
     def triangular_factor(self, stack: Tensor) -> Tensor:
         """The R of a thin QR, without the cost of Q."""

@@ -44,6 +44,14 @@ def test_work_is_shared_with_one_blas_thread_each():
     assert results == [(n, {1}) for n in range(7)]
 
 
+def test_a_library_gets_our_threads_only_while_they_are_idle():
+    with threads.own_threads(PLENTY):
+        assert threads.team_size() == 3
+        assert set(threads.parallel_map(lambda _: threads.team_size(), range(6), PLENTY)) == {1}
+    assert threads.team_size() == 1
+    assert set(blas_threads()) == {3}
+
+
 def test_concurrent_calls_agree_and_restore_the_thread_limits():
     x, before = gaussian((4,) * 8 + (5,)), blas_threads()
     with threadpool_limits(1):

@@ -7,6 +7,7 @@ from reference import assert_close, decaying, error, gaussian, host, product
 
 import tensorly_ttt as ttt
 from tensorly_ttt._backend import lapack
+from tensorly_ttt._transforms.waves import _gauss_matrices
 
 
 def shrunk_by_svd(x, threshold):
@@ -14,7 +15,7 @@ def shrunk_by_svd(x, threshold):
     return np.fft.ifft(u * np.maximum(s - threshold, 0)[:, None] @ vh, axis=0).transpose(1, 2, 0)
 
 
-@pytest.mark.parametrize("length", [2, 3, 4, 17, 64, 65, 130])
+@pytest.mark.parametrize("length", [2, 3, 4, 17, 24, 25, 130])
 @pytest.mark.parametrize(("dtype", "scale"), [("f8", 1), ("f8", 1e300), ("f4", 1), ("f4", 1e33)])
 def test_chains_of_products_keep_the_precision(length, dtype, scale):
     a, b, c = (gaussian((3, 3, length), dtype, seed) for seed in range(3))
@@ -31,11 +32,17 @@ def test_long_tubes_on_threads(dtype):
     assert_close(ttt.t_product(a, b), expected)
 
 
+def test_a_product_of_few_entries_and_much_arithmetic():
+    a, b = gaussian((210, 220, 3)), gaussian((220, 200, 3), seed=1)
+    assert_close(ttt.t_product(a, b), product(a, b))
+
+
 @pytest.mark.backends("pytorch")
 def test_matrices_cached_in_inference_mode_serve_a_gradient(backend):
     import torch
 
-    a = tl.tensor(gaussian((2, 2, 29)))
+    _gauss_matrices.cache_clear()
+    a = tl.tensor(gaussian((2, 2, 7)))
     with torch.inference_mode():
         ttt.t_product(a, a)
     b = a.clone().requires_grad_()
