@@ -51,8 +51,8 @@ def _trial(array: np.ndarray, plan: Plan, allowed: float) -> tuple[Plan, Draft |
         quantised = Quantised(draft.refined().cores(1.0), plan.step, 0)
     except TooFineError:
         return plan._replace(bits=np.inf), None
-    residual = Decoded.of(quantised, plan.folding, array.dtype).plain()
-    residual -= array
+    runs = Decoded.of(quantised, plan.folding, array.dtype).plain_runs()
+    error = sum(_backend.sum_of_squares(run - array[window]) for window, run in runs)
     payload = write_quantised(quantised, is_complex=np.iscomplexobj(array))
-    missing = bits_to_reach(allowed, _backend.sum_of_squares(residual), draft.floor, plan.step)
+    missing = bits_to_reach(allowed, error, draft.floor, plan.step)
     return plan._replace(bits=8 * len(payload) + float(missing)), draft

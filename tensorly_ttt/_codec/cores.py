@@ -30,10 +30,10 @@ class Part(NamedTuple):
 
     def values(self) -> np.ndarray:
         """In units of the step."""
-        values = (np.abs(self.integers) == 1) * (self.bias / BIAS_UNIT)
+        values = np.multiply(np.abs(self.integers) == 1, self.bias / BIAS_UNIT, order="C")
         values += 1
         values *= self.integers
-        return sparsify.inverse(values, self.maps)
+        return sparsify.inverse(values, self.maps, overwrite=True)
 
 
 def halved(maps: Maps) -> list[bool]:

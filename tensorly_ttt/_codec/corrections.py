@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +27,10 @@ class WholeNumbers:
     avoided: float = math.nan
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        whole = np.clip(np.rint(values), self.lowest, self.highest)
-        return np.asarray(whole + (whole == self.avoided))
+        whole = np.asarray(np.rint(values))
+        np.clip(whole, self.lowest, self.highest, out=whole)
+        whole += whole == self.avoided
+        return whole
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,20 @@ class Corrections:
     integers: np.ndarray  # (1, *shape), or (2, *shape) for the real and imaginary parts
 
     @classmethod
-    def of(cls, residual: np.ndarray, step: float) -> Corrections:
-        """The nearest multiples of `step`. It overwrites `residual`, to save memory."""
-        parts = as_real(np.multiply(residual, 1 / step, out=residual)[None])
-        return cls(step, narrowed(np.rint(parts, out=parts)))
+    def of(
+        cls, residuals: Iterable[tuple[Any, np.ndarray]], shape: Sequence[int], step: float
+    ) -> Corrections:
+        """The nearest multiples of `step`, for an array that comes by windows. They are spoilt."""
+        integers = None
+        for window, residual in residuals:
+            parts = as_real(np.multiply(residual, 1 / step, out=residual)[None])
+            parts = narrowed(np.rint(parts, out=parts))
+            if integers is None:
+                integers = np.empty((len(parts), *shape), parts.dtype)
+            integers = integers.astype(np.result_type(integers, parts), copy=False)
+            integers[:, *window] = parts
+        assert integers is not None
+        return cls(step, integers)
 
     def at(self, where: Any) -> np.ndarray:
         parts = [self.step * part[where] for part in self.integers]

@@ -137,7 +137,8 @@ class Drafter:
 
     def __init__(self, array: np.ndarray, folding: Folding) -> None:
         self.grids = grids_of(folding)
-        self.flat = np.ascontiguousarray(folding.fold(array)).reshape(1, -1)
+        # With the last mode apart, this needs no copy if that mode is at either end of the array.
+        self.flat = folding.fold(array).reshape(1, -1, math.prod(self.grids[-1]))
         self._leading: Directions | None = None
 
     def directions(self, remainder: np.ndarray, grid: Grid, step: float) -> Directions:
@@ -167,6 +168,7 @@ class Drafter:
         if bases:  # Only now is the cost of the first bond's ranks known, so drop the weak ones.
             energies = np.array([_backend.sum_of_squares(each) for each in slices])
             per_rank = len(slices) // rank
+            del slices, remainder  # They may be as large as the array.
             # These are the errors and the bits of the train at each rank from 1 up.
             dropped = np.append(np.cumsum(energies[::-1])[-2::-1], 0)
             errors = (lost + dropped + np.cumsum(first.cost.error) * step**2)[
@@ -174,7 +176,7 @@ class Drafter:
             ]
             bits = np.cumsum(first.cost.bits + bases[-1].cost.bits)[per_rank - 1 :: per_rank]
             rank = _best_rank(errors, floors[1 : rank + 1], bits, step, allowed)
-            kept = np.arange(len(slices)) < rank * per_rank
+            kept = np.arange(len(energies)) < rank * per_rank
             first, parts[-1] = first.only(kept), _only(parts[-1], kept)
             lost += float(energies[~kept].sum())
         total = sum(float(each.cost.bits.sum()) for each in (*bases, first))

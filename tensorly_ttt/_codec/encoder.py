@@ -25,7 +25,7 @@ from .contest import Winner, best_folding
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .entry_bound import EntryBound
-from .original import Original, extremes_of
+from .original import Original, Runs, extremes_of, in_one_run
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
 from .planning import Sketch, folding_of, safe_step
 from .slice_draft import SliceDrafter
@@ -115,7 +115,7 @@ class Encoder:
         if room <= 0:
             return self._verbatim()
         return self._verified(
-            lambda: self._fitted(room**2), lambda array: original.squared_error(array) <= room**2
+            lambda: self._fitted(room**2), lambda runs: original.squared_error(runs) <= room**2
         )
 
     def within_max_error(self, wanted: EntryBound) -> Coded:
@@ -256,7 +256,7 @@ class Encoder:
             if scale == math.inf or fails < _SAME_SCALE * fits:
                 break
             quantised = self._quantised(draft, scale)
-            error = self._original.squared_error(self._decoded(quantised).array())
+            error = self._original.squared_error(self._decoded(quantised).runs())
             if error <= allowed:
                 best, fits = quantised, scale
                 if error >= allowed * (1 - attempt * (1 - _CLOSE_ENOUGH)):
@@ -274,20 +274,26 @@ class Encoder:
         original = self._original
         # Rounding to this spacing errs by at most `reach`, also in both parts of a complex number.
         spacing = 2 * reach / math.sqrt(1 + (original.dtype.kind == "c"))
-        step, draft_at = self._plan((reach / _ERROR_OVER_RMSE) ** 2), functools.cache(self._draft)
+        step = self._plan((reach / _ERROR_OVER_RMSE) ** 2)
+        best: list[tuple[float, Draft]] = []  # A draft may be large, so only the best one is kept.
 
         def corrections_of(quantised: Quantised) -> Corrections:
-            return Corrections.of(original.residual(self._decoded(quantised).plain()), spacing)
+            residuals = original.residuals(self._decoded(quantised).plain_runs())
+            return Corrections.of(residuals, original.array.shape, spacing)
 
         @functools.cache
         def bits_at(step: float) -> float:
-            integers = corrections_of(self._quantised(draft_at(step))).integers
-            return _UNDERSTATED * draft_at(step).bits + plane_axis(integers)[1]
+            draft = self._draft(step)
+            integers = corrections_of(self._quantised(draft)).integers
+            bits = _UNDERSTATED * draft.bits + plane_axis(integers)[1]
+            if not best or bits < best[0][0]:
+                best[:] = [(bits, draft)]
+            return bits
 
         if bits_at(step) > _NOISY * original.array.size:
             step = min(step, *(step * factor for factor in _COARSER_STARTS), key=bits_at)
-        quantised = self._quantised(draft_at(_descend(bits_at, step)).refined())
-        draft_at.cache_clear()  # Each draft holds a first core, which may be large.
+        _descend(bits_at, step)
+        quantised = self._quantised(best.pop()[1].refined())
         corrections = corrections_of(quantised)
         needed = corrections if corrections.integers.any() else None
         return quantised._replace(corrections=needed, whole=whole, unit=original.unit)
@@ -336,13 +342,14 @@ class Encoder:
         original = self._original
         decoded = read_payload(payload, folding, original.dtype)
         array = decoded.array()
-        error = scaling.root_ratio(original.squared_error(array, also_saved=False), original.energy)
+        runs = in_one_run(array)
+        error = scaling.root_ratio(original.squared_error(runs, also_saved=False), original.energy)
         ends = None if decoded.is_verbatim or decoded.whole else original.extremes
         found = extremes_of(array, original.valid) if ends else None
         ends = ends if ends and found and ends.may_bind(found, _backend.eps(array)) else None
         if ends:
             np.clip(array, *ends, out=array)
-        reached = original.rel_error(array) if ends or original.unit is not None else error
+        reached = original.rel_error(runs) if ends or original.unit is not None else error
         return Coded(payload, decoded, error, reached, ends), array
 
     def _verbatim(self) -> Coded:
@@ -355,7 +362,7 @@ class Encoder:
         return self._read_back(write_verbatim(array), folding)[0]
 
     def _verified(
-        self, search: Callable[[], Quantised | None], holds: Callable[[np.ndarray], bool]
+        self, search: Callable[[], Quantised | None], holds: Callable[[Runs], bool]
     ) -> Coded:
         """Code what `search` finds, decode those bytes, and check that the bound `holds` there.
 
@@ -369,7 +376,7 @@ class Encoder:
             return self._verbatim()
         del self._drafter, self._tried  # They may hold a copy of the array.
         coded, array = self._read_back(self._written(quantised), self._folding)
-        if not holds(array):
+        if not holds(in_one_run(array)):
             return self._verbatim()
         is_lossless, nbytes = coded.train_error == 0 < self._original.energy, len(coded.payload)
         sample = LOSSLESS_SAMPLE if is_lossless else _LOSSY_SAMPLE
@@ -394,7 +401,7 @@ def _move(errors: dict[float, float], scale: float) -> float:
     return math.exp(np.clip(move, math.log(_SAME_DRAFT), math.log(_LONGEST_MOVE)))
 
 
-def _descend(cost_at: Callable[[float], float], start: float) -> float:
+def _descend(cost_at: Callable[[float], float], start: float) -> None:
     """Walk up from `start`, or else down, for as long as the cost falls."""
     best = start
     for factor in (_STRIDE, 1 / _STRIDE):
@@ -402,4 +409,3 @@ def _descend(cost_at: Callable[[float], float], start: float) -> float:
             best, factor = best * factor, factor**_STRIDE_GROWTH
         if best != start:
             break
-    return best

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +14,10 @@ from .. import _backend
 from .._data.extremes import Extremes
 from .._numerics import scaling
 from .._numerics.threads import spans
+from .payload import Window
+
+Runs: TypeAlias = Iterable[tuple[Window, np.ndarray]]  # an array, a window at a time
+Pick: TypeAlias = Callable[[np.ndarray | float], np.ndarray]
 
 _AT_ONCE = 2**17  # Errors are measured on this many entries at a time, to stay in the cache.
 
@@ -37,65 +44,75 @@ class Original:
         self.values, self.exponent = scaling.normalise(wide)
         self.count = array.size if self.valid is None else int(np.count_nonzero(self.valid))
         self.extremes = extremes_of(array, valid)
-        self.energy = sum(map(_backend.sum_of_squares, self._valid_parts(self.values)))
-        self.peak = max(map(_peak, self._valid_parts(self.values)))
+        self.energy = self.peak = 0.0
+        for part, _ in self._parts(in_one_run(self.values)):
+            self.energy += _backend.sum_of_squares(part)
+            self.peak = max(self.peak, float(np.abs(part).max(initial=0)))
 
-    def _valid_parts(self, array: np.ndarray, *, as_error: bool = False) -> Iterator[np.ndarray]:
-        """The entries of `array` that hold data, or their errors, a few at a time."""
-        for span in _spans(array):
-            part = array[span]
-            if as_error:
-                part = part.astype(self.values.dtype, copy=False)
-                if self.unit is not None:
-                    part = part / np.broadcast_to(self.unit, array.shape)[span]
-                part = self.values[span] - scaling.rescale(part, -self.exponent)
-            yield part if self.valid is None else part[self.valid[span]]
+    def _parts(self, runs: Runs) -> Iterator[tuple[np.ndarray, Pick]]:
+        """The entries with data, a few at a time, and what picks the same ones of another array."""
+        for window, run in runs:
+            for span in _spans(run):
+                where = ... if self.valid is None else self.valid[window][span]
+                yield run[span][where], functools.partial(self._picked, (window, span, where))
+
+    def _picked(self, indices: Sequence[Any], array: np.ndarray | float) -> np.ndarray:
+        return functools.reduce(operator.getitem, indices, np.broadcast_to(array, self.array.shape))
 
     def scaled(self, value: float) -> float:
         """From the units of the user's array to those of `values`."""
         return float(scaling.rescale(value, -self.exponent))
 
-    def _errors(self, decoded: np.ndarray, *, also_saved: bool) -> Iterator[Iterator[np.ndarray]]:
-        """Those of the decoded values, and then those of the saved ones if they differ."""
-        yield self._valid_parts(decoded, as_error=True)
-        if also_saved and self._as_saved is not None:
-            yield self._valid_parts(self._as_saved(decoded), as_error=True)
+    def _versions(self, part: np.ndarray) -> list[np.ndarray]:
+        """The decoded values, and then the saved ones if they may differ."""
+        return [part] if self._as_saved is None else [part, self._as_saved(part)]
 
-    def squared_error(self, decoded: np.ndarray, *, also_saved: bool = True) -> float:
-        versions = self._errors(decoded, also_saved=also_saved)
-        return max(sum(map(_backend.sum_of_squares, parts)) for parts in versions)
+    def squared_error(self, decoded: Runs, *, also_saved: bool = True) -> float:
+        totals = np.zeros(2)
+        for part, pick in self._parts(decoded):
+            for n, version in enumerate(self._versions(part) if also_saved else [part]):
+                wide = version.astype(self.values.dtype, copy=False)
+                wide = wide if self.unit is None else wide / pick(self.unit)
+                error = pick(self.values) - scaling.rescale(wide, -self.exponent)
+                totals[n] += _backend.sum_of_squares(error)
+        return float(totals.max())
 
-    def is_within(self, bound: float | np.ndarray, decoded: np.ndarray) -> bool:
+    def is_within(self, bound: float | np.ndarray, decoded: Runs) -> bool:
         """Whether no entry is off by more than `bound`, which is in the user's units."""
-        bounds = np.broadcast_to(bound, decoded.shape)
-        for span in _spans(decoded):
-            part, where = decoded[span], True if self.valid is None else self.valid[span]
-            for version in [part] if self._as_saved is None else [part, self._as_saved(part)]:
+        for part, pick in self._parts(decoded):
+            for version in self._versions(part):
                 with np.errstate(over="ignore"):
-                    error = np.subtract(version, self.array[span], dtype=self.values.dtype)
-                if not np.all(np.abs(error) <= bounds[span], where=where):
+                    error = np.subtract(version, pick(self.array), dtype=self.values.dtype)
+                if not np.all(np.abs(error) <= pick(bound)):
                     return False
         return True
 
-    def rel_error(self, decoded: np.ndarray) -> float:
+    def rel_error(self, decoded: Runs) -> float:
         """In the user's units, whatever `unit` is."""
+        pairs = ((pick(self.array), part) for part, pick in self._parts(decoded) if part.size)
         norms = [
             (scaling.length(np.subtract(x, y, dtype=self.values.dtype)), scaling.length(x))
-            for x, y in zip(self._valid_parts(self.array), self._valid_parts(decoded), strict=True)
-            if x.size
+            for x, y in pairs
         ]
         error, norm = (math.hypot(*each) for each in zip((0, 0), *norms, strict=True))
         return error / norm if norm else 0.0
 
-    def residual(self, plain: np.ndarray) -> np.ndarray:
+    def residuals(self, plain: Runs) -> Runs:
         """What a train's values lack, and 0 in the gaps. It overwrites `plain`, to save memory."""
-        np.subtract(self.values, plain, out=plain)
-        return plain if self.valid is None else np.multiply(plain, self.valid, out=plain)
+        for window, run in plain:
+            np.subtract(self.values[window], run, out=run)
+            if self.valid is not None:
+                np.multiply(run, self.valid[window], out=run)
+            yield window, run
 
     def refill(self, plain: np.ndarray) -> None:
         """Let the gaps take values that the train gives anyway, and so cost nothing."""
         assert self.valid is not None
         self.values = np.where(self.valid, self.values, plain)
+
+
+def in_one_run(array: np.ndarray) -> Runs:
+    return [((slice(None),), array)]
 
 
 def extremes_of(array: np.ndarray, valid: np.ndarray | None) -> Extremes | None:
@@ -117,7 +134,3 @@ def whole_range(array: np.ndarray, valid: np.ndarray | None) -> Extremes | None:
 
 def _spans(array: np.ndarray) -> list[slice]:
     return list(spans(len(array), _AT_ONCE // array[0].size))
-
-
-def _peak(part: np.ndarray) -> float:
-    return float(np.abs(part).max(initial=0))

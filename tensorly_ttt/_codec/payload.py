@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from .slice_trains import SliceRanks
 from .verbatim import read_numbers, skip_numbers, write_numbers
 from .wire import Reader, Writer
 
+Window: TypeAlias = tuple[slice, ...]
+
 # A payload starts with these flags.
 _VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE, _IS_FOURIER, _HAS_UNIT = 1, 2, 4, 8, 16
 _MARKED = 3  # This stands in their place if verbatim numbers have the values of fills among them.
@@ -33,7 +35,7 @@ _MARKED = 3  # This stands in their place if verbatim numbers have the values of
 # cannot make the decoder allocate much, and the encoder pads those that would break the rule.
 _FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
 MOST_MARKS = 2**8  # Each costs the decoder a pass over the array, and a mask.
-_AT_ONCE = 2**18  # This many entries are finished at a time, to avoid a second whole array.
+_AT_ONCE = 2**19  # About this many entries are decoded at a time, to avoid a second whole array.
 
 
 def grids_of(folding: Folding, *, with_tube: bool = True) -> list[tuple[int, ...]]:
@@ -97,22 +99,43 @@ class Decoded:
     def plain(self) -> np.ndarray:
         """The train alone, in double precision and over ``2**exponent``."""
         first, *later = self.blocks[0].cores
-        like = first if self.dtype.kind == "c" else first.real
-        check_fits_in_memory(self.folding.shape, like, "Read a part with .at[...].")
-        if self.is_fourier or len(later) > 1:
-            folded = to_dense(*self.train())
-        else:
-            folded = linalg.product(first[0], later[0][..., 0]) if later else first.copy()
-        return np.asarray(self.folding.unfold(folded.reshape(self.folding.folded_shape)))
+        with _backend.using("numpy"):
+            if self.is_fourier or len(later) > 1:
+                folded = to_dense(*self.train())
+            else:
+                folded = linalg.product(first[0], later[0][..., 0]) if later else first.copy()
+            return np.asarray(self.folding.unfold(folded.reshape(self.folding.folded_shape)))
+
+    def plain_runs(self) -> Iterator[tuple[Window, np.ndarray]]:
+        """`plain`, in windows that each take some rows of the first core."""
+        shape, modes = self.folding.shape, self.folding.modes
+        axes = [axis for axis in modes[0] if self.folding.split[axis] > 1]
+        entries = math.prod(shape)
+        if entries <= _AT_ONCE or not (axes and shape == self.folding.split == self.folding.padded):
+            yield (slice(None),), self.plain()
+            return
+        axis, length = axes[0], shape[axes[0]]
+        rows = self.folding.folded_shape[0] // length
+        for span in spans(length, _AT_ONCE * length // entries):
+            sizes = (*shape[:axis], span.stop - span.start, *shape[axis + 1 :])
+            blocks = [
+                Block(ids, [first[:, :, rows * span.start : rows * span.stop], *later])
+                for ids, (first, *later) in self.blocks
+            ]
+            part = replace(self, folding=Folding(sizes, modes=modes), blocks=blocks)
+            yield (*[slice(None)] * axis, span), part.plain()
+
+    def runs(self) -> Iterator[tuple[Window, np.ndarray]]:
+        """`array`, a window at a time."""
+        return ((window, self._finished(values, window)) for window, values in self.plain_runs())
 
     def array(self) -> np.ndarray:
-        with _backend.using("numpy"):
-            values = self.plain()
-        if self.corrections is self.whole is self.unit is None and self.exponent == 0:
-            return self._finished(values, ...)
-        for span in spans(len(values), _AT_ONCE // values[0].size):
-            values[span] = self._finished(values[span], span)
-        return values.astype(self.dtype, copy=False)
+        shape = self.folding.shape
+        check_fits_in_memory(shape, np.zeros((), self.dtype), "Read a part with .at[...].")
+        array = np.empty(shape, self.dtype)
+        for window, values in self.runs():
+            array[window] = values
+        return array
 
     def entries(self, positions: list[np.ndarray]) -> np.ndarray:
         if self.is_verbatim:  # A contraction would lose the sign of a zero.

@@ -67,7 +67,7 @@ class _Tried(NamedTuple):
         stack = in_steps(as_real(sample.reshape(-1, *sample.shape[2:])), 1.0)
         options = [(Map.NONE, *maps) for maps in rates.uniform_maps(shape[1:])]
         if is_lone:  # Its axes may be of different kinds, such as space and time.
-            options = promising_maps(stack / _USUAL_STEP, 1)
+            options = promising_maps(stack, _USUAL_STEP, 1)
         mapped = [sparsify.forward(stack, maps) for maps in options]
         counts = np.array([rates.histograms(each) for each in mapped])
         per_row = counts.reshape(len(mapped), len(rows), -1, *counts.shape[2:]).sum(axis=2)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from .._numerics.reduced import tiles
+from .._numerics.reduced import batches, tiles
 from .._numerics.threads import Result, parallel_map
 from . import rates, sparsify
 from .cores import BIAS_UNIT, Part, halved
@@ -26,6 +27,8 @@ _SINGLE_PRECISION = 2**16  # Up to this many steps, float32 is exact enough, and
 # All maps are tried on tiles of a few slices, and only the winners on the whole core.
 _TRIED_SLICES, _TRIED_ENTRIES = 8, 2**14
 _LONE_ENTRIES = 2**16  # A core of one slice can afford larger tiles.
+# A larger core is held under one map at a time, and mapped again once the choice is made.
+_MOST_KEPT = 2**21
 _FINALISTS = 3  # A core has at most this many parts, since each takes a pass over all its slices.
 # A part of its own needs a header and tables that learn anew, so it must save this many bits. Its
 # slices no longer predict those of the other parts, so the first 3% that it saves does not count.
@@ -41,20 +44,26 @@ class _Unrounded:
     coefficients: np.ndarray
     dead_zone: np.ndarray | float = DEAD_ZONE
 
-    def magnitudes(self, scale: float) -> tuple[np.ndarray, np.ndarray]:
-        """The exact and the rounded magnitudes, in units of `scale` times the planned step."""
-        exact = np.abs(self.coefficients)
-        exact *= 1 / scale
-        rounded = exact + _ROUND_UP
-        np.floor(rounded, out=rounded)
-        rounded *= exact > self.dead_zone
-        return exact, rounded
+    def magnitudes(self, scale: float) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        """By windows, the exact and the rounded magnitudes, in units of `scale` planned steps."""
+        zones = self.dead_zone
+        for window in batches(self.coefficients.shape):
+            exact = np.abs(self.coefficients[window])
+            exact *= 1 / scale
+            rounded = exact + _ROUND_UP
+            np.floor(rounded, out=rounded)
+            rounded *= exact > (zones if isinstance(zones, float) else zones[window])
+            yield window, exact, rounded
 
     def rounded(self, scale: float) -> Part:
-        exact, rounded = self.magnitudes(scale)
-        ones = rounded == 1
-        bias = float((exact * ones).sum()) / count - 1 if (count := np.count_nonzero(ones)) else 0
-        integers = narrowed(np.copysign(rounded, self.coefficients, out=rounded))
+        integers, excess, count = np.empty(self.coefficients.shape, np.int8), 0.0, 0
+        for window, exact, rounded in self.magnitudes(scale):
+            ones = rounded == 1
+            excess, count = excess + float((exact * ones).sum()), count + np.count_nonzero(ones)
+            found = narrowed(np.copysign(rounded, self.coefficients[window], out=rounded))
+            integers = integers.astype(np.result_type(integers, found), copy=False)
+            integers[window] = found
+        bias = excess / count - 1 if count else 0
         return Part(self.members, self.maps, integers, round(bias * BIAS_UNIT))
 
     def only(self, kept: np.ndarray) -> _Unrounded:
@@ -67,8 +76,11 @@ class _Unrounded:
         integers = self.rounded(1.0).integers
         classes = classes_in_slices(integers, halved(self.maps))
         # Count the zeros and the ones of each class. A 1 also needs a bit for its sign.
-        kinds = 3 * classes.astype(np.int16) + np.minimum(np.abs(integers), 2)
-        zeros, ones, _ = np.bincount(kinds.ravel(), minlength=3 * N_CLASSES).reshape(-1, 3).T
+        counts = np.zeros(3 * N_CLASSES, int)
+        for window in batches(integers.shape):
+            kinds = 3 * classes[window].astype(np.int16) + np.minimum(np.abs(integers[window]), 2)
+            counts += np.bincount(kinds.ravel(), minlength=len(counts))
+        zeros, ones, _ = counts.reshape(-1, 3).T
         extra_bits = 1 + np.log2((zeros + 1) / (ones + 1))
         # Rounding x to 1 and not to 0 saves a squared error of 2x - 1, which must pay for the bits.
         zones = np.clip(_NEUTRAL_ZONE + ERROR_PER_BIT * extra_bits / 2, 1 - _ROUND_UP, _WIDEST_ZONE)
@@ -86,14 +98,29 @@ class Quantiser:
     def of(cls, slices: np.ndarray, step: float, n_plain_axes: int = 0) -> Quantiser:
         """The first `n_plain_axes` axes of a slice have no order, and get no map."""
         checked_largest(slices, step)
-        slices = in_steps(slices, step)
-        options = promising_maps(slices, n_plain_axes)
-        mapped = [sparsify.forward(slices, maps) for maps in options]
-        costs = np.array(parallel_map(rates.cost_in_context, mapped, slices.size)).swapaxes(0, 1)
-        choice = _choice(Cost(*costs).total)
-        parts = [
-            _Unrounded(choice == n, options[n], mapped[n][choice == n]) for n in np.unique(choice)
-        ]
+        options = promising_maps(slices, step, n_plain_axes)
+
+        def mapped(maps: Maps, chosen: np.ndarray | None = None) -> np.ndarray:
+            return sparsify.forward(in_steps(slices, step, chosen), maps, overwrite=True)
+
+        kept = dict[Maps, np.ndarray]()
+
+        def cost_under(maps: Maps) -> Cost:
+            coefficients = mapped(maps)
+            if is_small or len(options) == 1:
+                kept[maps] = coefficients
+            return rates.cost_in_context(coefficients)
+
+        is_small = slices.size <= _MOST_KEPT
+        costs = np.array(parallel_map(cost_under, options, slices.size * is_small)).swapaxes(0, 1)
+        choice, parts = _choice(Cost(*costs).total), []
+        for n in np.unique(choice):
+            members, known = choice == n, kept.get(options[n])
+            if known is None:
+                known = mapped(options[n], members)
+            elif not members.all():
+                known = known[members]
+            parts.append(_Unrounded(members, options[n], known))
         return cls(parts, Cost(*costs[:, choice, np.arange(len(choice))]))
 
     def only(self, kept: np.ndarray) -> Quantiser:
@@ -118,26 +145,33 @@ class Quantiser:
         """The coefficients' error, in squared planned steps. The maps nearly preserve it."""
         total = 0.0
         for part in self.parts:
-            exact, rounded = part.magnitudes(scale)
-            exact -= rounded
-            total += float(np.square(exact, out=exact).sum())
+            for _, exact, rounded in part.magnitudes(scale):
+                exact -= rounded
+                total += float(np.square(exact, out=exact).sum())
         return total * scale**2
 
 
-def in_steps(slices: np.ndarray, step: float) -> np.ndarray:
-    """`slices` over `step`, in single precision if that is exact enough."""
+def in_steps(slices: np.ndarray, step: float, chosen: np.ndarray | None = None) -> np.ndarray:
+    """`slices`, or the `chosen` ones, over `step`; in single precision if that is exact enough."""
     largest = float(max(slices.max(), -slices.min())) / step
-    result = np.empty(slices.shape, np.float32 if largest < _SINGLE_PRECISION else np.float64)
-    return np.divide(slices, step, out=result, casting="same_kind")
+    count = len(slices) if chosen is None else np.count_nonzero(chosen)
+    result = np.empty((count, *slices.shape[1:]), "f4" if largest < _SINGLE_PRECISION else "f8")
+    if chosen is None:
+        return np.divide(slices, step, out=result, casting="same_kind")
+    for row, index in zip(result, np.flatnonzero(chosen), strict=True):
+        np.divide(slices[index], step, out=row, casting="same_kind")
+    return result
 
 
-def promising_maps(slices: np.ndarray, n_plain_axes: int) -> list[Maps]:
+def promising_maps(slices: np.ndarray, step: float, n_plain_axes: int) -> list[Maps]:
     """The maps that win on a few of the slices, each weighted by how many it stands for."""
     tried = rates.some_of(len(slices), _TRIED_SLICES)
-    sample = (
-        tiles(slices[tried], _TRIED_ENTRIES) if len(tried) > 1 else tiles(slices, _LONE_ENTRIES)
-    )
-    stack, grid = sample.reshape(-1, *sample.shape[2:]), slices.shape[1 + n_plain_axes :]
+    if len(tried) > 1:
+        sample = np.concatenate([tiles(slices[n : n + 1], _TRIED_ENTRIES) for n in tried])
+    else:
+        sample = tiles(slices, _LONE_ENTRIES)
+    stack = in_steps(sample.reshape(-1, *sample.shape[2:]), step)
+    grid = slices.shape[1 + n_plain_axes :]
     stands_for = (np.gradient(tried) if len(tried) > 1 else 1) * slices[0].size / sample[0].size
     plain = (Map.NONE,) * n_plain_axes
 

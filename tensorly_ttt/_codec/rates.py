@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
+from .._numerics.reduced import batches
 from .sparsify import SHORTEST_WAVELET, Map, Maps
 
 # The squared error, in squared steps, that one bit is worth. At high rates it is ln(2) / 6.
@@ -106,17 +107,21 @@ def cost_of(counts: np.ndarray, step: float = 1.0) -> Cost:
 
 def cost_in_context(slices: np.ndarray) -> Cost:
     """The cost of rounding to integers, where each is coded given its neighbours before it."""
-    exact = np.abs(slices, dtype=np.float32, order="C")
-    rounded = np.rint(exact)
-    rounded *= exact > DEAD_ZONE
-    # The number of binary digits is read off the exponent of the float.
-    lengths = (rounded.view(np.int32) >> 23).astype(np.uint16).clip(126, 125 + _N_LENGTHS) - 126
-    exact -= rounded
-    errors = np.square(exact, out=exact).reshape(len(slices), -1).sum(axis=1, dtype=float)
-    classes = _CLASS_OF_SUM.take(_neighbourhood(lengths), mode="clip")
-    shape = int(classes.max()) + 1, int(lengths.max()) + 1
-    pairs = (classes * shape[1] + lengths).reshape(len(slices), -1)
-    counts = np.array([np.bincount(row, minlength=shape[0] * shape[1]) for row in pairs])
+    largest = np.rint(np.float32(max(slices.max(), -slices.min())))
+    n_lengths = min(math.frexp(largest)[1] + 1, _N_LENGTHS)
+    shape = int(_CLASS_OF_SUM[-1]) + 1, n_lengths
+    errors, counts = np.zeros(len(slices)), np.zeros((len(slices), math.prod(shape)))
+    for window in batches(slices.shape):
+        exact = np.abs(slices[window], dtype=np.float32, order="C")
+        rounded = np.rint(exact)
+        rounded *= exact > DEAD_ZONE
+        # The number of binary digits is read off the exponent of the float.
+        lengths = (rounded.view(np.int32) >> 23).astype(np.uint16).clip(126, 125 + n_lengths) - 126
+        exact -= rounded
+        errors[window[0]] += np.square(exact, out=exact).reshape(len(exact), -1).sum(axis=1)
+        classes = _CLASS_OF_SUM.take(_neighbourhood(lengths), mode="clip")
+        pairs = (classes * n_lengths + lengths).reshape(len(exact), -1)
+        counts[window[0]] += [np.bincount(row, minlength=counts.shape[1]) for row in pairs]
     table = counts.sum(axis=0).reshape(shape)
     # A pair that occurs once would seem free in a class of its own, so each class starts with half
     # of every length. The sign and the digits after the first are not predicted.

@@ -32,18 +32,18 @@ _SCALE = 1.149604398860241
 _CACHED = 2**17  # Slices are mapped in batches of about this many entries, to stay in the cache.
 
 
-def forward(slices: np.ndarray, maps: Maps) -> np.ndarray:
-    return _in_batches(slices, maps, is_forward=True)
+def forward(slices: np.ndarray, maps: Maps, *, overwrite: bool = False) -> np.ndarray:
+    return _in_batches(slices, maps, is_forward=True, overwrite=overwrite)
 
 
-def inverse(coefficients: np.ndarray, maps: Maps) -> np.ndarray:
-    return _in_batches(coefficients, maps, is_forward=False)
+def inverse(coefficients: np.ndarray, maps: Maps, *, overwrite: bool = False) -> np.ndarray:
+    return _in_batches(coefficients, maps, is_forward=False, overwrite=overwrite)
 
 
-def _in_batches(slices: np.ndarray, maps: Maps, *, is_forward: bool) -> np.ndarray:
+def _in_batches(slices: np.ndarray, maps: Maps, *, is_forward: bool, overwrite: bool) -> np.ndarray:
     if not any(maps):
         return slices
-    result = np.array(slices, order="C")
+    result = np.ascontiguousarray(slices) if overwrite else np.array(slices, order="C")
     cosines = [axis for axis, kind in enumerate(maps, 1) if kind == Map.COSINE]
     levels = _levels(slices.shape[1:], maps)
 
@@ -51,7 +51,7 @@ def _in_batches(slices: np.ndarray, maps: Maps, *, is_forward: bool) -> np.ndarr
         batch = result[span]
         if cosines:  # The wavelet acts on other axes, so either may come first.
             transform = scipy.fft.dctn if is_forward else scipy.fft.idctn
-            batch[...] = transform(batch, axes=cosines, norm="ortho")
+            batch[...] = transform(batch, axes=cosines, norm="ortho", overwrite_x=True)
         for corner, axes in levels if is_forward else levels[::-1]:
             for axis in axes:
                 (_split if is_forward else _join)(batch[:, *corner].swapaxes(0, axis))

@@ -17,6 +17,9 @@ from .._data.dataset import LEFT_OUT, Dataset, as_json, no_measurements
 from .._data.fills import Fill, compact, outside, picked, with_fills
 from .._data.packing import Packing
 from .._numerics import chunked
+from .._numerics.threads import spans
+
+_AT_ONCE = 2**17  # This many entries are packed at a time, to avoid copies of the whole array.
 
 
 @dataclass(frozen=True)
@@ -121,8 +124,12 @@ def _packing_of(source: Input, nodata: float | None) -> Packing | None:
         misfits = misfits if valid is None else misfits & _backend.host_mask(valid, values)
         return None if tl.any(misfits) else packing
     host = _backend.to_host(values)
-    fits = np.isclose(packing.as_saved(host), host, rtol=4 * _backend.eps(values), atol=0)
-    return packing if (fits if valid is None else fits | ~valid).all() else None
+    for span in spans(len(host), _AT_ONCE // host[0].size):
+        part = host[span]
+        fits = np.isclose(packing.as_saved(part), part, rtol=4 * _backend.eps(values), atol=0)
+        if not fits.all(where=True if valid is None else np.broadcast_to(valid, host.shape)[span]):
+            return None
+    return packing
 
 
 def _source_dtype(array: Any, values: Any) -> str:

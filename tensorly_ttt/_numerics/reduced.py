@@ -11,9 +11,13 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from . import linalg
+from .threads import spans
 
 # A sample takes this many parts. More would be fairer to the whole, but each has borders.
 _PARTS = 4
+# A batch of slices has about the first number of entries, to stay in the cache. A slice is cut only
+# above the second, to bound the memory, since each cut is a border.
+_BATCH, _LARGEST_SLICE = 2**17, 2**21
 
 
 def central_window(
@@ -55,6 +59,13 @@ def tiles(slices: np.ndarray, entries: int) -> np.ndarray:
     # Each axis takes its starts in another order, so that the tiles do not lie on one diagonal.
     starts = [np.roll(_starts(shape[axis], size), axis) for axis, size in enumerate(sizes)]
     return np.stack([slices[:, *map(slice, at, at + sizes)] for at in np.transpose(starts)], axis=1)
+
+
+def batches(shape: Sequence[int]) -> list[tuple[slice, ...]]:
+    """Windows that cover a stack of slices: a few whole slices, or a part of a very large one."""
+    entries = math.prod(shape[1:])
+    cuts = spans(shape[1], _LARGEST_SLICE * shape[1] // entries)
+    return [(span, cut) for span in spans(shape[0], _BATCH // entries) for cut in cuts]
 
 
 def mosaic(array: np.ndarray, entries: int) -> np.ndarray:
