@@ -29,26 +29,38 @@ class Winner(NamedTuple):
     draft: Draft | None = None
 
 
-def best_folding(array: np.ndarray, mean_square: float, *, roughly: bool = False) -> Winner:
-    """The candidate with the fewest bytes at this error for each entry. `roughly` codes none."""
-    sample = mosaic(array, _SAMPLE_ENTRIES)
-    best, *others = ranked_plans(sample, mean_square, array.shape)
-    reach, draft = _CLOSE * best.bits + _CLOSE_BITS, None
-    rivals = [plan for plan in others[: _MOST_TRIALS - 1] if plan.bits < reach]
-    if rivals and not roughly:
-        trials = (_trial(sample, plan, mean_square * sample.size) for plan in (best, *rivals))
-        best, draft = min(trials, key=lambda trial: trial[0].bits)
-    if sample is array:
-        return Winner(best.folding, best.step, draft)
-    return Winner(Folding(array.shape, modes=best.folding.modes))
+class Contest:
+    """Finds the candidate with the fewest bytes at this error for each entry."""
+
+    def __init__(self, array: np.ndarray, mean_square: float) -> None:
+        self.mean_square, self._array = mean_square, array
+        self._sample = mosaic(array, _SAMPLE_ENTRIES)
+        self._plans = ranked_plans(self._sample, mean_square, array.shape)
+
+    def expected_bits(self) -> float:
+        """Those of the whole array, by the best sketch."""
+        return self._plans[0].bits * self._array.size / self._sample.size
+
+    def winner(self, *, roughly: bool = False) -> Winner:
+        """`roughly` codes no candidate."""
+        sample, (best, *others) = self._sample, self._plans
+        reach, draft = _CLOSE * best.bits + _CLOSE_BITS, None
+        rivals = [plan for plan in others[: _MOST_TRIALS - 1] if plan.bits < reach]
+        if rivals and not roughly:
+            allowed = self.mean_square * sample.size
+            trials = (_trial(sample, plan, allowed) for plan in (best, *rivals))
+            best, draft = min(trials, key=lambda trial: trial[0].bits)
+        if sample is self._array:
+            return Winner(best.folding, best.step, draft)
+        return Winner(Folding(self._array.shape, modes=best.folding.modes))
 
 
 def _trial(array: np.ndarray, plan: Plan, allowed: float) -> tuple[Plan, Draft | None]:
     """The plan with the bits of a real payload, corrected for how far its error is off."""
     try:
-        draft = Drafter(array, plan.folding).draft(plan.step, allowed)
-        # Bases are refined already, so a single core would be at a loss without this.
-        quantised = Quantised(draft.refined().cores(1.0), plan.step, 0)
+        # Bases are refined already, so a single core would be at a loss if it were not.
+        draft = Drafter(array, plan.folding).draft(plan.step, allowed).refined()
+        quantised = Quantised(draft.cores(1.0), plan.step, 0)
     except TooFineError:
         return plan._replace(bits=np.inf), None
     runs = Decoded.of(quantised, plan.folding, array.dtype).plain_runs()

@@ -18,6 +18,7 @@ import numpy as np
 from .. import _backend
 from .._folding import Folding
 from .._numerics import linalg
+from .._numerics.threads import spans
 from .cores import Part, as_real, orthonormalised, rows_of
 from .payload import grids_of
 from .quantiser import Quantiser
@@ -42,6 +43,7 @@ _TRUSTED_DIFFERENCE = 1e4
 _USUAL_POWER, _POWERS = 1.3, (0.4, 2.5)
 # That power holds only nearby, so each of a few secant steps changes the scale by a bounded factor.
 _SECANT_STEPS, _FACTORS = 5, (0.25, 4)
+_AT_ONCE = 2**18  # An error is measured on this many entries at a time, to save memory.
 
 
 class Directions(NamedTuple):
@@ -110,6 +112,15 @@ class Draft:
     def squared_error(self, scale: float) -> float:
         return self.lost + self.step**2 * self.first.squared_error(scale)
 
+    def worth(self, squared_error: float, scale: float = 1.0) -> float:
+        """The share of the bits that so much error is traded for, at this scale of the step."""
+        return abs(squared_error) / (scale * self.step) ** 2 / ERROR_PER_BIT / max(self.bits, 1)
+
+    def share_of_first(self) -> float:
+        """The first core's share of the error that rounding causes."""
+        error = self.squared_error(1.0)
+        return min((error - self.lost) / (error - self.floor), 1.0) if error > self.floor else 1.0
+
     def scale_for(self, squared_error: float, scale: float, tolerance: float) -> float:
         """The scale of the first core's step that should give this error, starting at `scale`."""
         wanted, power = squared_error - self.lost, _USUAL_POWER
@@ -160,7 +171,8 @@ class Drafter:
             basis, rows = _quantised_basis(directions, rank, (len(remainder), *grid), step)
             bases.append(basis)
             remainder = projected(rows, directions.matrix)
-            lost += _lost(directions, rows, remainder)
+            energy = float(directions.squares.sum())
+            lost += lost_by(rows, directions.matrix, remainder, energy)
             floors = floor + directions.tails()
         slices = as_real(remainder.reshape(-1, *self.grids[0]))
         first, parts = Quantiser.of(slices, step), [basis.rounded() for basis in bases]
@@ -204,13 +216,16 @@ def _best_rank(
     return int(np.argmin(bits + errors / step**2 / ERROR_PER_BIT)) + 1
 
 
-def _lost(directions: Directions, basis: np.ndarray, remainder: np.ndarray) -> float:
+def lost_by(basis: np.ndarray, matrix: np.ndarray, remainder: np.ndarray, energy: float) -> float:
     """The squared error of a projection: a difference of energies, unless too much cancels."""
-    energy = float(directions.squares.sum())
     lost = energy - _backend.sum_of_squares(remainder)
     if lost > _TRUSTED_DIFFERENCE * _backend.eps(remainder) * energy:
         return lost
-    return _backend.sum_of_squares(directions.matrix - basis.T @ remainder)
+    parts = spans(matrix.shape[-1], _AT_ONCE * matrix.shape[-1] // matrix.size)
+    return sum(
+        _backend.sum_of_squares(matrix[..., part] - basis.swapaxes(-2, -1) @ remainder[..., part])
+        for part in parts
+    )
 
 
 def _quantised_basis(

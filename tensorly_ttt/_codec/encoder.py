@@ -21,7 +21,7 @@ from .._errors import TooFineError, UnreachableTargetError
 from .._folding import Folding
 from .._numerics import scaling
 from .._progress import Tick
-from .contest import Winner, best_folding
+from .contest import Contest, Winner
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .entry_bound import EntryBound
@@ -41,6 +41,8 @@ _NORM_ROUNDING, _ENTRY_ROUNDING = 2.0**-44, 2.0**-36
 # A search ends once it has used this share of the allowed squared error, since coming nearer would
 # save under 0.1% of the bytes. Each further attempt settles for that much less again.
 _CLOSE_ENOUGH = 0.996
+# Another scale, or another draft, is tried only if it may save these shares of the bytes.
+_NO_GAIN, _SLIGHT_GAIN = 0.001, 0.005
 # A search for a file of `max_bytes` ends once it has used this share of them.
 _FULL_ENOUGH = 0.985
 # These searches also end when a step that fits and one that fails are within this factor.
@@ -103,13 +105,13 @@ class Encoder:
         self._drafter_of = SliceDrafter if is_fourier else Drafter
         self._original, self._given, self._tick = original, folding, tick
         self._norm = math.sqrt(original.energy)
+        self._contest: Contest | None = None
         self._finest = _ENTRY_ROUNDING * (self._norm or 1.0)  # A finer step is lost in decoding.
 
     # The three targets
 
     def within_squared_error(self, allowed: float) -> Coded:
-        original = self._original
-        room = math.sqrt(allowed) * (1 - _NORM_SLACK) - _NORM_ROUNDING * self._norm
+        original, room = self._original, self._room(allowed)
         if original.energy == 0 and not _has_sign(original.array):
             room = 1.0  # Any step codes zeros exactly.
         if room <= 0:
@@ -129,7 +131,7 @@ class Encoder:
             reach = min(reach, 2 * original.peak) - _backend.eps(original.array) * original.peak
         reach = min(reach, 2 * original.peak) * (1 - _ENTRY_SLACK) - _ENTRY_ROUNDING * original.peak
         return self._verified(
-            lambda: self._corrected(reach, wanted.whole) if reach > 0 else None,
+            lambda: [self._corrected(reach, wanted.whole)] if reach > 0 else [],
             functools.partial(original.is_within, wanted.bound),
         )
 
@@ -158,16 +160,28 @@ class Encoder:
 
     # Planning
 
+    def expected_bytes(self, allowed: float) -> float:
+        """A quick estimate for `within_squared_error`, without a given folding."""
+        room = self._room(allowed)
+        return self._held(room**2 / self._original.count).expected_bits() / 8 if room > 0 else 0.0
+
+    def _room(self, allowed: float) -> float:
+        return math.sqrt(allowed) * (1 - _NORM_SLACK) - _NORM_ROUNDING * self._norm
+
+    def _held(self, mean_square: float) -> Contest:
+        if self._contest is None or self._contest.mean_square != mean_square:
+            self._contest = Contest(self._original.values, mean_square)
+        return self._contest
+
     def _plan(self, mean_square: float, *, roughly: bool = False) -> float:
         """Choose the folding, and return the step that should give this error for each entry."""
         original = self._original
         mean_square = min(mean_square, original.peak**2 or 1.0)
         self._tick("folding")
         self._folding, known, self._tried = (
-            Winner(self._given)
-            if self._given
-            else best_folding(original.values, mean_square, roughly=roughly)
+            Winner(self._given) if self._given else self._held(mean_square).winner(roughly=roughly)
         )
+        self._contest = None  # It holds a sample of the array, whose gaps may change.
 
         def step(known: float | None) -> float:
             self._drafter = self._drafter_of(original.values, self._folding)
@@ -208,7 +222,7 @@ class Encoder:
 
     # A bound on the sum of squares
 
-    def _fitted(self, allowed: float) -> Quantised | None:
+    def _fitted(self, allowed: float) -> list[Quantised]:
         """Draft again until the first core meets the bound at about the step of the others.
 
         `fine` is the coarsest step whose draft had error to spare, and `coarse` the finest whose
@@ -226,18 +240,17 @@ class Encoder:
             if draft.lost < wanted and (scale > 1 / _DRIFT**2 or errors):
                 quantised, scale = self._adjusted(draft.refined(), allowed, scale)
                 found += [quantised] if quantised else []
-                if quantised and 1 / _DRIFT < scale < _DRIFT:
+                is_near = draft.worth(wanted - draft.squared_error(1.0)) < _SLIGHT_GAIN
+                if quantised and (1 / _DRIFT < scale < _DRIFT or is_near):
                     break
             fine, coarse = (step, coarse) if scale > 1 and found else (fine, step)
-            if coarse < _SAME_DRAFT * fine:
+            if coarse < _SAME_DRAFT * _SAME_SCALE * fine:
                 break
             errors[step] = draft.squared_error(1.0) / wanted or 1.0  # Zero tells no ratio.
-            step *= _move(errors, scale) ** (1 if step == fine else -1)
+            step *= _move(errors, scale ** draft.share_of_first()) ** (1 if step == fine else -1)
             if not fine < step < coarse:
                 step = math.sqrt(fine * coarse)
-        if len(found) < 2:
-            return found[0] if found else None
-        return min(found, key=lambda each: len(self._written(each)))
+        return found
 
     def _adjusted(
         self, draft: Draft, allowed: float, scale: float
@@ -259,7 +272,8 @@ class Encoder:
             error = self._original.squared_error(self._decoded(quantised).runs())
             if error <= allowed:
                 best, fits = quantised, scale
-                if error >= allowed * (1 - attempt * (1 - _CLOSE_ENOUGH)):
+                is_close = error >= allowed * (1 - attempt * (1 - _CLOSE_ENOUGH))
+                if is_close or draft.worth(allowed - error, scale) < _NO_GAIN:
                     break
             else:
                 fails = scale
@@ -362,20 +376,22 @@ class Encoder:
         return self._read_back(write_verbatim(array), folding)[0]
 
     def _verified(
-        self, search: Callable[[], Quantised | None], holds: Callable[[Runs], bool]
+        self, search: Callable[[], list[Quantised]], holds: Callable[[Runs], bool]
     ) -> Coded:
-        """Code what `search` finds, decode those bytes, and check that the bound `holds` there.
+        """Code what `search` finds, decode the shortest, and check that the bound `holds` there.
 
         If anything fails, or if that is smaller, the entries are stored verbatim instead.
         """
         try:
-            quantised = search()
+            found = search()
         except TooFineError:
-            quantised = None
-        if quantised is None:
+            found = []
+        if not found:
             return self._verbatim()
         del self._drafter, self._tried  # They may hold a copy of the array.
-        coded, array = self._read_back(self._written(quantised), self._folding)
+        payload = min(map(self._written, found), key=len)
+        del found
+        coded, array = self._read_back(payload, self._folding)
         if not holds(in_one_run(array)):
             return self._verbatim()
         is_lossless, nbytes = coded.train_error == 0 < self._original.energy, len(coded.payload)

@@ -35,7 +35,9 @@ _MARKED = 3  # This stands in their place if verbatim numbers have the values of
 # cannot make the decoder allocate much, and the encoder pads those that would break the rule.
 _FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
 MOST_MARKS = 2**8  # Each costs the decoder a pass over the array, and a mask.
-_AT_ONCE = 2**19  # About this many entries are decoded at a time, to avoid a second whole array.
+# About this many entries are decoded at a time, to avoid a second whole array. A train of more than
+# two cores takes longer runs, since each contracts its later cores anew.
+_AT_ONCE, _LONGER_RUNS = 2**18, 16
 
 
 def grids_of(folding: Folding, *, with_tube: bool = True) -> list[tuple[int, ...]]:
@@ -90,6 +92,10 @@ class Decoded:
         """The cores of all blocks."""
         return [core for _, cores in self.blocks for core in cores]
 
+    @property
+    def _is_matrix(self) -> bool:
+        return not self.is_fourier and len(self.matrices) <= 2
+
     def train(self) -> tuple[list[Block], Fourier]:
         """The folded array over ``2**exponent``, with cores for the modes of size 1 too."""
         *modes, length = self.folding.folded_shape + (() if self.is_fourier else (1,))
@@ -100,23 +106,23 @@ class Decoded:
         """The train alone, in double precision and over ``2**exponent``."""
         first, *later = self.blocks[0].cores
         with _backend.using("numpy"):
-            if self.is_fourier or len(later) > 1:
-                folded = to_dense(*self.train())
-            else:
+            if self._is_matrix:
                 folded = linalg.product(first[0], later[0][..., 0]) if later else first.copy()
+            else:
+                folded = to_dense(*self.train())
             return np.asarray(self.folding.unfold(folded.reshape(self.folding.folded_shape)))
 
     def plain_runs(self) -> Iterator[tuple[Window, np.ndarray]]:
         """`plain`, in windows that each take some rows of the first core."""
         shape, modes = self.folding.shape, self.folding.modes
         axes = [axis for axis in modes[0] if self.folding.split[axis] > 1]
-        entries = math.prod(shape)
-        if entries <= _AT_ONCE or not (axes and shape == self.folding.split == self.folding.padded):
+        runs = math.prod(shape) / _AT_ONCE / (1 if self._is_matrix else _LONGER_RUNS)
+        if runs <= 1 or not (axes and shape == self.folding.split == self.folding.padded):
             yield (slice(None),), self.plain()
             return
         axis, length = axes[0], shape[axes[0]]
         rows = self.folding.folded_shape[0] // length
-        for span in spans(length, _AT_ONCE * length // entries):
+        for span in spans(length, int(length / runs)):
             sizes = (*shape[:axis], span.stop - span.start, *shape[axis + 1 :])
             blocks = [
                 Block(ids, [first[:, :, rows * span.start : rows * span.stop], *later])

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.optimize
 
+from .. import _backend
 from .._folding import Folding
 from .._numerics.reduced import tiles
 from .._numerics.threads import parallel_map
@@ -36,6 +37,8 @@ _OCTAVES, _STRIDE = (-10, 44), 2
 # that is finer by about this factor.
 _REFINED = 0.92
 _USUAL_STEP = 2  # The step is mostly near this many times the guess.
+# Single precision resolves an error above this share of an energy that is within this factor of 1.
+_SINGLE_SHARE, _SINGLE_RANGE = 2e-4, 1e15
 _SAME_OCTAVE = 0.01  # The step is found to this share of an octave, which is 0.7%.
 
 
@@ -149,6 +152,18 @@ def safe_step(mean_square: float) -> float:
     return math.sqrt(12 * mean_square)
 
 
+def coarsened(array: np.ndarray, mean_square: float) -> np.ndarray:
+    """In single precision, which is twice as fast, if that will do for a sketch at this error."""
+    energy, single = (
+        _backend.sum_of_squares(array),
+        np.dtype("c8" if array.dtype.kind == "c" else "f4"),
+    )
+    is_coarse = mean_square * array.size > _SINGLE_SHARE * energy
+    return (
+        array.astype(single) if is_coarse and _SINGLE_RANGE > energy > 1 / _SINGLE_RANGE else array
+    )
+
+
 def folding_of(shape: Sequence[int], modes: Sequence[Sequence[int]]) -> Folding:
     """Two modes are a TTT of one mode with a learned tube. Any other number is a plain TT."""
     return Folding(shape, modes=modes if len(modes) == 2 else [*modes, ()])
@@ -157,6 +172,7 @@ def folding_of(shape: Sequence[int], modes: Sequence[Sequence[int]]) -> Folding:
 def ranked_plans(array: np.ndarray, mean_square: float, shape: Sequence[int]) -> list[Plan]:
     """A plan of `array`, a sample of one of this `shape`, for each candidate. The best is first."""
     guess, wanted = safe_step(mean_square), mean_square * array.size
+    array = coarsened(array, mean_square)
 
     def plan(modes: Modes) -> Plan:
         folding = folding_of(array.shape, modes)
@@ -182,6 +198,7 @@ def _shallow(shape: Sequence[int]) -> list[Modes]:
     """One core for everything, or a basis for one axis or for those at one end."""
     axes = tuple(range(len(shape)))
     tubes = [(axis,) for axis in axes] + [part for n in axes[1:] for part in (axes[:n], axes[n:])]
+    tubes = [tuple(axis for axis in tube if shape[axis] > 1) for tube in tubes]
     options = [[axes]]
     for tube in dict.fromkeys(tubes):
         rest = tuple(axis for axis in axes if axis not in tube)

@@ -73,6 +73,8 @@ class _Unrounded:
 
     def refined(self) -> _Unrounded:
         """With a dead zone for each entry: wider where its neighbours make a 1 expensive."""
+        if not isinstance(self.dead_zone, float):
+            return self
         integers = self.rounded(1.0).integers
         classes = classes_in_slices(integers, halved(self.maps))
         # Count the zeros and the ones of each class. A 1 also needs a bit for its sign.

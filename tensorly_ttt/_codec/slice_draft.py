@@ -18,7 +18,7 @@ from .._folding import Folding
 from .._numerics import linalg
 from .._transforms import Fourier
 from .cores import Part, orthonormalised
-from .draft import Draft, Grid
+from .draft import Draft, Grid, lost_by
 from .original import Original
 from .payload import Decoded, Quantised, grids_of
 from .quantiser import Quantiser
@@ -143,7 +143,7 @@ class SliceDrafter:
             basis, ranks = _as_decoded(part, lines, rows.shape, ranks)
 
             remainder = basis.conj() @ matrices
-            lost += _backend.sum_of_squares(matrices - basis.swapaxes(1, 2) @ remainder)
+            lost += lost_by(basis, matrices, remainder, float(squares.sum()))
             bits += float(quantiser.cost.bits.sum())
             bases.append((part, lines))
             table.append(ranks)

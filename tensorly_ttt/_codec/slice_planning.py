@@ -18,7 +18,7 @@ from .._transforms import Fourier
 from . import rates
 from .original import Original, whole_range
 from .payload import grids_of
-from .planning import Quote, Sketch, safe_step
+from .planning import Quote, Sketch, coarsened, safe_step
 from .slice_draft import (
     Bond,
     SliceDrafter,
@@ -41,6 +41,7 @@ _NARROWEST, _WIDEST = 4, 1024
 _DOUBT, _DOUBT_IN_NOISE, _NOISY = 1.6, 0.8, 1.0
 _TYPICAL_ERROR, _LARGEST_ERROR = 0.02, 0.7  # Beyond the second, little is left to judge by.
 _FINEST_ERROR = 1e-11  # The encoder's steps reach no further.
+_SAME_ERROR = 0.03  # An estimate still holds for an error that differs by this share.
 _NEARLY_WHOLE = 0.35  # This RMSE is a little above that of rounding to whole numbers.
 # Before an estimate, missing tubes are filled from trains of these ranks in turn.
 _FILLING_RANKS = (1, 2, 2, 2, 3, 3, 3, 4)
@@ -63,6 +64,7 @@ class SliceSketch(Sketch):
         """Run TT-SVD without rounding, at the ranks of `guess`: a step on the fine side."""
         self._guess, self._sizes, self._parts, self._stands_for = guess, sizes, parts, stands_for
         self._energies = np.linalg.norm(slices, axis=(1, 2)) ** 2
+        slices = coarsened(slices, _ROUNDING_ERROR * guess**2)
         self._slice_bonds, ranks = list[Bond](), np.ones(len(slices), int)
         for n in range(len(sizes) - 1, 0, -1):
             matrices = unfolded(slices, sizes[n])
@@ -165,22 +167,41 @@ def best_fourier_folding(original: Original) -> Folding:
     return min(options, key=lambda each: _estimated_bytes(original, each, rel_error))
 
 
-def fourier_rival(
-    original: Original, given: Folding | None, rel_error: float, nbytes: int
-) -> Folding | None:
-    """A folding whose Fourier tube may reach this error in fewer bytes, if there is one."""
-    if original.energy == 0:
-        return None
-    if rel_error == 0 and whole_range(original.array, original.valid):
-        # A train that is nearly right rounds to whole numbers.
-        rel_error = original.scaled(_NEARLY_WHOLE) * math.sqrt(original.count / original.energy)
-    elif rel_error == 0:  # The entries were stored as they are, which the target may not demand.
-        rel_error = max(_backend.eps(original.array), _FINEST_ERROR)
-    options = filter(_can_win, [given] if given else _foldings(original.values.shape))
-    estimates = {each: _estimated_bytes(original, each, rel_error) for each in options}
-    best = min(estimates, key=estimates.__getitem__, default=None)
-    doubt = _DOUBT if 8 * nbytes < _NOISY * original.count else _DOUBT_IN_NOISE
-    return best if best and estimates[best] < doubt * nbytes else None
+class FourierRival:
+    """Tells whether a Fourier tube may beat a learned one, and along which axis."""
+
+    def __init__(self, original: Original, given: Folding | None) -> None:
+        self._original, self._rel_error = original, math.inf
+        self._options = [*filter(_can_win, [given] if given else _foldings(original.values.shape))]
+        self._estimates = dict[Folding, float]()
+
+    def _estimate(self, folding: Folding, rel_error: float) -> float:
+        if not math.isclose(rel_error, self._rel_error, rel_tol=_SAME_ERROR):
+            self._rel_error, self._estimates = rel_error, {}
+        if folding not in self._estimates:
+            self._estimates[folding] = _estimated_bytes(self._original, folding, self._rel_error)
+        return self._estimates[folding]
+
+    def first_below(self, rel_error: float, nbytes: float) -> Folding | None:
+        """The first folding that promises under `nbytes`. Delays lie along one axis at most."""
+        found = (each for each in self._options if self._estimate(each, rel_error) < nbytes)
+        return next(found, None) if rel_error > _FINEST_ERROR else None
+
+    def near(self, rel_error: float, nbytes: int) -> Folding | None:
+        """A folding whose Fourier tube may reach this error in fewer bytes, if there is one."""
+        original = self._original
+        if original.energy == 0:
+            return None
+        if rel_error == 0 and whole_range(original.array, original.valid):
+            # A train that is nearly right rounds to whole numbers.
+            rel_error = original.scaled(_NEARLY_WHOLE) * math.sqrt(original.count / original.energy)
+        elif (
+            rel_error == 0
+        ):  # The entries were stored as they are, which the target may not demand.
+            rel_error = max(_backend.eps(original.array), _FINEST_ERROR)
+        best = min(self._options, key=lambda each: self._estimate(each, rel_error), default=None)
+        doubt = _DOUBT if 8 * nbytes < _NOISY * original.count else _DOUBT_IN_NOISE
+        return best if best and self._estimates[best] < doubt * nbytes else None
 
 
 def _foldings(shape: Sequence[int]) -> list[Folding]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .._codec.entry_bound import EntryBound
 from .._codec.marks import without_masks
 from .._codec.original import Original, whole_range
 from .._codec.slice_draft import settle_gaps
-from .._codec.slice_planning import best_fourier_folding, fourier_rival
+from .._codec.slice_planning import FourierRival, best_fourier_folding
 from .._codec.stream import Contents, write_stream
 from .._codec.target import recorded
 from .._data.fills import compact
@@ -27,6 +28,9 @@ from .inputs import Input
 from .limits import Limit
 
 _LENGTH_BYTES = 4  # Stating a payload's length takes at most this many more than for none.
+# A Fourier tube with under this share of the bytes that the best sketch of a learned one expects
+# has won, and the learned one is not coded. Sketches of a small file are too rough to be so sure.
+_SURE_WIN, _SMALL_FILE = 0.5, 2000
 
 
 def compress_to_bytes(
@@ -44,15 +48,19 @@ def compress_to_bytes(
         )
         return Contents(folding, error, *details, payload, array.dtype, target, ends)
 
-    def encode(folding: Folding | None, *, is_fourier: bool) -> Coded:
-        if is_fourier and folding is not None:
-            settle_gaps(data, folding)
-        encoder = Encoder(data, folding, tick, is_fourier=is_fourier)
-        if limit.name == "rel_error":
-            return encoder.within_squared_error(limit.value**2 * data.energy)
+    def allowed() -> float | None:
+        """The squared error, if that is what the target bounds."""
         if limit.name == "rmse":
-            rmse = min(data.scaled(limit.value), data.peak)
-            return encoder.within_squared_error(rmse**2 * data.count)
+            return min(data.scaled(limit.value), data.peak) ** 2 * data.count
+        return limit.value**2 * data.energy if limit.name == "rel_error" else None
+
+    def fourier(folding: Folding) -> Coded:
+        settle_gaps(data, folding)
+        return encode(Encoder(data, folding, tick, is_fourier=True))
+
+    def encode(encoder: Encoder) -> Coded:
+        if (squared_error := allowed()) is not None:
+            return encoder.within_squared_error(squared_error)
         if wanted is not None:
             return encoder.within_max_error(wanted)
         raw = array.size * entry_bytes(source.source_dtype)
@@ -65,6 +73,23 @@ def compress_to_bytes(
         size = len(write_stream(contents(coded.decoded.folding, coded)))
         return coded.rel_error if limit.name in ("max_bytes", "ratio") else 0.0, size
 
+    def either_tube() -> Coded:
+        learned, rival = Encoder(data, folding, tick), FourierRival(data, folding)
+        results, tried = [], None
+        if folding is None and valid is None and (squared_error := allowed()):
+            sure = _SURE_WIN * learned.expected_bytes(squared_error) - _SMALL_FILE
+            if sure > 0 and (
+                tried := rival.first_below(math.sqrt(squared_error / data.energy), sure)
+            ):
+                results.append(fourier(tried))
+                if len(results[0].payload) < sure:
+                    return results[0]
+        results.insert(0, coded := encode(learned))
+        if (near := rival.near(coded.train_error, len(coded.payload))) and near != tried:
+            with contextlib.suppress(UnreachableTargetError):  # It has a larger least size.
+                results.append(fourier(near))
+        return min(results, key=merit) if len(results) > 1 else coded
+
     with _backend.using("numpy"), own_threads(array.size):
         wanted = _entry_bound(source, array, limit) if limit.name == "max_error" else None
         unit = wanted.unit if wanted else None
@@ -73,14 +98,9 @@ def compress_to_bytes(
         data = Original(array, filled, valid, source.as_saved, unit)
         del filled  # It may be a copy, of which `data` has made its own.
         if transform == "fft" and not _has_no_tube(folding):
-            coded = encode(folding or best_fourier_folding(data), is_fourier=True)
+            coded = fourier(folding or best_fourier_folding(data))
         else:
-            coded = encode(folding, is_fourier=False)
-            if transform == "auto" and (
-                rival := fourier_rival(data, folding, coded.train_error, len(coded.payload))
-            ):
-                with contextlib.suppress(UnreachableTargetError):  # It has a larger least size.
-                    coded = min(coded, encode(rival, is_fourier=True), key=merit)
+            coded = either_tube() if transform == "auto" else encode(Encoder(data, folding, tick))
         best = contents(coded.decoded.folding, coded), coded.decoded
         if coded.rel_error == 0:
             best = without_masks(array, best[0]) or best

@@ -17,6 +17,7 @@ import numpy as np
 from .. import _backend
 from .._codec.wire import Reader, Writer
 from .._compression.compress import compress_input
+from .._compression.compressed import CompressedArray
 from .._compression.inputs import Input
 from .._compression.limits import Limit
 from .._data.casting import nearest
@@ -40,7 +41,7 @@ class Piece(NamedTuple):
 
     @property
     def index(self) -> Any:
-        return ... if all(line.all() for line in self.lines) else np.ix_(*self.lines)
+        return _index_of(self.lines)
 
     def to_bytes(self) -> bytes:
         writer = Writer()
@@ -126,12 +127,12 @@ class ChunkCoder:
         if not needed.any():
             return None
         lines = [needed.any(tuple(other for other in axes if other != axis)) for axis in axes]
-        index = np.ix_(*lines)
-        stream = self._encoded(values[index], is_data[index], limit)
-        piece = Piece(lines, new[index], stream, self._decoded(stream))
+        index = _index_of(lines)
+        coded = self._encoded(values[index], is_data[index], limit)
+        piece = Piece(lines, new[index], coded.to_bytes(), self._values_of(coded))
         return piece if self._pays(piece, int(needed.sum())) else None
 
-    def _encoded(self, values: np.ndarray, is_data: np.ndarray, limit: Limit) -> bytes:
+    def _encoded(self, values: np.ndarray, is_data: np.ndarray, limit: Limit) -> CompressedArray:
         fills, left = [], ~is_data
         for value in (*self._markers(), math.nan, math.inf, -math.inf):
             if left.any() and (found := left & _is(values, value)).any():
@@ -145,11 +146,15 @@ class ChunkCoder:
                 packing=Packing(self.dtype, self.nodata),
                 avoided=math.nan if self.nodata is None else float(self.nodata),
             )
-            return compress_input(source, limit, minimize="bytes").to_bytes()
+            return compress_input(source, limit, minimize="bytes")
 
     def _decoded(self, stream: bytes) -> np.ndarray:
         with _backend.using("numpy"):
             stored: Any = load(memoryview(stream))
+        return self._values_of(stored)
+
+    def _values_of(self, stored: CompressedArray) -> np.ndarray:
+        with _backend.using("numpy"):
             floats = stored.to_tensor()
         values = Packing(self.dtype, self.nodata).stored(floats)
         if stored.mask is not None:
@@ -243,3 +248,7 @@ def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if a.dtype.kind != "f":
         return np.asarray(a == b)
     return np.asarray((a == b) & (np.signbit(a) == np.signbit(b)) | np.isnan(a) & np.isnan(b))
+
+
+def _index_of(lines: Sequence[np.ndarray]) -> Any:
+    return ... if all(line.all() for line in lines) else np.ix_(*lines)

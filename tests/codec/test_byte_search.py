@@ -46,9 +46,9 @@ def test_the_automatic_folding_is_as_good_as_its_candidates():
 
 def test_a_sample_finds_the_folding_of_the_whole(monkeypatch):
     x = two_materials()
-    whole = contest.best_folding(x, 1e-4).folding
+    whole = contest.Contest(x, 1e-4).winner().folding
     monkeypatch.setattr(contest, "_SAMPLE_ENTRIES", x.size // 4)
-    assert contest.best_folding(x, 1e-4) == (whole, None, None)
+    assert contest.Contest(x, 1e-4).winner() == (whole, None, None)
 
 
 def test_nonzeros_that_gather_are_estimated_to_cost_less():
