@@ -37,8 +37,9 @@ _SHORTEST_TUBE = 8
 _NARROWEST, _WIDEST = 4, 1024
 # A candidate is really coded if its estimate is under this many times the best size. The estimate
 # knows nothing of the maps, which can halve the bytes of smooth modes. They do not help with noise,
-# though, so above `_NOISY` bits an entry the estimate must promise a gain.
-_DOUBT, _DOUBT_IN_NOISE, _NOISY = 1.6, 0.8, 1.0
+# though, so above `_NOISY` bits an entry the estimate must promise a gain. So must that of a
+# `_LARGE` array, where a try doubles the time and the memory.
+_DOUBT, _SURE_GAIN, _NOISY, _LARGE = 1.6, 0.8, 1.0, 2**23
 _TYPICAL_ERROR, _LARGEST_ERROR = 0.02, 0.7  # Beyond the second, little is left to judge by.
 _FINEST_ERROR = 1e-11  # The encoder's steps reach no further.
 _SAME_ERROR = 0.03  # An estimate still holds for an error that differs by this share.
@@ -200,7 +201,8 @@ class FourierRival:
         ):  # The entries were stored as they are, which the target may not demand.
             rel_error = max(_backend.eps(original.array), _FINEST_ERROR)
         best = min(self._options, key=lambda each: self._estimate(each, rel_error), default=None)
-        doubt = _DOUBT if 8 * nbytes < _NOISY * original.count else _DOUBT_IN_NOISE
+        is_worth_a_try = 8 * nbytes < _NOISY * original.count and original.array.size <= _LARGE
+        doubt = _DOUBT if is_worth_a_try else _SURE_GAIN
         return best if best and self._estimates[best] < doubt * nbytes else None
 
 
