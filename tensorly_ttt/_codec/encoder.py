@@ -401,7 +401,9 @@ class Encoder:
             and may_take_less(self._original.array, nbytes, sample)
         ):
             return coded
-        return min(coded, self._verbatim(), key=lambda each: len(each.payload))
+        # A Fourier tube may still win, and is judged at the error that the target allows a train.
+        verbatim = self._verbatim()._replace(train_error=coded.train_error)
+        return min(coded, verbatim, key=lambda each: len(each.payload))
 
 
 def _has_sign(array: np.ndarray) -> bool:
