@@ -33,7 +33,9 @@ def test_gaps_are_left_out_and_cost_little(minimize, name):
     assert np.allclose(loaded.at[:, 3, [5, 0]], y[:, 3, [5, 0]])
     mask_bytes = 0.07 * CUBE.size * (name == "scattered")
     range_bytes = 18 * (loaded._extremes is not None)  # They count in a file of 300.
-    assert loaded.nbytes < 1.5 * ttt.compress(CUBE, **options).nbytes + mask_bytes + range_bytes
+    tally_bytes = 7
+    besides = mask_bytes + range_bytes + tally_bytes
+    assert loaded.nbytes < 1.5 * ttt.compress(CUBE, **options).nbytes + besides
 
 
 @both

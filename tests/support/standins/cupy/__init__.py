@@ -101,6 +101,9 @@ class ndarray:
     __array_priority__ = 100
     __hash__ = None
 
+    def round(self):
+        return _wrapped(_operand(self).round())
+
     def __init__(self, values):
         if values.ndim > MAX_NDIM:
             raise ValueError(
