@@ -154,7 +154,8 @@ class Encoder:
         if (size := len(payload) + overhead(self._folding)) > budget or not payload:
             raise UnreachableTargetError(
                 f"A budget of {budget} bytes is too small: the minimum for this array, with its "
-                f"mask and metadata, is about {size}. Raise max_bytes."
+                f"mask, metadata and exact entries, is about {size}. Raise max_bytes, or lower "
+                "ratio."
             )
         return self._read_back(payload, self._folding)[0]
 

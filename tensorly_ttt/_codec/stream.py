@@ -280,8 +280,17 @@ def read_fill(stream: Reader, shape: Sequence[int]) -> Fill:
     packed = np.frombuffer(stream.deflated(-(-count // 8)), np.uint8)
     where = np.unpackbits(packed, count=count).view(bool).reshape(sizes)
     for axis in range(len(shape) * is_changes):
-        where = np.logical_xor.accumulate(where, axis)
+        _undo_changes(np.moveaxis(where, axis, 0))
     return Fill(where, value, is_data)
+
+
+def _undo_changes(flags: np.ndarray) -> None:
+    """A running XOR along the first axis, in place. NumPy's own is slow for wide slices."""
+    if len(flags) ** 2 > 4 * flags.size:
+        np.logical_xor.accumulate(flags, out=flags)
+        return
+    for index in range(1, len(flags)):
+        flags[index] ^= flags[index - 1]
 
 
 def _with_kept(fill: Fill, stream: Reader, shape: Sequence[int]) -> Fill:
