@@ -35,4 +35,6 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_show_sourcelink = False
 html_theme_options = {"navigation_with_keys": False}
-html_sidebars = {"benchmarks": [], "paper": [], "architecture": []}
+html_static_path = ["_static"]
+html_css_files = ["width.css"]
+html_sidebars = {"quickstart": [], "benchmarks": [], "paper": [], "architecture": []}
