@@ -42,11 +42,15 @@ def single_slices(ids: Sequence[Ids], pieces: Sequence[Pieces]) -> tuple[list[Id
 
 @dataclass(frozen=True)
 class Stacks:
-    """Slices in memory. Pieces that are not yet absorbed must be right-orthonormal."""
+    """Slices in memory. Pieces that are not yet absorbed must be right-orthonormal.
+
+    With `gauges`, they are so once the matrices of their mode have multiplied their left bond.
+    """
 
     stacks: Sequence[Tensor]
     pieces: Sequence[Pieces]
     mode: int = 0
+    gauges: Sequence[dict[int, Tensor]] = ()
 
     @classmethod
     def holding(cls, stacks: Sequence[Tensor]) -> Stacks:
@@ -69,12 +73,14 @@ class Stacks:
 
     def unfold(self, size: int) -> Stacks:
         unfolded = []
-        for stack, pieces in zip(self.stacks, self.pieces, strict=True):
+        for block, (stack, pieces) in enumerate(zip(self.stacks, self.pieces, strict=True)):
             count, rows, _ = stack.shape
+            if self.gauges and self.mode:  # on what is left of the data, which is the smaller
+                stack = tl.matmul(stack, self.gauges[block][self.mode])
             if self.mode in pieces:
                 stack = tl.matmul(stack, trains.wide(pieces[self.mode]))
             unfolded.append(tl.reshape(stack, (count, rows * size, -1)))
-        return Stacks(unfolded, self.pieces, self.mode + 1)
+        return replace(self, stacks=unfolded, mode=self.mode + 1)
 
     def _each(self, kernel: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
         jobs = list(zip(self.stacks, *arguments, strict=True))

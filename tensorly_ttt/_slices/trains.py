@@ -166,16 +166,17 @@ def whitening_shift(core: Tensor) -> float:
     return float(4 * (rows + math.sqrt(size * columns)) * _backend.eps(core))
 
 
-def whiten(cores: Cores) -> Cores | None:
+def whiten(cores: Cores) -> tuple[Cores, dict[int, Tensor]] | None:
     """As ``orthogonalise(cores, 0)``, but by Gram matrices, which are several times quicker.
 
-    The train is the same to full precision. But directions that a Gram matrix cannot resolve stay
+    Each core but the first is yet to be multiplied by its *gauge*, a matrix on its left bond. The
+    train is then the same to full precision. But directions that a Gram matrix cannot resolve stay
     shorter than 1, so the first core overstates every norm. None if a square is out of range.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        *leading, core = _without_excess_ranks(cores)
-        whitened = []
-        for before in reversed(leading):
+        cores, gauges = _without_excess_ranks(cores), {}
+        for mode in range(len(cores) - 1, 0, -1):
+            before, core = cores[mode - 1 : mode + 1]
             gram = linalg.gram(wide(core))
             squares = tl.einsum("kii->ki", gram).real
             if not scaling.is_safe(float(tl.sum(squares)), core):
@@ -186,11 +187,11 @@ def whiten(cores: Cores) -> Cores | None:
             unit_gram = gram / lengths / linalg.transpose(lengths)
             values, vectors, _ = linalg.spectrum_of_gram(unit_gram, gram.shape[1])
             roots = tl.sqrt(values + whitening_shift(core))[:, None]
-            whitened.append(carry_into(linalg.adjoint(vectors / lengths / roots), core))
+            gauges[mode] = linalg.adjoint(vectors / lengths / roots)
             carried = linalg.product(tall(before), lengths * vectors * roots)
-            core = tl.reshape(carried, before.shape)
-        is_safe = scaling.is_safe(_backend.sum_of_squares(core), core)
-    return [core, *reversed(whitened)] if is_safe else None
+            cores[mode - 1] = tl.reshape(carried, before.shape)
+        is_safe = scaling.is_safe(_backend.sum_of_squares(cores[0]), cores[0])
+    return (cores, gauges) if is_safe else None
 
 
 @_backend.compiled()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import tensorly as tl
@@ -19,7 +18,7 @@ from .._slices.trains import Block, Cores
 from .._slices.truncation import ErrorBudget
 from .._slices.tt_svd import tt_svd
 from .._targets import ErrorTarget
-from .._transforms import Fourier, Transform, Unitary
+from .._transforms import Fourier, Ids, Transform, Unitary
 from . import magnitude
 from .sliced import Sliced
 
@@ -167,10 +166,13 @@ def _rounded_by_grams(
         map(_backend.is_recorded, every_core)
     ):
         return None
-    whitened = [trains.whiten(cores) for _, cores in train.blocks]
-    if any(cores is None for cores in whitened):
-        return None
-    train, budget = _truncated(train.holding(cast(list[Cores], whitened)), share, max_ranks)
+    whitened, gauges = [], {}
+    for ids, cores in train.blocks:
+        if (found := trains.whiten(cores)) is None:
+            return None
+        whitened.append(found[0])
+        gauges[ids] = found[1]
+    train, budget = _truncated(train.holding(whitened), share, max_ranks, gauges)
     lost = budget.energy - float(_slice_energies(train, centre=-1).sum())
     allowed = share * budget.energy
     keeps_bound = lost <= allowed or budget.overspent  # only `max_ranks` can make it overspend
@@ -179,7 +181,12 @@ def _rounded_by_grams(
     return None
 
 
-def _truncated(train: Sliced, share: float, max_ranks: Sequence[int]) -> tuple[Sliced, ErrorBudget]:
+def _truncated(
+    train: Sliced,
+    share: float,
+    max_ranks: Sequence[int],
+    gauges: dict[Ids, dict[int, Tensor]] | None = None,
+) -> tuple[Sliced, ErrorBudget]:
     """TT-SVD of a train whose first core holds all its energy, and the account of what it lost."""
     modes = trains.modes(train.blocks[0].cores)
     energy, spent = float(_slice_energies(train).sum()), 0.0
@@ -195,6 +202,8 @@ def _truncated(train: Sliced, share: float, max_ranks: Sequence[int]) -> tuple[S
         spent=spent,
     )
     source = Stacks.of([dict(enumerate(cores)) for _, cores in train.blocks])
+    if gauges is not None:
+        source = replace(source, gauges=[gauges[ids] for ids, _ in train.blocks])
     return train.holding(tt_svd(source, modes, budget)), budget
 
 
