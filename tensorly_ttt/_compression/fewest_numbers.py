@@ -201,7 +201,8 @@ def compress_as(
     is_dear = math.prod(data.shape) > _DEAR and not _backend.is_chunked(array)
     settings = Settings(visible_share=visible, warns=warns, may_be_rough=is_dear)
     if is_large_tt:
-        settings = replace(settings, trims_last_mode=True, tol=_TOL_IF_LARGE)
+        # In single precision each sweep measures its error, which is slow once a mode is trimmed.
+        settings = replace(settings, may_be_rough=False, trims_last_mode=True, tol=_TOL_IF_LARGE)
     measure = functools.partial(_error, source, folding, exponent=data.exponent)
     train, error = Run(data, target, settings, measure).solve()
     if error is None or source.as_saved is not None:

@@ -31,6 +31,7 @@ _TRUST_AFTER_MISS = 0.75
 # Trust returns once the limit is kept. After it was broken anew this often, the plans only swing
 # back and forth for little gain, so they stay cautious.
 _MOST_RELAPSES = 4
+_MOST_FORGONE = 1e-4  # a unit never rests while it moves the squared error by this share
 # Threads pay only for two-core problems of at least this side. In smaller ones, most of the time
 # goes to the Python interpreter, which threads cannot share.
 _THREADED_SIDE = 48
@@ -123,7 +124,7 @@ class Optimiser:
                 ]
             starts = tt_svd(Stacks.of(pieces), self.modes, rule)
             for n, (block, cores) in enumerate(zip(blocks, starts, strict=True)):
-                state = self._data[block].start_from(cores)
+                state = self._data[block].start_from(cores, is_projection=True)
                 if isinstance(rule, ErrorBudget) and len(cores) == 2:
                     # With two cores, TT-SVD has solved the very problem of a sweep.
                     state = state._replace(squares=[rule.last_squares[n]], surprise=0.0)
@@ -176,7 +177,7 @@ class Optimiser:
         """Sweep the units that get new ranks, and those whose error still moves by over `tol`."""
         error = now.outcome.squared_error
         # What the resting units forgo adds up, but most of them forgo far less than the limit.
-        negligible = tol * error / math.sqrt(plan.live.sum())
+        negligible = min(tol, _MOST_FORGONE) * error / math.sqrt(plan.live.sum())
         if isinstance(target, ErrorTarget):
             error = min(error, target.share * self.energy)
         side = int(np.max(self.costs.sides(plan.ranks), initial=1))

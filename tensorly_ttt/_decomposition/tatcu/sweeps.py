@@ -88,19 +88,24 @@ class BlockData:
         difference = trains.add([theirs, [-ours[0], *ours[1:]]])
         return _backend.sum_of_squares(trains.condense(difference))
 
-    def start_from(self, cores: Cores) -> State:
-        return State(cores, is_mirrored=False, squared_error=self.squared_error(cores), squares=[])
+    def _projection_error(self, cores: Cores, data: BlockData) -> float:
+        """Of a left-orthonormal projection of `data`, which is this or its mirror image."""
+        error = self.energy - _backend.sum_of_squares(cores[-1])
+        cancels = error < math.sqrt(_backend.eps(cores[0])) * _CANCELLATION * self.energy
+        return data.squared_error(cores) if cancels else error
+
+    def start_from(self, cores: Cores, *, is_projection: bool = False) -> State:
+        error = self._projection_error(cores, self) if is_projection else self.squared_error(cores)
+        return State(cores, is_mirrored=False, squared_error=error, squares=[])
 
     def sweep(self, state: State, inner_ranks: Sequence[int], *, precise: bool) -> State:
         """Update every pair of cores once, against the direction of the last sweep."""
         is_mirrored = not state.is_mirrored
         data, order = (self._mirrored, -1) if is_mirrored else (self, 1)
-        cores, squares, kept = data.one_pass(
+        cores, squares = data.one_pass(
             trains.mirror(state.stored), inner_ranks[::order], precise=precise
         )
-        error = self.energy - kept
-        if error < math.sqrt(_backend.eps(cores[0])) * _CANCELLATION * self.energy:
-            error = data.squared_error(cores)
+        error = self._projection_error(cores, data)
         surprise = abs(error - state.error_at(inner_ranks))
         return State(cores, is_mirrored, error, squares[::order], surprise)
 
@@ -113,8 +118,8 @@ class BlockData:
 
     def one_pass(
         self, cores: Cores, inner_ranks: Sequence[int], *, precise: bool
-    ) -> tuple[Cores, list[np.ndarray], float]:
-        """From left to right: the new cores, the spectrum of each bond, and the energy kept."""
+    ) -> tuple[Cores, list[np.ndarray]]:
+        """From left to right: the new cores, and the spectrum of each bond."""
         rights = self._right_contractions(cores)
         left = last = trains.wide(self.pieces[0])  # the data, contracted with the new cores so far
         updated, squares = [], []
@@ -139,7 +144,7 @@ class BlockData:
                 left = tl.reshape(left, (*pair.shape[:2], -1))
                 left = _advance(None if keeps_all else basis, left, piece)
         updated.append(last[..., None])
-        return updated, squares, _backend.sum_of_squares(last)
+        return updated, squares
 
 
 @_backend.compiled()
