@@ -1,3 +1,5 @@
+from sphinx_gallery.sorting import ExplicitOrder
+
 import tensorly_ttt
 
 project = "tensorly_ttt"
@@ -23,10 +25,16 @@ templates_path = ["_templates"]
 
 plot_formats = [("png", 150)]
 plot_html_show_formats = plot_html_show_source_link = False
+# What the tubal train is for comes first. An example that is not listed goes last.
+examples = [
+    *("shifts", "traces", "surrogate"),
+    *("hyperspectral", "image", "video", "completion"),
+    *("geotiff", "small_object", "dask", "backends"),
+]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder([*(f"plot_{name}.py" for name in examples), "*"]),
     "download_all_examples": False,
     "abort_on_example_error": True,
 }

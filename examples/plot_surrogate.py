@@ -2,8 +2,9 @@
 A surrogate of a simulator, with its mean and spread
 ====================================================
 
-A pulse and its echo pass through eight layers, each of which has one of 16 thicknesses. That makes
-four billion simulations. Cross approximation builds the train of them all from a few thousand.
+A pulse and its echo pass through eight layers, each of which has one of 16
+thicknesses. That makes four billion simulations. Cross approximation builds the
+train of them all from a few thousand.
 """
 
 import matplotlib.pyplot as plt
@@ -28,22 +29,35 @@ def simulate(indices):
 
 
 train, info = ttt.tubal_tensor_train_cross(
-    simulate, (LEVELS,) * LAYERS + TIME.shape, rel_error=1e-3, random_state=0, return_info=True
+    simulate,
+    (LEVELS,) * LAYERS + TIME.shape,
+    rel_error=1e-3,
+    random_state=0,
+    return_info=True,
 )
-print(f"{info['n_evaluations']:,} runs, estimated error {info['validation_error']:.1e}")
+runs, error = info["n_evaluations"], info["validation_error"]
+print(f"{runs:,} runs, estimated error {error:.1e}")
 
 # %%
-# The mean and the variance over the whole grid come from the cores. For comparison, the same
-# number of random runs gives a Monte Carlo estimate.
+# The mean and the variance over the whole grid come from the cores. For
+# comparison, the same number of random runs gives a Monte Carlo estimate.
 
 layers = tuple(range(LAYERS))
 mean, spread = train.mean(axis=layers), np.sqrt(train.var(axis=layers))
 rng = np.random.default_rng(1)
-samples = simulate(rng.integers(LEVELS, size=(info["n_evaluations"], LAYERS)))
+samples = simulate(rng.integers(LEVELS, size=(runs, LAYERS)))
 between = rng.uniform(0, LEVELS - 1, size=(1, LAYERS))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained", sharey=True)
-left.fill_between(TIME, mean - spread, mean + spread, alpha=0.3, label="one standard deviation")
+figure, (left, right) = plt.subplots(
+    1, 2, figsize=(10, 3.8), layout="constrained", sharey=True
+)
+left.fill_between(
+    TIME,
+    mean - spread,
+    mean + spread,
+    alpha=0.3,
+    label="one standard deviation",
+)
 left.plot(TIME, mean, label="mean of the train")
 left.plot(TIME, samples.mean(axis=0), "k.", markersize=3, label="Monte Carlo")
 left.set(xlabel="time", ylabel="response", title="all thicknesses")
@@ -58,8 +72,10 @@ plt.show()
 # What the picture shows
 # ----------------------
 #
-# The echo crosses all the layers, so its time varies most: it nearly cancels in the mean, and
-# shows in the spread. On the right, the train predicts a run that is not on the grid.
+# The echo crosses all the layers, so its time varies most: it nearly cancels in
+# the mean, and shows in the spread. On the right, the train predicts a run that
+# is not on the grid.
 #
-# A delay is a phase in each Fourier slice, and the phases of the layers multiply. So the ranks stay
-# low, and few runs are needed. The error is an estimate, not a bound; see :doc:`/surrogates`.
+# A delay is a phase in each Fourier slice, and the phases of the layers
+# multiply. So the ranks stay low, and few runs are needed. The error is an
+# estimate, not a bound; see :doc:`/surrogates`.

@@ -2,8 +2,9 @@
 Three backends, and gradient descent
 ====================================
 
-One call gives one result on NumPy, PyTorch and JAX; a backend that is not installed is skipped.
-The photograph of a cat is Stefan van der Walt's, from scikit-image.
+One call gives one result on NumPy, PyTorch and JAX; a backend that is not
+installed is skipped. The photograph of a cat is Stefan van der Walt's, from
+scikit-image.
 """
 
 import importlib.util
@@ -17,27 +18,31 @@ import tensorly_ttt as ttt
 
 PATH = None  # your own colour image
 
-image = (
-    ttt.io.read_array(PATH)[..., :3] if PATH else skimage.data.chelsea()[30:286:2, 120:376:2]
-) / 255
+if PATH:
+    image = ttt.io.read_array(PATH)[..., :3] / 255
+else:
+    image = skimage.data.chelsea()[30:286:2, 120:376:2] / 255
 folding = ttt.Folding.quadtree(image.shape)
 
-for backend, package in {"numpy": "numpy", "pytorch": "torch", "jax": "jax"}.items():
+packages = {"numpy": "numpy", "pytorch": "torch", "jax": "jax"}
+for backend, package in packages.items():
     if importlib.util.find_spec(package):
         with tl.backend_context(backend):
             tensor = folding.fold(tl.tensor(image))
             train = ttt.tubal_tensor_train(tensor, 12)
-            print(f"{backend:8}{float(ttt.metrics.relative_error(tensor, train.to_tensor())):.10f}")
+            error = ttt.metrics.relative_error(tensor, train.to_tensor())
+            print(f"{backend:8}{float(error):.10f}")
 
 # %%
-# Gradients flow to the cores, so any loss can be minimised. Here 15% of the pixels are noise.
-# They spoil the least-squares fit of TTT-SVD, and an L1 loss sees through them. This part
-# needs PyTorch.
+# Gradients flow to the cores, so any loss can be minimised. Here 15% of the
+# pixels are noise. They spoil the least-squares fit of TTT-SVD, and an L1 loss
+# sees through them. This part needs PyTorch.
 
 import torch  # noqa: E402
 
 rng = np.random.default_rng(0)
-noisy = np.where(rng.random((*image.shape[:2], 1)) < 0.15, rng.integers(0, 2, image.shape), image)
+is_wild = rng.random((*image.shape[:2], 1)) < 0.15
+noisy = np.where(is_wild, rng.integers(0, 2, image.shape), image)
 pictures = {"noisy": noisy}
 
 with tl.backend_context("pytorch"):
@@ -48,7 +53,8 @@ with tl.backend_context("pytorch"):
     sizes = torch.stack([core.std() for core in train])
     scale = sizes.log().mean().exp()
     cores = [
-        (core * scale / size).requires_grad_() for core, size in zip(train, sizes, strict=True)
+        (core * scale / size).requires_grad_()
+        for core, size in zip(train, sizes, strict=True)
     ]
     optimiser, losses = torch.optim.Adam(cores, lr=0.01 * float(scale)), []
     for _ in range(150):
@@ -57,7 +63,8 @@ with tl.backend_context("pytorch"):
         loss.backward()
         optimiser.step()
         losses.append(loss.item())
-    pictures["L1 descent"] = folding.unfold(ttt.ttt_to_tensor(cores)).detach().numpy()
+    fitted = ttt.ttt_to_tensor(cores).detach()
+    pictures["L1 descent"] = folding.unfold(fitted).numpy()
 
 figure, axes = plt.subplots(1, 4, figsize=(11, 3), layout="constrained")
 for ax, (name, picture) in zip(axes, pictures.items(), strict=False):
@@ -72,7 +79,8 @@ plt.show()
 # What the picture shows
 # ----------------------
 #
-# Both trains have the same ranks. TTT-SVD minimises squares, so the wild pixels pull on it and
-# leave coloured speckles. Descent on the L1 loss starts from that train, removes most of them and
-# gains over 4 dB. The blocks that remain come from the low ranks on a quadtree. The loss levels off
-# far above zero, since the wild pixels stay unexplained, as they should.
+# Both trains have the same ranks. TTT-SVD minimises squares, so the wild pixels
+# pull on it and leave coloured speckles. Descent on the L1 loss starts from
+# that train, removes most of them and gains over 4 dB. The blocks that remain
+# come from the low ranks on a quadtree. The loss levels off far above zero,
+# since the wild pixels stay unexplained, as they should.
