@@ -59,7 +59,8 @@ class _Unrounded:
         integers, excess, count = np.empty(self.coefficients.shape, np.int8), 0.0, 0
         for window, exact, rounded in self.magnitudes(scale):
             ones = rounded == 1
-            excess, count = excess + float((exact * ones).sum()), count + np.count_nonzero(ones)
+            excess += float((exact * ones).sum())
+            count += int(np.count_nonzero(ones))
             found = narrowed(np.copysign(rounded, self.coefficients[window], out=rounded))
             integers = integers.astype(np.result_type(integers, found), copy=False)
             integers[window] = found
