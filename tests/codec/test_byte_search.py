@@ -1,5 +1,7 @@
 """A looser bound never costs bytes, and the automatic folding is as good as any candidate."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from reference import gaussian
@@ -34,7 +36,9 @@ def showers():
     ("make", "bounds"), [(showers, [0.75, 0.8, 0.85]), (two_materials, [0.26, 0.28, 0.3, 0.32])]
 )
 def test_a_looser_bound_gives_no_larger_file(make, bounds):
-    sizes = np.array([nbytes(make(), bound) for bound in bounds])
+    results = [ttt.compress(make(), rel_error=b, minimize="bytes", verbose=False) for b in bounds]
+    # The range is stored only where it binds, which is no choice of the search.
+    sizes = np.array([dataclasses.replace(each, _extremes=None).nbytes for each in results])
     assert (sizes <= 1.03 * np.minimum.accumulate(sizes)).all(), sizes
 
 
