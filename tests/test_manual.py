@@ -13,6 +13,8 @@ WIDEST = 80  # A longer line of code is clipped in a window of 1300 pixels.
 DOCTEST = re.compile(r"^ *>>> .*(?:\n.+)*", re.MULTILINE)
 BLOCK = re.compile(r"^\.\. code-block::.*\n((?:\n|   .*\n)+)", re.MULTILINE)
 
+pytestmark = pytest.mark.skipif(not PAGES, reason="the sdist has the tests, but not the manual")
+
 
 def test_the_api_page_lists_every_public_name():
     listed = set(re.findall(r"^   ([\w.]+)$", (ROOT / "doc/api.rst").read_text(), re.MULTILINE))

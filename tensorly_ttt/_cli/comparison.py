@@ -26,7 +26,7 @@ _SHARED_CORES = "the slices are alike here, and a plain train shares its cores a
 _OWN_CORES = "the slices differ here, and each has cores of its own"
 _REASONS = {
     "compress": "it searches the folding as well as the ranks",
-    "tatcu": "each slice gets the ranks that it pays for, and weak slices are dropped",
+    "tatcu": "each slice has cores and ranks of its own, and weak slices are dropped",
     **dict.fromkeys(("ttt_svd", "tubal_ring", "t_svd"), _OWN_CORES),
     **dict.fromkeys(("tt_allocated", "tt", "tr"), _SHARED_CORES),
     "tucker": "a few components along each whole axis describe this array",

@@ -39,6 +39,7 @@ EXAMPLES = {
     "waves": Example(
         "Delayed waves (synthetic)",
         _waves,
-        "These waves are synthetic, and the TTT's best case. For real data, try --example pines.",
+        "These waves are synthetic, and the TTT's best case: to it, a delay costs no rank. "
+        "For measured data, try --example pines.",
     ),
 }
