@@ -11,7 +11,7 @@ Rules for this package:
 
 # ruff: noqa: F401
 
-from .arrays import add_at, roll, transposed
+from .arrays import add_at, roll, subtract_at, transposed
 from .calls import guarded, lending, mapped
 from .convert import (
     as_tensor,
@@ -62,6 +62,7 @@ longest_planar_tube = dispatched(Backend.longest_planar_tube)
 make_complex = dispatched(Backend.make_complex)
 singular_values = dispatched(Backend.singular_values)
 squared_norms = dispatched(Backend.squared_norms)
+take = dispatched(Backend.take)
 times_adjoint = dispatched(Backend.times_adjoint)
 to_device = dispatched(Backend.to_device)
 to_spectrum = dispatched(Backend.to_spectrum)

@@ -25,6 +25,14 @@ def add_at(tensor: Tensor, where: tuple[slice, ...], values: Tensor) -> Tensor:
     return tensor
 
 
+def subtract_at(tensor: Tensor, where: tuple[slice, ...], values: Tensor) -> Tensor:
+    """``tensor[where] -= values``, likewise."""
+    if not active().is_mutable:
+        return tensor.at[where].add(-values)
+    tensor[where] -= values
+    return tensor
+
+
 def roll(tensor: Tensor, shifts: Sequence[int], axes: Sequence[int]) -> Tensor:
     return active().library.roll(tensor, tuple(shifts), tuple(axes)) if axes else tensor
 

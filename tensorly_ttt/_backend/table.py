@@ -182,6 +182,9 @@ class Backend:
     def inverse(self, stack: Tensor) -> Tensor:
         return self.library.linalg.inv(stack)
 
+    def take(self, tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
+        return tensor[(slice(None),) * axis + (indices,)]
+
     def squared_norms(self, stack: Tensor) -> Tensor:
         """The sum of squares of each matrix."""
         flat = tl.reshape(stack, (stack.shape[0], -1))
@@ -225,6 +228,9 @@ class NumPy(Backend):
     def squared_norms(self, stack: Tensor) -> Tensor:
         flat = stack.reshape(len(stack), -1)
         return np.vecdot(flat, flat).real
+
+    def take(self, tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
+        return tensor.take(indices, axis)  # indexing would put this axis first in memory
 
     def cache_entries(self, tensor: Tensor) -> int:
         return _CACHE_ENTRIES

@@ -75,7 +75,7 @@ def smoothly_filled(values: Tensor, weights: np.ndarray) -> Tensor:
 
 def taken(tensor: Tensor, positions: np.ndarray, axis: int) -> Tensor:
     """`np.take`, for a tensor of any backend."""
-    return tensor[(slice(None),) * axis + (_backend.indices(positions, tensor),)]
+    return _backend.take(tensor, _backend.indices(positions, tensor), axis)
 
 
 def refilled(
