@@ -21,7 +21,9 @@ _WITH_PROJECTION, _AFTER_A_FIT = (0.005, 0.05), (0.002, 0.02, 0.2)
 # Single precision is enough if the squared error is above this share of the mean square, and if
 # the mean square is in this range, where sums of squares neither overflow nor underflow.
 _ROUGH, _ORDINARY = 2e-4, (1e-10, 1e10)
-_BASES_SMOOTHED = 2  # only this many of the best quick fits are smoothed, to save time
+# To save time, only this many of the best quick fits are smoothed, and only those within this
+# factor of the least squared error.
+_BASES_SMOOTHED, _CLOSE = 2, 1.4
 # A race keeps its best iterate, which flatters it where only a few holes or slices are held back.
 # There it counts only if its squared error is below this share of the best one so far.
 _CLEAR_WIN = 0.8
@@ -115,7 +117,8 @@ class Contest:
     def _smoothed(self, bases: Sequence[Fit]) -> Iterator[Fit]:
         # Among scattered gaps, a little smoothing after a fit shows whether more could win.
         may_win = self._is_small or not bases or not self._is_scattered
-        for base in sorted(bases, key=lambda fit: fit.error)[:_BASES_SMOOTHED]:
+        best = sorted(bases, key=lambda fit: fit.error)[:_BASES_SMOOTHED]
+        for base in (fit for fit in best if fit.error <= _CLOSE * best[0].error):
             for fit in smoothing.after(self._problem, base, _AFTER_A_FIT):
                 may_win |= fit.smoothness == _AFTER_A_FIT[-1]
                 yield fit

@@ -9,11 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
+import scipy.ndimage
 import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
+from .._decomposition.filling import taken
 from .._numerics import linalg, scaling
 from .._numerics.conjugate_gradients import conjugate_gradients
 from .._numerics.threads import parallel_map, spans
@@ -65,15 +69,20 @@ class Smoother:
     whitening: Tensor | None = None
 
     def _laplacian(self, tensor: Tensor) -> Tensor:
-        total = tl.zeros_like(tensor)
+        total, length = _backend.zeros(tensor.shape, tensor), tensor.shape[-1]
         for axis, weight in self.axes.items():
-            ahead, behind = _along(axis, 1, None), _along(axis, None, -1)
-            step = tensor[ahead] - tensor[behind]
-            step *= weight
-            total = _backend.add_at(total, ahead, step)
-            step *= -1
-            total = _backend.add_at(total, behind, step)
-        return total
+            # One long line is twice as quick as many short tubes. Its seams are then cut.
+            is_last = axis == tensor.ndim - 1
+            shape, along = ((-1,), 0) if is_last else (tensor.shape, axis)
+            ahead, behind = _along(along, 1, None), _along(along, None, -1)
+            source, total = tl.reshape(tensor, shape), tl.reshape(total, shape)
+            step = source[ahead] - source[behind]
+            if is_last:
+                step = tl.index_update(step, slice(length - 1, None, length), 0)
+            if weight != 1:
+                step *= weight
+            total = _backend.subtract_at(_backend.add_at(total, ahead, step), behind, step)
+        return tl.reshape(total, tensor.shape)
 
     def _bending(self, tensor: Tensor) -> Tensor:
         """Half the gradient of the penalty. A large tensor is taken in strips."""
@@ -110,36 +119,72 @@ class Smoother:
 
     def stretched(self, filled: Tensor, gaps: Tensor) -> Iterator[Tensor]:
         """Towards the least slope, like a membrane."""
-        return descent(self._laplacian, filled, -self._laplacian(filled), gaps)
+        return self._lowered(Smoother._laplacian, filled, -self._laplacian(filled), gaps)
 
     def bent(self, filled: Tensor, gaps: Tensor) -> Iterator[Tensor]:
         """Towards the least penalty, like a thin plate."""
-        return descent(self._bending, filled, -self._bending(filled), gaps)
+        return self._lowered(Smoother._bending, filled, -self._bending(filled), gaps)
 
     def relax(
         self, filled: Tensor, target: Tensor, gaps: Tensor, strength: float, steps: int
     ) -> Tensor:
         """Move the gaps towards the minimum of ``||x - target||^2 + strength * penalty``."""
 
-        def operator(step: Tensor) -> Tensor:
-            return step / strength + self._bending(step)
+        def operator(smoother: Smoother, step: Tensor) -> Tensor:
+            image = smoother._bending(step)
+            image += step / strength
+            return image
 
         slope = (target - filled) / strength - self._bending(filled)
-        return next(descent(operator, filled, slope, gaps, steps))
+        return next(self._lowered(operator, filled, slope, gaps, steps))
+
+    def _lowered(
+        self,
+        operator: Callable[[Smoother, Tensor], Tensor],
+        filled: Tensor,
+        slope: Tensor,
+        gaps: Tensor,
+        steps: int = STEPS_PER_ROUND,
+    ) -> Iterator[Tensor]:
+        """`filled` plus each change of `descent`, found on the slices that hold or touch a gap.
+
+        A change is 0 outside the gaps, so its Laplacian is 0 in all other slices.
+        """
+        kept, near = _slices_near(_backend.to_host(gaps)), self
+        for axis, positions in kept.items():
+            slope, gaps = taken(slope, positions, axis), taken(gaps, positions, axis)
+        if self.whitening is not None and (bands := kept.get(filled.ndim - 1)) is not None:
+            near = Smoother(self.axes, taken(taken(self.whitening, bands, 1), bands, 2))
+
+        def moved(change: Tensor) -> Tensor:
+            # A slice that was left out copies the next one that was kept, which has no gap.
+            for axis, positions in kept.items():
+                sources = np.searchsorted(positions[:-1], np.arange(filled.shape[axis]))
+                change = taken(change, sources, axis)
+            return filled + change
+
+        return map(moved, descent(partial(operator, near), slope, gaps, steps))
+
+
+def _slices_near(gaps: np.ndarray) -> dict[int, np.ndarray]:
+    """For each axis that has others too, the slices that hold a gap or are next to one."""
+    kept = {}
+    for axis in range(gaps.ndim):
+        is_near = scipy.ndimage.binary_dilation(gaps.reshape(len(gaps), -1).any(axis=1))
+        if is_near.any() and not is_near.all():
+            kept[axis] = np.flatnonzero(is_near)
+        gaps = gaps.any(axis=0)
+    return kept
 
 
 def descent(
-    operator: Callable[[Tensor], Tensor],
-    start: Tensor,
-    slope: Tensor,
-    gaps: Tensor,
-    steps: int = STEPS_PER_ROUND,
+    operator: Callable[[Tensor], Tensor], slope: Tensor, gaps: Tensor, steps: int
 ) -> Iterator[Tensor]:
-    """Yield `start` plus ever better solutions of ``operator(change) = slope`` within `gaps`.
+    """Yield ever better solutions of ``operator(change) = slope`` that are 0 outside `gaps`.
 
     The change is only a correction, so single precision is enough for it, and twice as fast.
     """
-    slope = slope * gaps
+    slope, dtype = slope * gaps, _backend.dtype_name(slope)
     scale, gaps = scaling.length(slope), _backend.astype(gaps, "float32")
 
     def within_gaps(direction: Tensor) -> Tensor:
@@ -149,4 +194,4 @@ def descent(
 
     slope = _backend.as_single(slope / (scale or 1.0))
     changes = conjugate_gradients(within_gaps, slope, steps, _backend.eps(slope))
-    return (start + scale * _backend.in_precision_of(change, start) for change in changes)
+    return (scale * _backend.astype(change, dtype) for change in changes)

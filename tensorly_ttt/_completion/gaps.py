@@ -22,6 +22,7 @@ _FEWEST, _ENOUGH = 20, 20_000
 _BY_CHANCE = 0.01  # a pattern that scattered gaps would form this rarely is taken to be no accident
 _DEVIATIONS = 4  # so is a count that lies this many standard deviations above what they would give
 _NARROWEST_HOLE = 3  # in a narrower one, every entry still has a known neighbour
+_TIPS = 0.02  # squares leave out the tips of a round hole, but less than this share of it
 _SHIFTS_TRIED = 12  # random places at which to look for room for a copy of the holes
 _FEW = 5  # with fewer holes or slices, the error of others says little about theirs
 
@@ -79,6 +80,9 @@ def _holes(where: np.ndarray, density: float) -> np.ndarray:
     for plane in itertools.combinations(long_axes, 2):
         square = [side if axis in plane else 1 for axis in range(where.ndim)]
         holes |= scipy.ndimage.grey_opening(where, square, mode="constant")
+    if 0 < np.count_nonzero(where & ~holes) < _TIPS * np.count_nonzero(holes):
+        # As a kind of their own, they would cost a contest on the whole array.
+        holes = scipy.ndimage.binary_dilation(holes, iterations=side, mask=where)
     return holes
 
 

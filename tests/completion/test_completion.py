@@ -9,8 +9,8 @@ from tensorly.datasets import load_IL2data
 
 import tensorly_ttt as ttt
 from tensorly_ttt import complete
-from tensorly_ttt._completion.models import surroundings
-from tensorly_ttt._completion.models.tubes import TubeModel
+from tensorly_ttt._completion.models import surroundings, tubes
+from tensorly_ttt._completion.models.tubes import TubeModel, batches_of
 
 LOW_RANK = ttt.random_ttt((12, 12, 12, 4), 3, full=True, random_state=0)
 IMAGE = smooth_image(40, 36) + 0.01 * gaussian((40, 36, 3))
@@ -203,10 +203,26 @@ def test_a_cube_gets_a_learned_basis_and_its_train(dtype):
 def test_a_learned_basis_on_each_backend(backend):
     x = mixed_cube()[:12, :10, :12]
     mask = observed(x.shape, 0.7)
+    mask[:4] = True  # these tubes share their work
     model = TubeModel.start(tl.tensor(x * mask), tl.tensor(x.reshape(-1, 12)), (0, 1), 5)
     for _ in range(6):
-        model = model.improved(tl.tensor(x * mask), tl.tensor(mask * 1.0) > 0)
+        model = model.improved(tl.tensor(x * mask), batches_of(tl.tensor(mask * 1.0) > 0))
     assert error(x, model.train().to_tensor()) < 0.1
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_tubes_with_the_same_gaps_share_their_work_and_get_the_same_fit(monkeypatch, dtype):
+    x = mixed_cube(dtype)[:20, :20, :12]
+    mask = np.ones(x.shape, bool)
+    mask[2:8, 2:8, :3] = mask[10:16, 2:8, 5:7] = False
+    mask[19] = observed((20, 12))
+    start = TubeModel.start(x * mask, x.reshape(-1, 12), (0, 1), 5)
+    shared = batches_of(mask)
+    assert [batch.tubes.shape for batch in shared] == [(20, 1), (2, 36), (1, 308)]
+    monkeypatch.setattr(tubes, "_COMMON", math.inf)
+    first, second = (start.improved(x * mask, each) for each in (shared, batches_of(mask)))
+    for name in ("basis", "noise", "coefficients", "spread"):
+        assert error(getattr(second, name), getattr(first, name)) < 1e-8
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

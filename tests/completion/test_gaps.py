@@ -16,3 +16,13 @@ def test_a_hole_is_told_from_scattered_gaps_also_at_an_edge(share, corner):
     (found,) = (kind for kind in kinds_of(hole | scattered) if kind.is_wide)
     assert np.array_equal(found.where, hole)
     assert str(found) == f"the wide holes within [{corner}:{corner + 12}, {corner}:{corner + 12}]"
+
+
+def test_the_tips_of_a_round_hole_belong_to_it_but_distant_gaps_do_not():
+    row, column, frame = np.ogrid[:60, :60, :8]
+    gaps = (np.hypot(row - 30, column - 30) <= 20) & (frame == 3)
+    (kind,) = kinds_of(gaps)
+    assert kind.is_wide
+    assert np.array_equal(kind.where, gaps)
+    gaps[2, 2, 6] = True
+    assert [each.entries for each in kinds_of(gaps)] == [kind.entries, 1]

@@ -20,6 +20,10 @@ _LEARNING_ROUNDS = 4  # this many rounds begin by learning the whitening anew; t
 # The gaps have settled once a round moves them by less than this share of the data's standard
 # deviation. For nearly constant data, the deviation counts as at least this many eps of its size.
 _SETTLED, _LEAST_DEVIATION = 6e-3, 1e4
+# Within this many rounds, a trial ends once two of them agree on the held-back squared error to
+# this share, and its refit goes on from there. In a longer trial the gaps move slowly, so a pause
+# means little, and a refit would keep the errors that the held-back entries caused.
+_QUICK, _STALLED = 8, 2e-3
 _MARGIN = 12  # entries around the gaps: two for the penalty, the others to learn the whitening
 _HELPS = 0.998  # more smoothing must bring the squared error below this share, or it is not tried
 
@@ -35,9 +39,13 @@ def _around_gaps(problem: Problem, filled: Tensor) -> tuple[tuple[slice, ...], T
     return box, _backend.contiguous(filled[box]), _backend.contiguous(problem.gaps[box])
 
 
-def _until_settled(problem: Problem, smoother: Smoother, *, bends: bool) -> Fit:
+def _until_settled(
+    problem: Problem, smoother: Smoother, *, bends: bool, guess: Tensor | None = None
+) -> Fit:
     """The least curvature if it `bends`, and otherwise the least slope."""
-    box, first, gaps = _around_gaps(problem, start := problem.with_means())
+    start = problem.with_means() if guess is None else problem.filled(guess)
+    box, first, gaps = _around_gaps(problem, start)
+    learning = _LEARNING_ROUNDS if bends and guess is None else 0
     seen = problem.values[problem.known]
     deviation = scaling.length(seen - tl.mean(seen)) / math.sqrt(problem.n_known)
     deviation = max(
@@ -47,24 +55,30 @@ def _until_settled(problem: Problem, smoother: Smoother, *, bends: bool) -> Fit:
 
     def plate() -> Iterator[Tensor]:
         """A membrane is a good start, and much quicker to find."""
-        yield (filled := next(smoother.stretched(first, gaps)))
-        for _ in range(_LEARNING_ROUNDS - 1):
-            yield (filled := next(smoother.adapted_to(filled).bent(filled, gaps)))
+        filled = first
+        for count in range(learning):
+            rounds = smoother.adapted_to(filled).bent if count else smoother.stretched
+            yield (filled := next(rounds(filled, gaps)))
         yield from smoother.adapted_to(filled).bent(filled, gaps)
 
-    before, rounds = first, plate() if bends else smoother.stretched(first, gaps)
+    before, error, rounds = first, math.inf, plate() if bends else smoother.stretched(first, gaps)
     for count, filled in enumerate(itertools.islice(rounds, problem.n_iter_max)):
-        converged = count > _LEARNING_ROUNDS * bends and scaling.length(filled - before) <= enough
-        before = filled
         estimate = _backend.add_at(tl.copy(start), box, filled - first)
-        if problem.report(estimate, error := problem.error(estimate)) or converged:
+        previous, error = error, problem.error(estimate)
+        converged = count > learning and scaling.length(filled - before) <= enough
+        converged |= 1 < count < _QUICK and abs(error - previous) < _STALLED * error
+        before = filled
+        if problem.report(estimate, error) or converged:
             break
     return Fit(estimate=estimate, error=error, converged=converged, smoothness=math.inf)
 
 
-def alone(problem: Problem) -> Fit:
+def alone(problem: Problem, guess: Tensor | None = None) -> Fit:
     """The least curvature that agrees with the known entries."""
-    return replace(_until_settled(problem, Smoother(problem.ordered_axes), bends=True), again=alone)
+    before = problem.progress.n_iter
+    fit = _until_settled(problem, Smoother(problem.ordered_axes), bends=True, guess=guess)
+    start = fit.estimate if problem.progress.n_iter - before <= _QUICK else None
+    return replace(fit, again=lambda whole: alone(whole, start))
 
 
 def straight_across(problem: Problem, axes: Collection[int]) -> Fit:

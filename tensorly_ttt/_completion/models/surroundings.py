@@ -44,7 +44,7 @@ def _most_likely(tubes: Tensor, gaps: Tensor, ring: Tensor) -> Tensor:
     def weighed(change: Tensor) -> Tensor:
         return tl.matmul(change, _backend.in_precision_of(precision, change))
 
-    return next(descent(weighed, tubes, weighed(mean - tubes), gaps, _STEPS))
+    return tubes + next(descent(weighed, weighed(mean - tubes), gaps, _STEPS))
 
 
 def refitted(problem: Problem, base: Fit, in_holes: np.ndarray) -> Fit:

@@ -9,7 +9,9 @@ the result is a train with a "pca" tube and a few slices.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -36,7 +38,8 @@ _SHORTEST = 6  # a shorter tube leaves no room for a basis that is smaller than 
 _ENTRIES_PER_ROW, _FEWEST_ROWS, _MOST_ROWS = 4, 20, 48
 # EM ends after this many steps in a row that leave the squared error above this share of the best.
 _PROGRESS, _PATIENCE = 0.994, 2
-_TUBES_AT_ONCE = 1024  # each has a matrix of its own, so they are handled in batches
+_PATTERNS_AT_ONCE = 1024  # each pattern of gaps has a matrix of its own, so they go in batches
+_COMMON = 32  # fewer tubes with the same gaps are not worth a batch, and count as different
 _PASSES = 3  # over the grid in each step, since what a tube knows travels one place in each pass
 _FIRST_UNCERTAINTY = 0.3  # the first guess is rough: this share of each variance is in doubt
 # A band that is seldom seen gives a poor estimate of its noise, so each band's estimate includes
@@ -73,8 +76,9 @@ def _converged(problem: Problem, model: TubeModel) -> Fit:
     judge = problem.held_back_error or problem.misfit
     patience = _PATIENCE if problem.held_back_error else 1  # the misfit does not fall by luck
     best, least, idle = model, math.inf, 0
+    batches = batches_of(problem.known)
     for _ in range(problem.n_iter_max):
-        model = model.improved(problem.values, problem.known)
+        model = model.improved(problem.values, batches)
         error = judge(estimate := model.dense())
         idle = 0 if error < _PROGRESS * least else idle + 1
         if error < least or not problem.held_back_error:
@@ -91,6 +95,26 @@ def _converged(problem: Problem, model: TubeModel) -> Fit:
         transform="pca",
         train=best.train,
     )
+
+
+class Batch(NamedTuple):
+    """Some patterns of gaps, each with as many tubes, which share the work that depends on it."""
+
+    tubes: np.ndarray  # (patterns, tubes of each): flat positions in the grid
+    known: Tensor  # (patterns, T)
+
+
+def batches_of(known: Tensor) -> list[Batch]:
+    """Every tube once. Around a hole or a cloud, nearly all of them have the same pattern."""
+    known = tl.reshape(known, (-1, known.shape[-1]))
+    bits = np.ascontiguousarray(np.packbits(_backend.to_host(known), axis=1))
+    keys = bits.view(f"V{bits.shape[1]}").ravel()
+    _, patterns, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    shared = np.where(counts >= _COMMON, counts, 1)[patterns]
+    order = np.argsort(np.where(shared > 1, patterns, -1), kind="stable")
+    groups = [order[shared[order] == count].reshape(-1, count) for count in np.unique(shared)]
+    parts = [each[span] for each in groups for span in spans(len(each), _PATTERNS_AT_ONCE)]
+    return [Batch(tubes, taken(known, tubes[:, 0], 0)) for tubes in parts]
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -168,51 +192,56 @@ class TubeModel:
         spread = tl.matmul(adjoint(surprise), surprise) / len(surprise) + uncertainty
         return replace(self, prediction=prediction, spread=spread)
 
-    def _inferred(self, values: Tensor, known: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The E step: the coefficients' means, and their covariances for each span of tubes."""
+    def _inferred(self, values: Tensor, batches: Sequence[Batch]) -> tuple[Tensor, list[Tensor]]:
+        """The E step: the coefficients' means, and their covariances for each batch."""
         count, length = self.basis.shape
         weighted = adjoint(self.basis) / self.noise[:, None]
         outer = tl.reshape(self.basis.T[:, :, None] * weighted[:, None, :], (length, -1))
         confidence = _backend.inverse(_regularised(self.spread))
 
-        def covariance_of(span: slice) -> Tensor:
-            precision = tl.matmul(_as_numbers(known[span], values), outer)
+        def covariance_of(batch: Batch) -> Tensor:
+            precision = tl.matmul(_as_numbers(batch.known, values), outer)
             return _backend.inverse(tl.reshape(precision, (-1, count, count)) + confidence)
 
-        parts = spans(len(values), _TUBES_AT_ONCE)
-        covariances = parallel_map(covariance_of, parts, linalg.size(values))
+        covariances = parallel_map(covariance_of, batches, linalg.size(values))
+        back = np.argsort(np.concatenate([batch.tubes.ravel() for batch in batches]))
         own, z = _product(values, weighted), self.coefficients
         for _ in range(_PASSES if self.axes else 1):
             features = _neighbours(z, self.grid, self.axes)
             evidence = own + _product(features, tl.matmul(self.prediction, confidence))
-            pairs = zip(parts, covariances, strict=True)
-            z = tl.concatenate(
-                [tl.matmul(evidence[span, None], each)[:, 0] for span, each in pairs]
-            )
+            means = [
+                tl.reshape(tl.matmul(taken(evidence, batch.tubes, 0), covariance), (-1, count))
+                for batch, covariance in zip(batches, covariances, strict=True)
+            ]
+            z = taken(tl.concatenate(means), back, 0)
         return z, covariances
 
-    def improved(self, values: Tensor, known: Tensor) -> TubeModel:
-        """One step of EM. `values` must be 0 where `known` is False."""
+    def improved(self, values: Tensor, batches: Sequence[Batch]) -> TubeModel:
+        """One step of EM. `values` must be 0 in the gaps."""
         count, length = self.basis.shape
-        values, known = (tl.reshape(each, (-1, length)) for each in (values, known))
-        z, covariances = self._inferred(values, known)
+        values = tl.reshape(values, (-1, length))
+        z, covariances = self._inferred(values, batches)
 
-        def sums_over(part: tuple[slice, Tensor]) -> tuple[Tensor, ...]:
+        def sums_over(part: tuple[Batch, Tensor]) -> tuple[Tensor, ...]:
             """For each band, sums over the tubes that observe it; and the covariances of all."""
-            span, covariance = part
-            outer = covariance + tl.conj(z[span, :, None]) * z[span, None, :]  # the mean of z^H z
+            (tubes, known), covariance = part
+            means, copies = taken(z, tubes, 0), tubes.shape[1]
+            if copies == 1:  # for a single row, broadcasting is much quicker than a product
+                outer = covariance + adjoint(means) * means  # the mean of z^H z
+            else:
+                outer = copies * covariance + tl.matmul(adjoint(means), means)
             return (
-                tl.matmul(_as_numbers(known[span], values).T, tl.reshape(outer, (-1, count**2))),
-                tl.matmul(values[span].T, tl.conj(z[span])),
-                tl.sum((tl.conj(values[span]) * values[span]).real, axis=0),
-                tl.sum(_as_numbers(known[span], self.noise), axis=0),
-                tl.sum(covariance, axis=0),
+                tl.matmul(_as_numbers(known, values).T, tl.reshape(outer, (-1, count**2))),
+                copies * tl.sum(_as_numbers(known, self.noise), axis=0),
+                copies * tl.sum(covariance, axis=0),
             )
 
         # The M step: regress each band on the coefficients, and call what is left its noise.
-        parts = list(zip(spans(len(values), _TUBES_AT_ONCE), covariances, strict=True))
+        parts = list(zip(batches, covariances, strict=True))
         terms = zip(*parallel_map(sums_over, parts, linalg.size(values)), strict=True)
-        moments, products, squares, counts, uncertainty = (sum(x[1:], x[0]) for x in terms)
+        moments, counts, uncertainty = (sum(x[1:], x[0]) for x in terms)
+        products = _product(values.T, tl.conj(z))
+        squares = tl.einsum("nt,nt->t", tl.conj(values), values).real
         moments = _regularised(tl.reshape(moments, (length, count, count)))
         basis = tl.solve(moments, products[..., None])[..., 0]
         explained = tl.sum(tl.conj(products) * basis, axis=1).real
