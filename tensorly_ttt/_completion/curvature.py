@@ -173,7 +173,7 @@ def _slices_near(gaps: np.ndarray) -> dict[int, np.ndarray]:
         is_near = scipy.ndimage.binary_dilation(gaps.reshape(len(gaps), -1).any(axis=1))
         if is_near.any() and not is_near.all():
             kept[axis] = np.flatnonzero(is_near)
-        gaps = gaps.any(axis=0)
+        gaps = np.asarray(gaps.any(axis=0))
     return kept
 
 
