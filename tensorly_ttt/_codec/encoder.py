@@ -25,7 +25,7 @@ from .contest import Contest, Winner
 from .corrections import Corrections, WholeNumbers, plane_axis
 from .draft import Draft, Drafter
 from .entry_bound import EntryBound
-from .original import Original, Runs, extremes_of, in_one_run
+from .original import Original, Runs, in_one_run
 from .payload import Decoded, Quantised, read_payload, write_quantised, write_verbatim
 from .planning import Sketch, folding_of, safe_step
 from .slice_draft import SliceDrafter
@@ -92,7 +92,7 @@ class Coded(NamedTuple):
     decoded: Decoded  # It is read back from the payload, so it is what a reader will get.
     train_error: float  # relative, over the array's unit, and before any clipping
     rel_error: float  # of what the user gets
-    extremes: Extremes | None  # None if nothing needs to be clipped
+    extremes: Extremes | None  # None for complex entries, and if the payload keeps its range
 
 
 class Encoder:
@@ -359,9 +359,8 @@ class Encoder:
         array = decoded.array()
         runs = in_one_run(array)
         error = scaling.root_ratio(original.squared_error(runs, also_saved=False), original.energy)
+        # The range is stored also where it does not bind, or a looser bound could cost its bytes.
         ends = None if decoded.is_verbatim or decoded.whole else original.extremes
-        found = extremes_of(array, original.valid) if ends else None
-        ends = ends if ends and found and ends.may_bind(found, _backend.eps(array)) else None
         if ends:
             np.clip(array, *ends, out=array)
         reached = original.rel_error(runs) if ends or original.unit is not None else error

@@ -31,6 +31,7 @@ _DTYPES = ("float32", "float64", "complex64", "complex128")  # of a coded payloa
 # A usual dtype of the source is stored as its place in this list, and any other by its name.
 _INTEGERS = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "int64", "uint64")
 _SOURCE_DTYPES = (*_DTYPES, *_INTEGERS, "float16")
+_RANGE_DTYPES = {8: "<f4", 16: "<f8"}  # by the bytes of its field
 CHECKSUM_BYTES = 4
 # NumPy 1 allows no more axes than this, and an index into more entries could overflow.
 _MOST_AXES = 32
@@ -114,7 +115,10 @@ def _fields_of(contents: Contents) -> dict[Field, bytes]:
             kept.content += write_numbers(fill.value)
     if contents.metadata:
         write_metadata(contents.metadata, metadata)
-    ends.real(*contents.extremes or ())
+    if contents.extremes:
+        with np.errstate(over="ignore"):
+            narrow, wide = (np.array(contents.extremes, each) for each in _RANGE_DTYPES.values())
+        ends.content += (narrow if (narrow == wide).all() else wide).tobytes()
     optional = {Field.FILLS: fills, Field.METADATA: metadata, Field.KEPT: kept, Field.RANGE: ends}
     present = {tag: bytes(field.content) for tag, field in optional.items() if field.content}
     if contents.target is not None:
@@ -186,10 +190,9 @@ def read_stream(content: bytes) -> Contents:
 def _read_range(content: bytes, dtype: np.dtype | None) -> Extremes:
     if dtype is not None and dtype.kind == "c":
         raise ValueError("it holds a range for complex values")
-    field = Reader(content)
-    ends = Extremes.checked([field.real(), field.real()])
-    field.expect_end()
-    return ends
+    if len(content) not in _RANGE_DTYPES:
+        raise ValueError(f"its range has {len(content)} bytes")
+    return Extremes.checked(np.frombuffer(content, _RANGE_DTYPES[len(content)]))
 
 
 def _read_version_2(stream: Reader) -> Contents:

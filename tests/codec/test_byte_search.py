@@ -1,7 +1,5 @@
 """A looser bound never costs bytes, and the automatic folding is as good as any candidate."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from reference import gaussian
@@ -36,9 +34,7 @@ def showers():
     ("make", "bounds"), [(showers, [0.75, 0.8, 0.85]), (two_materials, [0.26, 0.28, 0.3, 0.32])]
 )
 def test_a_looser_bound_gives_no_larger_file(make, bounds):
-    results = [ttt.compress(make(), rel_error=b, minimize="bytes", verbose=False) for b in bounds]
-    # The range is stored only where it binds, which is no choice of the search.
-    sizes = np.array([dataclasses.replace(each, _extremes=None).nbytes for each in results])
+    sizes = np.array([nbytes(make(), bound) for bound in bounds])
     assert (sizes <= 1.03 * np.minimum.accumulate(sizes)).all(), sizes
 
 

@@ -32,9 +32,7 @@ def test_gaps_are_left_out_and_cost_little(minimize, name):
     assert loaded.rel_error == pytest.approx(error(CUBE[valid], y[valid]))
     assert np.allclose(loaded.at[:, 3, [5, 0]], y[:, 3, [5, 0]])
     mask_bytes = 0.07 * CUBE.size * (name == "scattered")
-    range_bytes = 18 * (loaded._extremes is not None)  # They count in a file of 300.
-    tally_bytes = 7
-    besides = mask_bytes + range_bytes + tally_bytes
+    besides = mask_bytes + 7  # The header's count of the gaps matters in a file of 300 bytes.
     assert loaded.nbytes < 1.5 * ttt.compress(CUBE, **options).nbytes + besides
 
 

@@ -132,7 +132,8 @@ def read_version_3(fields):
     while 6 in tagged and tagged[6].rest:
         place, is_complex, values = tagged[6].count(), tagged[6].count(), tagged[6].numbers()
         fills[place] = values.view(complex) if is_complex else values, fills[place][1]
-    ends = (tagged[8].real(), tagged[8].real()) if 8 in tagged else None
+    ends = bytes(tagged[8].rest) if 8 in tagged else None
+    ends = ends and np.frombuffer(ends, f"<f{len(ends) // 2}").tolist()
     return dtype, folding, fills, ends, tagged[0]
 
 
