@@ -15,7 +15,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .threads import parallel_map, spans
+from .threads import parallel_map, spans, team_size
 
 # A sketch takes at least this many columns beyond the rank, and is refined this many times. That
 # brings its error within about 1% of the best, also where singular values fall slowly.
@@ -24,9 +24,8 @@ _POWER_ITERATIONS = 3
 # A block of columns is at least this many times as wide as tall, so that the work on it outweighs
 # that of merging its square result. Merging triangles takes another QR, and so costs more.
 _GRAM_ASPECT, _QR_ASPECT = 4, 16
-_SHARED_WORK = (
-    2**25
-)  # multiplications; they take about a millisecond, and a thread a tenth to start
+_SHARED_WORK = 2**25  # multiplications, from which threads pay however small the operands are
+_TINY_PRODUCT = 2**9  # entries, for which any planning takes longer than the product
 _PRODUCT_PARTS = 8  # a large product is cut into this many: enough to keep a few threads busy
 _EIGENSOLVER_COST = 2  # times the cube of the side, at the speed of a matrix product
 
@@ -215,17 +214,21 @@ def _orthonormal(columns: Tensor) -> Tensor:
     return tl.qr(columns)[0]
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` for large stacks, shared among threads by slices, rows or columns."""
-    if not _backend.wants_threads():
+def product(left: Tensor, right: Tensor, room: np.ndarray | None = None) -> Tensor:
+    """``left @ right`` for large stacks, shared among threads by slices, rows or columns.
+
+    On NumPy, `room` may be flat memory for the result.
+    """
+    if not _backend.wants_threads() or left.size + right.size < _TINY_PRODUCT:
         return left @ right
     shape = (left.shape[0], left.shape[1], right.shape[2])
     entries = left.size + right.size + math.prod(shape)
     # What fits in a few caches is done before threads could start, unless it is much arithmetic.
     is_cached = entries < 4 * _backend.cache_entries(left)
-    if is_cached and left.size * shape[2] < _SHARED_WORK:
-        return left @ right
-    result = np.empty(shape, np.result_type(left, right))  # only NumPy wants threads
+    out = None if room is None else room.reshape(shape)
+    if is_cached and (left.size * shape[2] < _SHARED_WORK or team_size() == 1):
+        return np.matmul(left, right, out=out)  # only NumPy wants threads
+    result = np.empty(shape, np.result_type(left, right)) if out is None else out
     axis = 0 if is_cached or shape[0] >= _PRODUCT_PARTS else 1 if shape[1] > shape[2] else 2
 
     def fill(span: slice) -> None:

@@ -14,12 +14,13 @@ from .._backend import Tensor
 from .._checks import check_count, check_finite, check_tensor
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
-from .._transforms import Transform, algebra_transform
+from .._transforms import SHORT_TUBE, Transform, algebra_transform
 from .._types import FixedTransform
 
 # From this many entries on, a t-product is shared among our threads. A smaller one would be over
-# before they had started, and is left to those of BLAS, which are always there.
-_OWN_THREADS = 2**17
+# before they had started, and is left to those of BLAS, which are always there. Those do all
+# the work for a short tube, but not the FFT of a long one, for which ours pay sooner.
+_OWN_THREADS_IF_SHORT, _OWN_THREADS_IF_LONG = 2**20, 2**17
 
 
 def prepare(
@@ -110,7 +111,8 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "
                 f"Cannot multiply shapes {tuple(left.shape)} and {tuple(right.shape)}: "
                 "they must be (..., I, J, T) and (..., J, K, T)."
             )
-    if (entries := sum(map(linalg.size, tensors))) < _OWN_THREADS:
+    least = _OWN_THREADS_IF_SHORT if resolved.length <= SHORT_TUBE else _OWN_THREADS_IF_LONG
+    if (entries := sum(map(linalg.size, tensors))) < least:
         return resolved.multiply(tensors)
     with own_threads(entries):
         return resolved.multiply(tensors)

@@ -140,10 +140,10 @@ def _join(stacks: Sequence[Tensor], axis: int = 0) -> Tensor:
     return stacks[0] if len(stacks) == 1 else tl.concatenate(stacks, axis=axis)
 
 
-def mix_tubes(matrix: Tensor, tensor: Tensor) -> Tensor:
+def mix_tubes(matrix: Tensor, tensor: Tensor, room: Any = None) -> Tensor:
     """Multiply each tube of ``(..., T)`` by a ``(k, T)`` matrix, which gives ``(k, ...)``."""
     *shape, length = tensor.shape
-    return _product(matrix, tensor.reshape(-1, length).T).reshape(-1, *shape)
+    return _product(matrix, tensor.reshape(-1, length).T, room).reshape(-1, *shape)
 
 
 def mix_slices(stack: Tensor, basis: Tensor) -> Tensor:
@@ -152,11 +152,13 @@ def mix_slices(stack: Tensor, basis: Tensor) -> Tensor:
     return _product(stack.reshape(count, -1).T, basis).reshape(*shape, basis.shape[1])
 
 
-def multiply_slices(left: Tensor, right: Tensor) -> Tensor:
+def multiply_slices(left: Tensor, right: Tensor, room: Any = None) -> Tensor:
     """``left @ right``, for stacks that may have batch axes."""
-    return linalg.product(left, right) if left.ndim == 3 else left @ right
+    return linalg.product(left, right, room) if left.ndim == 3 else left @ right
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
+def _product(left: Tensor, right: Tensor, room: Any = None) -> Tensor:
     """Of two matrices. As stacks of one, PyTorch would give their gradients a slow layout."""
-    return linalg.product(left[None], right[None])[0] if _backend.wants_threads() else left @ right
+    if not _backend.wants_threads():
+        return left @ right
+    return linalg.product(left[None], right[None], room)[0]

@@ -18,6 +18,7 @@ from .base import Ids, Transform, mix_slices, mix_tubes, multiply_slices
 
 SHORT_TUBE = 64  # up to here, a matrix product beats the FFT and the transposition after it
 LONG_TUBE = 1024  # from here on, no T x T matrix is built
+_WORTH_ROOMS = 2**13  # entries; the C library keeps smaller blocks in any case
 _LENGTHS_KEPT = 32  # the tables of this many tube lengths are cached; few programs use more
 
 
@@ -125,8 +126,9 @@ class Fourier(Transform):
         analysis, basis = _gauss_matrices(self.length, _backend.dtype_name(result))
         analysis, basis = _backend.beside(analysis, result), _backend.beside(basis, result)
         for other in others:
-            planes = multiply_slices(mix_tubes(analysis, result), mix_tubes(analysis, other))
-            result = mix_slices(planes, basis)
+            rooms = _rooms(len(analysis), result, other)
+            planes = mix_tubes(analysis, result, rooms[0]), mix_tubes(analysis, other, rooms[1])
+            result = mix_slices(multiply_slices(*planes, rooms[2]), basis)
         return result
 
     def conjugate(self, tensor: Tensor) -> Tensor:
@@ -134,6 +136,19 @@ class Fourier(Transform):
 
     def unit(self, like: Tensor) -> Tensor:
         return _backend.promote(_backend.constant(np.arange(self.length) == 0, like), like)[0]
+
+
+def _rooms(n_planes: int, left: Tensor, right: Tensor) -> Sequence[np.ndarray | None]:
+    """On NumPy, one allocation for the planes of two factors and of their product.
+
+    The C library keeps about twice its largest recent block, and hands the rest back to the system.
+    Fetching that again for each call can take as long as the arithmetic.
+    """
+    if not isinstance(left, np.ndarray) or left.size < _WORTH_ROOMS:
+        return None, None, None
+    first, second = (each.size // each.shape[-1] * n_planes for each in (left, right))
+    whole = np.empty(first + second + left.shape[-3] * right.shape[-2] * n_planes, left.dtype)
+    return whole[:first], whole[first : first + second], whole[first + second :]
 
 
 @functools.lru_cache(_LENGTHS_KEPT)
