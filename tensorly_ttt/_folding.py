@@ -42,7 +42,8 @@ class Folding:
 
     Examples
     --------
-    >>> folding = ttt.Folding((6, 4, 3), split=(2, 3, 2, 2, 3), modes=[(0, 2), (1, 3), 4])
+    >>> modes = [(0, 2), (1, 3), 4]
+    >>> folding = ttt.Folding((6, 4, 3), split=(2, 3, 2, 2, 3), modes=modes)
     >>> folding.folded_shape
     (4, 6, 3)
     >>> image = np.arange(72.0).reshape(6, 4, 3)

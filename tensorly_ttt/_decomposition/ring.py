@@ -72,7 +72,8 @@ def tubal_tensor_ring(
 
     Examples
     --------
-    >>> ttt.tubal_tensor_ring(np.random.default_rng(0).random((6, 7, 8, 4)), [2, 3, 4, 2]).rank
+    >>> x = np.random.default_rng(0).random((6, 7, 8, 4))
+    >>> ttt.tubal_tensor_ring(x, [2, 3, 4, 2]).rank
     (2, 3, 4, 2)
     """
     tensor = _checks.check_tensor(tensor)

@@ -94,8 +94,10 @@ def tubal_robust_pca(
     >>> x = ttt.random_ttt((12, 12, 12, 4), 2, full=True, random_state=0)
     >>> spikes = 50.0 * (np.random.default_rng(0).random(x.shape) < 0.1)
     >>> low_rank, sparse = ttt.tubal_robust_pca(x + spikes)
-    >>> low_rank.rank, np.allclose(low_rank.to_tensor(), x), np.allclose(sparse, spikes)
-    ((1, 2, 2, 1), True, True)
+    >>> low_rank.rank
+    (1, 2, 2, 1)
+    >>> np.allclose(low_rank.to_tensor(), x), np.allclose(sparse, spikes)
+    (True, True)
     """
     tensor, observed = observed_entries(tensor, mask)
     n_iter_max = _checks.check_count("n_iter_max", n_iter_max)

@@ -135,8 +135,10 @@ def tubal_tensor_train_cross(
     Examples
     --------
     >>> def delayed(indices):
-    ...     return np.cos(2 * np.pi * (np.arange(32) - indices.sum(axis=1)[:, None]) / 32)
-    >>> ttt.tubal_tensor_train_cross(delayed, (10,) * 6 + (32,), random_state=0).rank
+    ...     time = np.arange(32) - indices.sum(axis=1)[:, None]
+    ...     return np.cos(2 * np.pi * time / 32)
+    >>> shape = (10,) * 6 + (32,)
+    >>> ttt.tubal_tensor_train_cross(delayed, shape, random_state=0).rank
     (1, 1, 1, 1, 1, 1, 1)
     """
     runs = Runs(source, shape, max_evaluations, cache)
