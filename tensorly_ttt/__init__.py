@@ -17,6 +17,7 @@ from ._decomposition import (
     tubal_tensor_train,
     tubal_tensor_train_cross,
 )
+from ._errors import AccuracyWarning, ConvergenceWarning
 from ._folding import Folding
 from ._pickles import unpickle
 from ._tenalg import (
@@ -44,10 +45,12 @@ __version__ = "0.2.0"
 
 __all__ = [
     "TATCU",
+    "AccuracyWarning",
     "Comparison",
     "ComparisonRow",
     "Completion",
     "CompressedArray",
+    "ConvergenceWarning",
     "Folding",
     "TTTensor",
     "TubalPCA",

@@ -16,6 +16,7 @@ import tensorly as tl
 
 from . import _backend
 from ._backend import Tensor
+from ._errors import AccuracyWarning
 from ._types import Generator, RandomState
 
 _NEAR_PRECISION = 1000  # times eps: what the rounding errors of a long computation can add up to
@@ -223,12 +224,12 @@ def import_extra(module: str, extra: str) -> Any:
         ) from error
 
 
-def warn(message: str) -> None:
-    """Issue a UserWarning that points at the caller's own line."""
+def warn(message: str, category: type[UserWarning] = UserWarning) -> None:
+    """Issue a warning that points at the caller's own line."""
     level, frame = 1, sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def is_near_precision(rel_error: float, like: Tensor) -> bool:
@@ -243,4 +244,7 @@ def warn_if_missed(reached: float, bound: float, max_rank: Any) -> None:
             if max_rank is None
             else f"max_rank={max_rank} or the precision prevents it. Raise max_rank or rel_error"
         )
-        warn(f"The relative error reached is {reached:.4g}, above rel_error={bound:g}: {cause}.")
+        warn(
+            f"The relative error reached is {reached:.4g}, above rel_error={bound:g}: {cause}.",
+            AccuracyWarning,
+        )

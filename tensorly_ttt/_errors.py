@@ -1,9 +1,25 @@
-"""The errors that one part of the package raises and another catches.
+"""The public warnings, and the errors that one part of the package raises and another catches.
 
-Code tells them apart by class, never by their text. Those that reach a user are ValueErrors.
+Code tells them apart by class, never by their text. The errors that reach a user are ValueErrors.
 """
 
 from __future__ import annotations
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration ran out of steps or runs before it met its target. More of them may help."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than was asked or reported, and more steps would not help.
+
+    The method does not suit the data, the precision or a cap on the ranks forbids the target, or
+    the error could not be estimated.
+    """
+
+
+# A warning that is pickled, as by a Dask worker, then names no private module.
+ConvergenceWarning.__module__ = AccuracyWarning.__module__ = __package__
 
 
 class UnreachableTargetError(ValueError):

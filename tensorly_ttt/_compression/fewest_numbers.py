@@ -21,7 +21,7 @@ from .._decomposition.filling import LOOSEST, refilled, restored, smoothly_fille
 from .._decomposition.inputs import data_of
 from .._decomposition.tatcu.masked import MaskedRun
 from .._decomposition.tatcu.run import ROUGH_SWEEPS, Run, Settings
-from .._errors import UnreachableTargetError
+from .._errors import AccuracyWarning, UnreachableTargetError
 from .._folding import Folding
 from .._numerics import chunked, scaling
 from .._progress import Tick
@@ -170,7 +170,8 @@ def _target(source: Input, limit: Limit) -> TradeOff:
         if kept and kept >= budget:
             _checks.warn(
                 f"ratio={limit.value:g} is missed, since the entries kept exactly take {kept:,} "
-                'numbers. Pass minimize="bytes", or name the output .ttt, which packs them.'
+                'numbers. Pass minimize="bytes", or name the output .ttt, which packs them.',
+                AccuracyWarning,
             )
         return SizeTarget(budget - kept if kept < budget else budget)
     if limit.name == "rel_error":

@@ -24,6 +24,7 @@ from zarr.core.buffer import Buffer, NDBuffer, cpu
 
 from .. import _checks, _pickles
 from .._compression.limits import Limit
+from .._errors import AccuracyWarning
 from ._zarr_chunks import Chunk, ChunkCoder
 from ._zarr_warnings import Lookout
 
@@ -174,6 +175,7 @@ class ZarrCodec(ArrayBytesCodec):
                 "This codec pipeline hides a chunk's old entries from ZarrCodec, so errors add up "
                 "where a chunk is written in part. Write whole chunks, or use Zarr's "
                 "BatchedCodecPipeline.",
+                AccuracyWarning,
                 stacklevel=2,
             )
         jobs = zip(batch, old, strict=True)

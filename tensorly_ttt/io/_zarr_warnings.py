@@ -26,6 +26,7 @@ from zarr.core.metadata import ArrayV3Metadata
 
 from .._compression.limits import Limit
 from .._data.packing import Packing
+from .._errors import AccuracyWarning
 
 _CREATES_AN_ARRAY = "init_array"
 
@@ -51,6 +52,7 @@ class Lookout:
                 "store. Values read from that store are compressed a second time, and the two "
                 "errors add up. Copy the store's files instead, or call drop_encoding() in xarray, "
                 "or pass a new ZarrCodec to accept the added error.",
+                AccuracyWarning,
                 stacklevel=2,
             )
 
@@ -75,6 +77,7 @@ def _check_packing(attributes: Mapping[str, Any], limit: Limit) -> None:
         f"ZarrCodec bounds the numbers as they are stored, so {limit.name}={limit.value:g} "
         f"{effect}. Remove scale_factor, add_offset and dtype from the variable's encoding, or "
         "give the bound for the stored numbers.",
+        AccuracyWarning,
         stacklevel=2,
     )
 
@@ -91,6 +94,7 @@ def _check_gaps(metadata: ArrayV3Metadata, values: np.ndarray, nodata: float | N
         warnings.warn(
             f"ZarrCodec takes entries of _FillValue={gap} for data, so these gaps may come back "
             f"as numbers. Give it nodata={gap}.",
+            AccuracyWarning,
             stacklevel=2,
         )
 
@@ -101,6 +105,7 @@ def _check_shards(codecs: Sequence[Codec]) -> None:
             "With a filter or a compressor around a ShardingCodec, Zarr codes a whole shard again "
             "for each write to it, and the errors of ZarrCodec add up. Write whole shards, or "
             "create the array with shards= and serializer=ZarrCodec(...).",
+            AccuracyWarning,
             stacklevel=2,
         )
 

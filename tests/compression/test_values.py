@@ -131,7 +131,7 @@ def test_entries_kept_exactly_count_as_numbers():
     c = ttt.compress(classes, rel_error=0.1, **options)
     assert c.n_params >= CLASSES.size and c.compression_ratio <= 1
     assert f"{c.n_params:,} numbers" in str(c) and "100.0% kept exactly" in str(c)
-    with pytest.warns(UserWarning, match="ratio=2 is missed"):
+    with pytest.warns(ttt.AccuracyWarning, match="ratio=2 is missed"):
         ttt.compress(classes, ratio=2, **options)
     c = ttt.compress(RAIN, ratio=8, exact=0, **options)
     assert c.n_params == c.decomposition.n_params + RAIN.size // 64 <= RAIN.size / 8

@@ -194,11 +194,11 @@ def test_extreme_scales(backend, dtype, scale, decompose):
 @pytest.mark.parametrize("decompose", [tubal_tensor_train, ttt.tatcu])
 def test_unreachable_bound_warns_with_the_error_reached(decompose):
     x = gaussian((6, 6, 6, 3))
-    with pytest.warns(UserWarning, match="max_rank=2") as caught:
+    with pytest.warns(ttt.AccuracyWarning, match="max_rank=2") as caught:
         train = decompose(x, rel_error=0.1, max_rank=2)
     assert f"{error(x, train):.4g}" in str(caught[0].message)
     assert (caught[0].filename, max(train.rank)) == (__file__, 2)
-    with pytest.warns(UserWarning, match="precision"):
+    with pytest.warns(ttt.AccuracyWarning, match="precision"):
         assert error(x, decompose(x.astype("f4"), rel_error=1e-9)) < 1e-5
 
 

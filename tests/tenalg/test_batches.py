@@ -48,7 +48,7 @@ def test_a_bound_holds_for_each_member_at_the_least_rank(bound, name):
 
 
 def test_a_bound_below_the_precision_warns():
-    with pytest.warns(UserWarning, match="precision"):
+    with pytest.warns(ttt.AccuracyWarning, match="precision"):
         ttt.t_svd(gaussian((2, 4, 4, 3), "f4"), rel_error=1e-9)
 
 

@@ -152,7 +152,7 @@ def test_round_keeps_its_bound(bound, common_rank):
     assert error(train.to_tensor(), rounded) <= bound
     assert rounded.n_params < train.n_params
     assert max(train.round(max_rank=2).rank) == 2
-    with pytest.warns(UserWarning, match="max_rank"):
+    with pytest.warns(ttt.AccuracyWarning, match="max_rank"):
         train.round(rel_error=1e-6, max_rank=1)
 
 
