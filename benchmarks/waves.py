@@ -52,6 +52,32 @@ def planes(seed: int = 0) -> np.ndarray:
     return x
 
 
+def pulses() -> np.ndarray:
+    """One clean, short pulse on 8 x 8 x 8 sensors: exactly rank 1 in every slice."""
+    i, j, k, time = np.ogrid[:8, :8, :8, :64]
+    time = time - 10 - i - 2 * j - 3 * k
+    return np.exp(-((time / 2) ** 2)) * np.cos(1.5 * time)
+
+
+def line(count: int = 64) -> np.ndarray:
+    """One clean plane wave on a single line of traces."""
+    time = np.arange(count + 64) - 30 - np.arange(count)[:, None]
+    return np.exp(-((time / 4) ** 2)) * np.cos(0.8 * time)
+
+
+def wall(size: int = 32) -> np.ndarray:
+    """The echo of a flat wall between each pair of array elements, which their distance sets."""
+    sender, receiver, time = np.ogrid[:size, :size, :128]
+    time = time - 3 * np.hypot(sender - receiver, 12)
+    return np.exp(-((time / 5) ** 2)) * np.cos(1.2 * time)
+
+
+def spiked(x: np.ndarray, share: float) -> np.ndarray:
+    """That share of the samples is replaced by uniform noise up to the peak."""
+    rng = np.random.default_rng(0)
+    return np.where(rng.random(x.shape) < share, rng.uniform(-1, 1, x.shape) * abs(x).max(), x)
+
+
 def noisy(x: np.ndarray, level: float) -> np.ndarray:
     """With white noise of `level` times the data's standard deviation."""
     return x + level * x.std() * np.random.default_rng(2).standard_normal(x.shape)
@@ -60,6 +86,13 @@ def noisy(x: np.ndarray, level: float) -> np.ndarray:
 def recorded(x: np.ndarray, missing: float, seed: int = 1) -> np.ndarray:
     """True for the traces that were recorded. It broadcasts along time."""
     return np.random.default_rng(seed).random(x.shape[:-1])[..., None] >= missing
+
+
+def every_second(x: np.ndarray) -> np.ndarray:
+    """Traces 1, 3, 5, ... along the last axis before time are missing, but never the last."""
+    known = np.ones((*x.shape[:-1], 1), bool)
+    known[..., 1:-1:2, :] = False
+    return known
 
 
 def snr(x: np.ndarray, estimate: np.ndarray, known: np.ndarray) -> float:
