@@ -16,12 +16,14 @@ OPERATORS = ["add", "sub", "neg", "mul", "rmul", "truediv", "len", "iter", "geti
 
 
 def parameters(function):
-    """Name, kind and default of each, or None for what cannot be called."""
-    if not callable(function):
+    """Name, kind and default of each, or None for what has no signature."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
         return None
     return [
         [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(function).parameters.values()
+        for each in signature.parameters.values()
     ]
 
 
