@@ -1,4 +1,4 @@
-"""Outliers: tubal_robust_pca beside TensorLy's robust_pca, an ADMM and a median filter."""
+"""Outliers: tubal_robust_pca beside TensorLy's robust_pca, an ADMM and simpler rivals."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 from common import Inputs, error, run_sections, table, timed
 from scipy.ndimage import median_filter
 from tensorly.decomposition import robust_pca
+from waves import pulses, scatterers, spiked
 
 import tensorly_ttt as ttt
 
@@ -73,5 +74,51 @@ def rivals(inputs: Inputs) -> None:
     table("Crops with 10% outliers", ["input", "method", "error", "seconds"], rows)
 
 
+def waves(inputs: Inputs) -> None:
+    """The signal-to-noise ratio of ``tensor - sparse``, beside the best of two median filters."""
+    signals = {
+        "pulses": pulses(),
+        "scatterers": scatterers(),
+        "ultrasound": inputs.ultrasound(),
+        "seismic": inputs.seismic(),
+    }
+    rows = []
+    for name, x in signals.items():
+        for share in (0, 0.01, 0.05):
+            y = spiked(x, share)
+            seconds, (_, sparse) = timed(partial(ttt.tubal_robust_pca, y))
+            median = min(error(x, median_filter(y, 3, axes=axis)) for axis in (-2, -1))
+            errors = np.maximum([error(x, y - sparse), median], np.finfo(float).eps)
+            rows.append([name, f"{share:.0%}", *(-20 * np.log10(errors)), seconds])
+    table("Waves, repaired, in dB", ["input", "spikes", "ours", "median filter", "seconds"], rows)
+
+
+def trimmed_pca(x: np.ndarray, rank: int) -> np.ndarray:
+    """PCA of the spectra, in which the worst tenth of the entries take the values of the fit."""
+    data = filled = x.reshape(-1, x.shape[-1])
+    for _ in range(20):
+        mean = filled.mean(axis=0)
+        basis = np.linalg.eigh(np.cov(filled.T))[1][:, -rank:]
+        low = mean + (filled - mean) @ basis @ basis.T
+        sizes = np.abs(data - low)
+        filled = np.where(sizes > np.quantile(sizes, 0.9), low, data)
+    return low.reshape(x.shape)
+
+
+def stripes(inputs: Inputs) -> None:
+    """Each band of a crop runs from 0 to 1, and 6% of its columns are off by 0.25."""
+    x, rng = inputs.pines()[:64, :64, 5:100], np.random.default_rng(0)
+    x = (x - x.min((0, 1))) / np.ptp(x, axis=(0, 1))
+    y = x + (rng.random((1, 64, 95)) < 0.06) * rng.choice([-0.25, 0.25], (1, 64, 95))
+
+    def psnr(estimate: np.ndarray) -> float:
+        return float(np.mean(-10 * np.log10(np.mean((x - estimate) ** 2, axis=(0, 1)))))
+
+    ours = psnr(ttt.tubal_robust_pca(y)[0].to_tensor())
+    trimmed = max(psnr(trimmed_pca(y, rank)) for rank in (2, 3, 4, 6, 8))
+    headings = ["striped", "ours", "trimmed PCA, at its best rank"]
+    table("Stripes, mean PSNR of the bands", headings, [[psnr(y), ours, trimmed]])
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, whole, rivals)
+    run_sections(__doc__, whole, rivals, waves, stripes)

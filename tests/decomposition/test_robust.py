@@ -105,9 +105,96 @@ def test_spikes_on_nothing_are_all_outliers():
     assert np.allclose(tubal_robust_pca(x)[1], x)
 
 
+def pulses(width=2.0, pitch=1.5):
+    """Silent nearly everywhere, with tails that span hundreds of decades."""
+    i, j, k, time = np.ogrid[:6, :6, :6, :48]
+    time = time - 8 - i - 2 * j - 3 * k
+    return np.exp(-((time / width) ** 2)) * np.cos(pitch * time)
+
+
+def bordered():
+    x = clean((16, 12, 12, 4))
+    x[:11] = 0
+    return x
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pulses,
+        lambda: 1e-10 * pulses(1.2, 0.5).astype("f4"),
+        lambda: pulses(4.0) * (1 + 2j),
+        bordered,
+        lambda: clean((5, 5, 4), 3),
+        lambda: clean((5, 5, 5, 5, 4), 3),
+    ],
+)
+def test_clean_data_is_left_alone(make):
+    x = make()
+    low_rank, sparse = tubal_robust_pca(x)
+    assert error(x, low_rank) < 1e-3
+    assert error(x, x - sparse) < 1e-3
+
+
+@pytest.mark.parametrize("make", [pulses, bordered])
+@pytest.mark.parametrize(("share", "size"), [(0.04, 0.7), (0.003, 1e3)])
+def test_spikes_are_taken_out_of_data_that_is_mostly_silent(make, share, size):
+    x = make() / np.abs(make()).max()
+    hit = np.random.default_rng(0).random(x.shape) < share
+    spoiled = x + hit * spikes(x, 1, size)
+    assert error(x, spoiled - tubal_robust_pca(spoiled)[1]) < 1e-4
+
+
+@pytest.mark.parametrize("unit", [1, 0.37])
+def test_small_counts_stay_and_hot_pixels_go(unit):
+    rng = np.random.default_rng(3)
+    rates = np.einsum("i,j,k", rng.random(24), rng.random(24), rng.random(16))
+    hot = rng.random(rates.shape) < 0.003
+    low_rank, sparse = tubal_robust_pca(unit * (rng.poisson(2 * rates) + 60 * hot))
+    assert sparse[hot].all()
+    assert np.mean(sparse[~hot] != 0) < 0.002
+    assert error(2 * unit * rates, low_rank) < 0.5
+
+
+def striped(x, axis):
+    shape = [1 if n == axis else size for n, size in enumerate(x.shape)]
+    return x + spikes(np.zeros(shape, x.dtype), 0.04, 8 * np.std(x))
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_stripes_along_any_axis_are_outliers(axis):
+    x = clean((24, 24, 16), 2)
+    spoiled = striped(x, axis)
+    low_rank, sparse = tubal_robust_pca(spoiled)
+    assert error(x, low_rank) < 1e-4
+    assert np.allclose(sparse, spoiled - x, atol=1e-3)
+
+
+@pytest.mark.lends("jax")
+def test_every_backend_repairs_stripes_and_spikes_together(backend):
+    x = clean((24, 24, 8), 1, dtype="f4")
+    spoiled = striped(x, 0) + spikes(x, 0.005)
+    sparse = host(tubal_robust_pca(tl.tensor(spoiled), transform="fft")[1])
+    assert np.allclose(sparse, spoiled - x, atol=1e-2)
+
+
+def test_outliers_that_a_plain_train_explains_are_reported():
+    rng = np.random.default_rng(0)
+    peaks = sum(np.einsum("i,j,k", *rng.standard_normal((3, 16)) ** 3) for _ in range(2))
+    with pytest.warns(ttt.AccuracyWarning, match="may be signal"):
+        tubal_robust_pca(peaks + 0.01 * gaussian(peaks.shape), 1)
+
+
+def test_pulses_that_the_transform_does_not_suit_are_reported():
+    x = pulses(1.0)
+    x = x + x.transpose(2, 0, 1, 3) + x.transpose(1, 2, 0, 3)
+    with pytest.warns(ttt.AccuracyWarning, match="may be signal"):
+        tubal_robust_pca(x, transform="pca")
+
+
 def test_too_few_rounds_are_reported():
-    with pytest.warns(UserWarning, match="Raise n_iter_max"):
-        tubal_robust_pca(clean(), transform="fft", n_iter_max=2)
+    with pytest.warns(ttt.ConvergenceWarning, match="Raise n_iter_max"):
+        tubal_robust_pca(clean() + spikes(clean()), transform="fft", n_iter_max=2)
 
 
 @pytest.mark.parametrize(
