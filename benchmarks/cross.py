@@ -154,12 +154,13 @@ def scalars(seconds: float) -> None:
     rows, goals = [], (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
     for function, order in SCALARS:
         problem = Problem(function, order)
-        others = peers(problem, goals[-1], seconds)
+        others = peers(problem, goals[-1], seconds) if seconds else []
         for goal in goals:
             runs, reached, _ = np.median([ours(problem, goal, seed) for seed in range(5)], axis=0)
             row = [function.__name__, f"{goal:.0e}", cheapest([(int(runs), reached)], goal)]
             rows.append(row + [cheapest(each, goal) for each in others])
-    table("Evaluations for an error, with a tube of 1", ["function", "error", "ours", *PEERS], rows)
+    headings = ["function", "error", "ours", *(PEERS if seconds else [])]
+    table("Evaluations for an error, with a tube of 1", headings, rows)
 
 
 if __name__ == "__main__":
@@ -167,7 +168,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument(
-        "--peer-seconds", type=float, default=25, help="a peer stops after an attempt this long"
+        "--peer-seconds",
+        type=float,
+        default=25,
+        help="a peer stops after an attempt this long; 0 leaves the peers out",
     )
     options = parser.parse_args()
     print(machine())

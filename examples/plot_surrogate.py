@@ -78,4 +78,4 @@ plt.show()
 #
 # A delay is a phase in each Fourier slice, and the phases of the layers
 # multiply. So the ranks stay low, and few runs are needed. The error is an
-# estimate, not a bound; see :doc:`/surrogates`.
+# estimate, not a bound, and covers only the grid; see :doc:`/surrogates`.

@@ -205,6 +205,9 @@ class TTTensor(TubalCores):
         Along each mode, a cubic goes through the four nearest grid points; a shorter mode gets
         the polynomial through all of its own. Gradients reach the points and the cores.
 
+        The train's error, such as the estimate of `tubal_tensor_train_cross`, holds only on the
+        grid. If that is coarse, the error between its points can be far larger.
+
         An index that is NaN or outside ``0 .. I_n - 1`` is an error. Under ``jax.jit`` and
         ``jax.vmap``, where values cannot be checked, its tube is NaN.
         """

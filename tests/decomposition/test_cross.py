@@ -1,6 +1,7 @@
 """Cross approximation, against dense tensors and fresh runs."""
 
 import shelve
+import warnings
 
 import numpy as np
 import pytest
@@ -181,7 +182,7 @@ def test_a_cache_of_another_shape_is_not_misread():
 @pytest.mark.parametrize("budget", [45, 46, 60, 150, 300, 700])
 def test_the_budget_is_never_exceeded_and_the_warning_is_true(budget):
     source = Logged()
-    with pytest.warns(UserWarning, match=f"estimated relative error .* max_evaluations={budget}"):
+    with pytest.warns(ttt.ConvergenceWarning, match=f"error .* max_evaluations={budget}"):
         train, info = cross(
             source, SHAPE, rel_error=1e-12, max_evaluations=budget, random_state=0, return_info=True
         )
@@ -196,21 +197,123 @@ def test_noise_and_a_cap_on_the_rank_give_the_best_train_and_a_warning():
     def noisy(indices):
         return wave(indices) + 1e-4 * rng.standard_normal((len(indices), 6))
 
-    with pytest.warns(UserWarning, match="stopped falling"):
+    with pytest.warns(ttt.AccuracyWarning, match="stopped falling"):
         train = cross(noisy, (8,) * 7 + (6,), rel_error=1e-6, random_state=0)
     assert error(wave(fresh), train.at[tuple(fresh.T)]) < 1e-2
     x = dense(wave)
-    with pytest.warns(UserWarning, match="max_rank="):
+    with pytest.warns(ttt.AccuracyWarning, match="max_rank="):
         train = cross(x, rel_error=1e-9, max_rank=[1, 2, 3, 3, 1], random_state=0)
     assert train.rank == (1, 2, 3, 3, 1)
     assert error(x, train) < 0.05
 
 
+def quietly(source, shape=None, **options):
+    """The train and its info. A search warns exactly if it has not converged."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train, info = cross(source, shape, return_info=True, **options)
+    assert len(caught) == (not info["converged"])
+    return train, info
+
+
+FAULTS = {
+    "jump": lambda i: 1 + (i.sum(axis=1) > 22),
+    "far jump": lambda i: 1 + (i.sum(axis=1) > 38),
+    "corner": lambda i: 1 + (abs(i - [0, 11, 11, 0]) < 2).all(axis=1),
+    "failed runs": lambda i: np.random.default_rng(0).random((12,) * 4)[tuple(i.T)] > 0.005,
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS.values(), ids=FAULTS)
+@pytest.mark.parametrize("start", range(2))
+def test_jumps_and_failed_runs_are_fitted_or_admitted(fault, start):
+    x = dense(lambda i: wave(i) * fault(i)[:, None], (12, 12, 12, 12, 6))
+    train, info = quietly(x, rel_error=1e-3, max_evaluations=5000, random_state=start)
+    assert not info["converged"] or error(x, train) < 2 * info["validation_error"]
+
+
+def test_one_paid_run_that_contradicts_the_train_is_not_ignored():
+    def spoilt(indices):  # a single run of the first sweep fails
+        tubes = wave(indices)
+        if source.batches == 3:
+            tubes[-1] = 0
+        paid.append(tubes)
+        return tubes
+
+    source, paid = Logged(spoilt), []
+    train, info = quietly(source, (8,) * 7 + (6,), rel_error=1e-5, random_state=0)
+    on_paid = error(np.concatenate(paid), train.at[tuple(np.transpose(source.rows))])
+    assert not info["converged"] or on_paid < 1e-4
+
+
+def test_a_train_that_no_fresh_tube_has_tested_has_not_converged():
+    with pytest.warns(ttt.ConvergenceWarning, match="untested"):
+        _, info = cross(np.ones(SHAPE), max_evaluations=45, random_state=0, return_info=True)
+    assert not info["converged"]
+
+
+def delayed(indices):
+    p = indices / 15
+    time = np.arange(64) / 64 - 0.3 * p.mean(axis=1, keepdims=True)
+    return np.cos(2 * np.pi * time) / (1 + p.sum(axis=1, keepdims=True))
+
+
+def fresh_error(function, train):
+    fresh = np.random.default_rng(1).integers(train.shape[:-1], size=(500, len(train.shape) - 1))
+    return error(function(fresh), train.at[tuple(fresh.T)])
+
+
+def test_a_finer_target_gives_no_less_for_a_budget():
+    shape, options = (16,) * 5 + (64,), {"max_evaluations": 1500, "random_state": 0}
+    loose, *finer = (
+        fresh_error(delayed, quietly(delayed, shape, rel_error=target, **options)[0])
+        for target in (1e-2, 1e-3, 1e-8)
+    )
+    assert max(finer) <= loose < 1e-2
+
+
+def test_calls_with_a_cache_get_on_even_if_a_batch_exceeds_the_budget():
+    options = {"rel_error": 1e-4, "max_evaluations": 300, "cache": {}}
+    assert any(quietly(delayed, (16,) * 5 + (64,), **options)[1]["converged"] for _ in range(20))
+
+
+@pytest.mark.parametrize("level", [1e-2, 1e-4, 1e-7])
+def test_on_noise_it_stops_soon_after_the_estimate_has_settled(level):
+    rng, history = np.random.default_rng(0), []
+    source = Logged(lambda i: wave(i) + level * rng.standard_normal((len(i), 6)))
+
+    def record(train, estimate):
+        history.append((len(source.rows), estimate))
+
+    _, info = quietly(source, (8,) * 7 + (6,), rel_error=1e-10, callback=record, random_state=0)
+    settled = next(runs for runs, seen in history if seen < 1.5 * info["validation_error"])
+    assert info["n_evaluations"] < 4 * settled
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1])
+def test_float32_holds_a_grid_whose_norm_it_cannot(scale):
+    def function(indices):
+        return np.float32(scale) * np.cos(0.02 * indices.sum(axis=1, keepdims=True), dtype="f4")
+
+    train = cross(function, (10,) * 80 + (1,), rel_error=1e-3, random_state=0)
+    assert train.dtype == np.float32
+    assert fresh_error(lambda i: function(i).astype(float), train) < 1.5e-3
+
+
+@pytest.mark.backends("jax")
+def test_the_estimate_covers_a_result_that_is_narrower_than_the_runs(backend):
+    x = dense(lambda i: np.cos(np.arange(6) - 0.1 * i.sum(axis=1)[:, None]))
+    with pytest.importorskip("jax").enable_x64(new_val=False):
+        with pytest.warns(ttt.AccuracyWarning, match="precision"):
+            train, info = cross(x, rel_error=1e-12, random_state=0, return_info=True)
+        assert 1e-9 < error(x, train) < 2 * info["validation_error"] < 1e-6
+
+
 def test_zero_and_almost_zero_sources_are_named_or_found():
     shape = (10,) * 6 + (2,)
-    with pytest.warns(UserWarning, match="is zero, or nearly so"):
+    with pytest.warns(ttt.AccuracyWarning, match="is zero, or nearly so"):
         assert cross(lambda i: np.zeros((len(i), 2)), shape, random_state=0).norm() == 0
-    with pytest.warns(UserWarning, match="is zero, or nearly so"):
+    with pytest.warns(ttt.AccuracyWarning, match="is zero, or nearly so"):
         cross(lambda i: np.outer((i == 3).all(axis=1), [1, 2]), shape, random_state=0)
     x = np.zeros((10, 10, 10, 10, 2))
     x[:3, :3, :3, :4], x[7:, 7:, 7:, 6:] = [1, 2], [-2, 1]

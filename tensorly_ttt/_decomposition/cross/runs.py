@@ -22,6 +22,9 @@ Row: TypeAlias = tuple[int, ...]
 Result = TypeVar("Result")
 
 _NAMED = 3  # an error message lists this many rows of indices
+# Both add up over the cores like a random walk. The first is in units of the result's eps.
+_ERROR_PER_CORE = 0.5  # to store a core and to multiply by it
+_ERROR_OF_ROUNDING = 1e-15  # the QR and the SVD that cut a core's rank, in double precision
 
 
 class _NewKindOfTubesError(Exception):
@@ -43,7 +46,7 @@ class Runs:
         self._cache = cache
         self._batches: list[Tensor] = []
         self._places: dict[Row, tuple[int, int]] = {}  # a tube's batch, and its position there
-        self._used: set[Row] = set()  # by the running search
+        self._used: dict[Row, None] = {}  # by the running search, in order
         self._backend_name = tl.get_backend()
         self._is_complex = False
         self._first_tensor: Tensor | None = None  # the first batch that was not a host array
@@ -68,16 +71,35 @@ class Runs:
         never_binds = self.limit >= math.prod(self.shape[:-1])
         return math.inf if never_binds else self.limit - len(self._used)
 
-    def can_afford(self, indices: np.ndarray) -> bool:
-        if self.count + len(indices) <= self.limit:
-            return True
-        return self.count + len(self._missing(_rows(indices))) <= self.limit
+    @property
+    def used(self) -> np.ndarray:
+        """The indices of all tubes that the search has seen."""
+        return np.array(list(self._used), np.int64)
+
+    @property
+    def n_used(self) -> int:
+        return len(self._used)
+
+    def count_new(self, indices: np.ndarray) -> int:
+        return len(set(_rows(indices)).difference(self._used))
+
+    def can_afford(self, indices: np.ndarray, *, reserve: int = 0) -> bool:
+        """Whether the budget pays for these tubes and then for `reserve` more."""
+        available = max(self.limit - self.count - reserve, 0)
+        return len(indices) <= available or len(self._missing(_rows(indices))) <= available
+
+    def pay_instalment(self, indices: np.ndarray, *, reserve: int) -> None:
+        """Cache a part of a batch that no call could afford whole, so that later calls get on."""
+        missing = self._missing(_rows(indices))
+        available = int(self.limit) - self.count - reserve
+        if self._cache is not None and available > 0 and len(missing) > self.limit - reserve:
+            self._run(missing[:available])
 
     def __call__(self, indices: np.ndarray) -> Tensor:
         rows = _rows(indices)
         if missing := self._missing(rows):
             self._run(missing)
-        self._used.update(rows)
+        self._used.update(dict.fromkeys(rows))
         batches, positions = np.array([self._places[row] for row in rows]).T
         tubes = in_groups(batches, lambda n, which: _taken(self._batches[n], positions[which]))
         self.eps = min(self.eps, _backend.eps(tubes))
@@ -87,10 +109,21 @@ class Runs:
         tubes = _backend.as_widest(tubes)
         return _backend.as_complex(tubes) if self._is_complex else tubes
 
+    @property
+    def rounding_error(self) -> float:
+        """The relative error of holding a train in the precision in which it is handed over."""
+        eps = self.as_caller(lambda: _backend.eps(_backend.as_tensor(self._like)))
+        return max(_ERROR_PER_CORE * eps, _ERROR_OF_ROUNDING) * math.sqrt(len(self.shape))
+
     def hand_over(self, train: Any) -> Any:
         """The train on the caller's backend, with the device and the precision of the runs."""
-        like = np.zeros(1, np.float64 if self.eps < np.finfo(np.float32).eps else np.float32)
-        return self.as_caller(train.to, like if self._first_tensor is None else self._first_tensor)
+        return self.as_caller(train.to, self._like)
+
+    @property
+    def _like(self) -> Tensor:
+        if self._first_tensor is not None:
+            return self._first_tensor
+        return np.zeros(1, np.float64 if self.eps < np.finfo(np.float32).eps else np.float32)
 
     def as_caller(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The user's code runs on the user's backend, and chooses its own devices."""
