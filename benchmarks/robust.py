@@ -87,7 +87,8 @@ def waves(inputs: Inputs) -> None:
         for share in (0, 0.01, 0.05):
             y = spiked(x, share)
             seconds, (_, sparse) = timed(partial(ttt.tubal_robust_pca, y))
-            median = min(error(x, median_filter(y, 3, axes=axis)) for axis in (-2, -1))
+            windows = [(1,) * (x.ndim - 2) + last for last in ((3, 1), (1, 3))]
+            median = min(error(x, median_filter(y, window)) for window in windows)
             errors = np.maximum([error(x, y - sparse), median], np.finfo(float).eps)
             rows.append([name, f"{share:.0%}", *(-20 * np.log10(errors)), seconds])
     table("Waves, repaired, in dB", ["input", "spikes", "ours", "median filter", "seconds"], rows)

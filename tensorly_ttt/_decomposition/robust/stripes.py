@@ -28,6 +28,7 @@ _OBVIOUS = 5.0  # median deviations, of the fibre itself and of an average one
 _MOST_STRIPED = 0.5  # of a line of the profile; more is a feature of the data
 _CONSTANT = 2.0  # median deviations of its residual; a smaller offset does not make a stripe
 _SHORTEST_STRIPE = 6  # entries; fewer agree too often by chance
+_MOST_MISSED = 2  # if clipping finds over this many times what peeling does, it is cutting signal
 _ROUNDS = 20  # suspects need no exact fit
 
 
@@ -86,9 +87,11 @@ def _spikes(profile: Problem, chance: float) -> Tensor:
         if fit.is_exact or fit.has_stalled or float(tl.min(fit.limits)) < chance / 2:
             break
     sizes = _outliers(profile, fit)
-    if tl.any(sizes > chance):
-        return _outliers(profile, settled(clipped_fits(profile, "pca"), _ROUNDS))
-    return sizes
+    n_peeled = int(tl.sum(sizes > chance))
+    if n_peeled < _CHANCE_SHARE * math.prod(sizes.shape):
+        return sizes
+    clipped = _outliers(profile, settled(clipped_fits(profile, "pca"), _ROUNDS))
+    return clipped if int(tl.sum(clipped > chance)) <= _MOST_MISSED * n_peeled else sizes
 
 
 def _outliers(profile: Problem, fit: Fit) -> Tensor:
