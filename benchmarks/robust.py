@@ -117,8 +117,8 @@ def stripes(inputs: Inputs) -> None:
 
     ours = psnr(ttt.tubal_robust_pca(y)[0].to_tensor())
     trimmed = max(psnr(trimmed_pca(y, rank)) for rank in (2, 3, 4, 6, 8))
-    headings = ["striped", "ours", "trimmed PCA, at its best rank"]
-    table("Stripes, mean PSNR of the bands", headings, [[psnr(y), ours, trimmed]])
+    headings = ["ours", "trimmed PCA, at its best rank"]
+    table("Stripes, mean PSNR of the bands", headings, [[ours, trimmed]])
 
 
 if __name__ == "__main__":
