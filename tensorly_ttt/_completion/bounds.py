@@ -10,9 +10,13 @@ from .. import _backend
 from .._backend import Tensor
 from .problem import Problem
 
-# Data that merely tails off has few entries at its least or greatest value. With this share of
-# them there, and this many, something stops it.
-_CROWDED, _FEWEST = 0.01, 10
+# Data that merely tails off has few entries at the ends of its range. Something stops it at an
+# end that this share of them reach.
+_CROWDED = 0.01
+# Ice cover creeps up to 1 without reaching it, so entries also count if they lie within this share
+# of the range from its end. It then takes twice as many as evenly spread values would put there.
+_NEAR = 0.01
+_FEWEST = 10  # fewer entries at an end are no crowd
 # The held-back entries sit on a bound as often as any, so a model that merely overshoots it has an
 # error of that size there. One that crosses it by this many times its error does so in earnest.
 _IN_EARNEST = 100
@@ -28,9 +32,21 @@ class Bounds(NamedTuple):
     def of(cls, problem: Problem) -> Bounds:
         if _backend.is_complex(problem.values):
             return cls()
-        seen, many = problem.values[problem.known], max(_CROWDED * problem.n_known, _FEWEST)
-        ends = tl.min(seen), tl.max(seen)
-        return cls(*(float(end) if int(tl.sum(seen == end)) >= many else None for end in ends))
+        seen = problem.values[problem.known]
+        least, greatest = float(tl.min(seen)), float(tl.max(seen))
+
+        def is_crowded(end: float, other_end: float) -> bool:
+            others = problem.n_known - int(tl.sum(seen == other_end))
+            at_end = int(tl.sum(seen == end))
+            near_end = int(tl.sum(tl.abs(seen - end) <= _NEAR * (greatest - least)))
+            return at_end >= max(_CROWDED * others, _FEWEST) or near_end >= max(
+                2 * _NEAR * others, _FEWEST
+            )
+
+        return cls(
+            least if is_crowded(least, greatest) else None,
+            greatest if is_crowded(greatest, least) else None,
+        )
 
     def clipped(self, estimate: Tensor) -> Tensor:
         for end, side in ((self.least, -1), (self.greatest, 1)):

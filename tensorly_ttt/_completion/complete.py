@@ -17,6 +17,7 @@ from .._compression.layouts import Layout
 from .._data.dataset import Dataset
 from .._data.fills import Fill, with_fills
 from .._decomposition.filling import observed_entries
+from .._errors import ConvergenceWarning
 from .._folding import AutoFolding, Folding, check_folding
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
@@ -29,6 +30,7 @@ from .bounds import Bounds
 from .contest import Options
 from .curvature import ordered_axes
 from .models.projection import Model
+from .models.spectra import are_traces
 from .problem import LONGEST_TUBE, Problem, Progress
 from .rounds import best_fit
 
@@ -54,13 +56,17 @@ class Completion:
     smoothness : float
         0 is low rank alone, and infinity is smoothing alone.
     validation_error : float or None
-        The relative error on held-back entries, if any were held back. It estimates the error in
-        the gaps that were filled. A warning names any gaps that it cannot speak for, and another
-        says if a constant would have done nearly as well.
+        An estimate of the relative error in the gaps that were filled, from entries that were held
+        back in their pattern. None if nothing was left to choose, or, with a warning, if that
+        pattern cannot be repeated. Warnings also name gaps that are too few for a firm estimate,
+        and say if a constant would have done nearly as well.
     decomposition : TTTensor or None
         The fitted train of ``folding.fold(tensor)``. The gaps hold its entries, apart from any
         smoothing, wide holes, lost slices, the mean over a quadtree's shifts, and clipping to a
         value that the data does not cross.
+    model : str or None
+        The name of the model that filled most of the gaps; :doc:`/completion` lists them. None if
+        there were no gaps.
     """
 
     tensor: Tensor = field(repr=False)
@@ -72,6 +78,7 @@ class Completion:
     smoothness: float
     validation_error: float | None
     decomposition: TTTensor | None = field(default=None, repr=False)
+    model: str | None = None
 
     def _with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Completion:
         tensor, decomposition = _backend.mapped(convert, (self.tensor, self.decomposition))
@@ -182,9 +189,6 @@ def complete(
     keeps_tube = models[0].folding == Folding.with_tube(values.shape, values.ndim - 1)
     is_open = all(is_named(each, "auto") for each in (folding, transform))
     may_be_traces = is_free and is_named(folding, "auto") and is_named(transform, "auto", "fft")
-    options = Options(
-        models, weight, is_free and allows_pca and keeps_tube, is_free and is_open, may_be_traces
-    )
 
     def shown(estimate: Tensor) -> Tensor:
         estimate = scaling.rescale(estimate, exponent)
@@ -200,6 +204,13 @@ def complete(
     limits = _checks.check_count("n_iter_max", n_iter_max), _checks.check_number("tol", tol)
     generator = _checks.random_generator(0 if random_state is None else random_state)
     problem = Problem(values, known, axes, *limits, generator, progress := Progress(tell))
+    options = Options(
+        models,
+        weight,
+        learns_basis=is_free and allows_pca and keeps_tube,
+        may_drop_tube=is_free and is_open,
+        has_traces=may_be_traces and are_traces(problem),
+    )
     quiet: dict[str, Any] = {} if verbose else {"disable": None, "delay": QUIET_SECONDS}
     with tqdm(desc="completion", **quiet) as bar, own_threads(linalg.size(values)):
         # A model that the user has spelled out returns its own values.
@@ -210,7 +221,8 @@ def complete(
         train = train_of(sliced_of(train).rescaled(exponent))
     if not (fit.converged or progress.stopped):
         _checks.warn(
-            f"Completion did not converge in n_iter_max={n_iter_max} iterations. Raise it, or tol."
+            f"Completion did not converge in n_iter_max={n_iter_max} iterations. Raise it, or tol.",
+            ConvergenceWarning,
         )
     return Completion(
         shown(fit.estimate),
@@ -222,6 +234,7 @@ def complete(
         fit.smoothness,
         None if math.isnan(fit.error) else problem.relative(fit.error),
         train,
+        fit.model,
     )
 
 

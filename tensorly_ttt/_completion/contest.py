@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,17 @@ from .._folding import Folding
 from .._numerics import linalg
 from .._types import is_named
 from .gaps import Kind
-from .models import common_rank, projection, smoothing, surroundings, traces, tubes
+from .models import (
+    common_rank,
+    interpolation,
+    projection,
+    slopes,
+    smoothing,
+    surroundings,
+    traces,
+    tubes,
+    wavenumbers,
+)
 from .models.projection import Model
 from .problem import Fit, Problem
 
@@ -34,6 +45,8 @@ _CONTENDER = 1.3
 # of missing traces has less than this share of the squared error of the quick fits.
 _FAR_AHEAD = 0.7
 
+_error = operator.attrgetter("error")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -43,7 +56,7 @@ class Options:
     smoothness: float | None  # None is "auto"
     learns_basis: bool  # a "pca" tube on the last axis, with free ranks, is allowed
     may_drop_tube: bool  # a plain TT, or another transform, is allowed
-    may_be_traces: bool  # a Fourier tube on the last axis, with any folding and ranks, is allowed
+    has_traces: bool  # the tubes look like traces, and any Fourier model of them is allowed
 
     @property
     def is_free(self) -> bool:
@@ -61,8 +74,9 @@ class Contest:
         self._in_holes = in_holes  # for each tube, whether it meets a wide hole
         self._has_holes = any(kind.is_wide for kind in kinds)
         self._is_scattered = not any(kind.is_wide or kind.is_slices for kind in kinds)
+        self._has_few = any(kind.is_rare or kind.is_slices for kind in kinds)
         self._only_slices = all(kind.is_slices for kind in kinds)
-        self._lacks_tubes = any(kind.where.shape[-1] == 1 for kind in kinds)
+        self._lacks_tubes = any(kind.lacks_tubes for kind in kinds)
         self._is_small = linalg.size(problem.values) <= _SMALL
         self._smooths = bool(problem.ordered_axes) and options.smoothness != 0
         self._best: Fit | None = None
@@ -85,19 +99,16 @@ class Contest:
         is_unordered = not problem.ordered_axes
         tries_all = self._is_small or is_unordered
         tries_trains = tries_all and not self._options.smoothness
-        has_traces = self._lacks_tubes and self._options.may_be_traces and traces.suits(problem)
+        has_traces = self._lacks_tubes and self._options.has_traces
         if tries_trains and not has_traces:
             yield from self._trains(is_likely=is_unordered)
         bases = list(self._bases())
         yield from bases
+        yield from (lines := list(self._interpolations()))
         if has_traces:
-            yield (waves := traces.fit(problem))
-            # The last fit of `waves` is more careful than this one, so a near tie goes to it.
-            yield from (
-                fit for fit in self._train_from(waves) if fit.error < _CLEAR_WIN * waves.error
-            )
-            rivals = [fit.error for fit in bases] or [problem.error(problem.with_means())]
-            if not self._is_small and waves.error < _FAR_AHEAD * min(rivals):
+            baseline = self._least_error()
+            yield from self._of_traces(lines)
+            if not self._is_small and self._least_error() < _FAR_AHEAD * baseline:
                 return
             if tries_trains:
                 yield from self._trains(is_likely=is_unordered)
@@ -108,16 +119,50 @@ class Contest:
             yield from self._smoothed(bases)
         if self._lacks_tubes and not (tries_trains or has_traces) and self._best is not None:
             yield from self._train_from(self._best)
-        if tries_all or not bases or (self._is_scattered and self._best is self._smooth):
+        if tries_all or not bases or (not self._has_few and self._best is self._smooth):
             for fit in self._projections():
                 is_clear = self._best is None or fit.error < _CLEAR_WIN * self._best.error
-                if self._is_scattered or is_clear:
+                if not self._has_few or is_clear:
                     yield fit
+
+    def _least_error(self) -> float:
+        problem = self._problem
+        return problem.error(problem.with_means()) if self._best is None else self._best.error
+
+    def _interpolations(self) -> Iterator[Fit]:
+        """Along each axis in which missing tubes have neighbours."""
+        axes = sorted({n for kind in self._kinds if kind.lacks_tubes for n in kind.axes})
+        # Between plateaus, they can be exact by luck. A train that is nearly exact is no luck.
+        if self._problem.relative(self._least_error()) < common_rank.NEARLY_EXACT:
+            return
+        for axis in axes if self._options.is_free else ():
+            yield interpolation.fit(self._problem, [axis, *axes, self._problem.values.ndim - 1])
+
+    def _of_traces(self, lines: Sequence[Fit]) -> Iterator[Fit]:
+        """The best of each model of delayed signals, and the mean of the two leaders."""
+        problem, kinds = self._problem, [kind for kind in self._kinds if kind.lacks_tubes]
+        # Across these axes, the gaps leave the other axes nothing to tell, or they alias.
+        axes = sorted(
+            {n for kind in kinds for n in (kind.axes if kind.is_slices else kind.periods)}
+        )
+        fits = [min(lines, key=_error)] if lines else []
+        if axes and self._options.is_free:
+            fits.append(min(slopes.fits(problem, axes[::-1]), key=_error))
+            yield fits[-1]
+        yield (waves := traces.fit(problem))
+        fits.append(waves)
+        # The last fit of `waves` is more careful than this one, so a near tie goes to it.
+        yield from (fit for fit in self._train_from(waves) if fit.error < _CLEAR_WIN * waves.error)
+        if self._options.is_free and wavenumbers.suits(problem):
+            fits.append(wavenumbers.fit(problem))
+            yield fits[-1]
+        if len(fits) > 1:
+            yield smoothing.mean_of(problem, sorted(fits, key=_error)[:2])
 
     def _smoothed(self, bases: Sequence[Fit]) -> Iterator[Fit]:
         # Among scattered gaps, a little smoothing after a fit shows whether more could win.
         may_win = self._is_small or not bases or not self._is_scattered
-        best = sorted(bases, key=lambda fit: fit.error)[:_BASES_SMOOTHED]
+        best = sorted(bases, key=_error)[:_BASES_SMOOTHED]
         for base in (fit for fit in best if fit.error <= _CLOSE * best[0].error):
             for fit in smoothing.after(self._problem, base, _AFTER_A_FIT):
                 may_win |= fit.smoothness == _AFTER_A_FIT[-1]
@@ -164,7 +209,7 @@ class Contest:
         # These gaps have known slices on both sides, so they can be interpolated.
         is_bounded = self._only_slices or any(k.is_wide and last in k.axes for k in self._kinds)
         if options.is_free and is_bounded and across <= set(problem.ordered_axes):
-            yield smoothing.straight_across(problem, across)
+            yield interpolation.fit(problem, sorted(across))
 
     def _projections(self) -> Iterator[Fit]:
         problem, given, smooth = self._problem, self._options.smoothness, self._smooth

@@ -1,33 +1,47 @@
-"""The kinds of gap in a mask, and observed entries to hold back in the pattern of each.
-
-A lost frame or a cloud is much harder to fill than as many scattered entries, so scattered
-held-back entries would promise too much. All of this works on the host.
-"""
+"""The kinds of gap in a mask. All of this works on the host."""
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
 
-# Hold back this share of the observed entries, and never more than the second, or else the
-# contest would be about a harder problem than the real one.
-_SHARE, _LARGEST_SHARE = 0.08, 0.2
-# With fewer places held back, luck picks the winner. More entries than the second add nothing.
-_FEWEST, _ENOUGH = 20, 20_000
 _BY_CHANCE = 0.01  # a pattern that scattered gaps would form this rarely is taken to be no accident
 _DEVIATIONS = 4  # so is a count that lies this many standard deviations above what they would give
 _NARROWEST_HOLE = 3  # in a narrower one, every entry still has a known neighbour
 _TIPS = 0.02  # squares leave out the tips of a round hole, but less than this share of it
-_SHIFTS_TRIED = 12  # random places at which to look for room for a copy of the holes
-_FEW = 5  # with fewer holes or slices, the error of others says little about theirs
+FEWEST_PLACES = 20  # with fewer held back, as in a copy of a few runs, luck picks the winner
+FEW = 5  # with fewer holes or slices, the error of others says little about theirs
+# Gaps form clusters if the mask has this correlation with its neighbours. Runs of two have 0.5.
+_CLUSTERED = 0.25
+# Gaps are regular if the mask has this correlation with itself one period on. Every second trace
+# still has that when a third of the others are lost too.
+_REGULAR = 0.5
+_LONGEST_PERIOD = 16  # gaps that are further apart do not bear on each other
+_FEWEST_PERIODS = 3  # fewer repeats along an axis are no pattern
+_CERTAIN = 0.75  # this correlation counts however few the places are
 
 
-class Kind(NamedTuple):
+def _repeats(where: np.ndarray, axis: int, lag: int, correlation: float) -> bool:
+    """Whether the mask has this correlation with itself at `lag`, and more than by chance."""
+    lines, share = np.moveaxis(where, axis, 0), np.count_nonzero(where) / where.size
+    changes = np.count_nonzero(lines[lag:] != lines[:-lag]) / lines[lag:].size
+    by_chance = min((_DEVIATIONS - 1) / math.sqrt(where.size), _CERTAIN)
+    return bool(changes < 2 * share * (1 - share) * (1 - max(correlation, by_chance)))
+
+
+def _is_clustered(where: np.ndarray) -> bool:
+    axes = [axis for axis, size in enumerate(where.shape) if size >= _NARROWEST_HOLE]
+    return any(_repeats(where, axis, 1, _CLUSTERED) for axis in axes)
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
     """Gaps of one pattern. They span the axes along which `where` has length 1."""
 
     where: np.ndarray
@@ -47,15 +61,44 @@ class Kind(NamedTuple):
         return len(self.axes) == 1
 
     @property
+    def lacks_tubes(self) -> bool:
+        return bool(self.where.shape[-1] == 1)
+
+    @functools.cached_property
+    def periods(self) -> dict[int, int]:
+        """For each axis along which the gaps come at regular intervals, that interval."""
+        periods = {}
+        for axis in self.axes:
+            longest = min(self.where.shape[axis] // _FEWEST_PERIODS, _LONGEST_PERIOD)
+            repeats = (_repeats(self.where, axis, n, _REGULAR) for n in range(1, longest + 1))
+            # Within a cluster, the mask repeats at every short lag. A period comes after that.
+            pairs = enumerate(itertools.pairwise(repeats), start=2)
+            if period := next((lag for lag, (last, now) in pairs if now and not last), None):
+                periods[axis] = period
+        return periods
+
+    @property
+    def is_regular(self) -> bool:
+        return not self.is_wide and bool(self.periods)
+
+    @functools.cached_property
+    def is_clustered(self) -> bool:
+        """Holes, runs, and blocks of slices."""
+        is_large = self.is_slices or np.count_nonzero(self.where) >= FEWEST_PLACES
+        return self.is_wide or (is_large and not self.is_regular and _is_clustered(self.where))
+
+    @property
     def is_rare(self) -> bool:
-        if self.is_slices:
-            return int(self.where.sum()) < _FEW
-        return self.is_wide and scipy.ndimage.label(self.where)[1] < _FEW
+        """Whether there are only a few holes, slices or blocks of slices."""
+        if not (self.is_slices or self.is_wide):
+            return False
+        count = scipy.ndimage.label(self.where)[1] if self.is_clustered else self.where.sum()
+        return bool(count < FEW)
 
     def __str__(self) -> str:
         if self.is_slices:
             lost = np.flatnonzero(self.where).tolist()
-            listing = ", ".join(map(str, lost[:_FEW])) + ", ..." * (len(lost) > _FEW)
+            listing = ", ".join(map(str, lost[:FEW])) + ", ..." * (len(lost) > FEW)
             return f"the whole slices {listing} of axis {self.axes[0]}"
         (box,) = scipy.ndimage.find_objects(self.where.astype(np.uint8))
         within = ", ".join(
@@ -82,15 +125,16 @@ def _holes(where: np.ndarray, density: float) -> np.ndarray:
         holes |= scipy.ndimage.grey_opening(where, square, mode="constant")
     if 0 < np.count_nonzero(where & ~holes) < _TIPS * np.count_nonzero(holes):
         # As a kind of their own, they would cost a contest on the whole array.
-        holes = scipy.ndimage.binary_dilation(holes, iterations=side, mask=where)
-    return holes
+        return np.asarray(scipy.ndimage.binary_dilation(holes, iterations=side, mask=where))
+    # Squares also leave out small clouds and the rims of ragged ones, which are no scattered gaps.
+    return where if holes.any() and _is_clustered(where & ~holes) else holes
 
 
 def kinds_of(gaps: np.ndarray) -> list[Kind]:
     """The kinds, from the coarsest to the finest. Together they cover `gaps`."""
     if (length := gaps.shape[-1]) > 1 and (gaps == gaps[..., :1]).all():
         # Whole tubes line up by chance far more often than as many scattered entries would.
-        return [kind._replace(entries=length * kind.entries) for kind in kinds_of(gaps[..., :1])]
+        return [replace(kind, entries=length * kind.entries) for kind in kinds_of(gaps[..., :1])]
     kinds, left = [], gaps
     for spanned in _spannable(gaps.shape):
         count = np.count_nonzero(left)
@@ -128,55 +172,3 @@ def wanted_of(kinds: Sequence[Kind], wanted: np.ndarray) -> list[Kind]:
         found.append(Kind(where, int(np.count_nonzero(own)), kind.is_wide))
         wanted = wanted & ~own
     return found
-
-
-def _at_random(kind: Kind, known: np.ndarray, generator: Any) -> np.ndarray:
-    """Places of the same form as the gaps of `kind`: single entries, lines or slices."""
-    spanned = kind.spanned(known.shape)
-    places = np.flatnonzero(known.any(spanned))
-    enough = max(_ENOUGH * kind.where.size / known.size, _FEWEST)
-    # A handful of stripes would decide by luck, so small problems give up a larger share.
-    few = min(_LARGEST_SHARE * len(places), _FEWEST)
-    count = math.ceil(max(min(_SHARE * len(places), enough), few))
-    if spanned:  # more lines than are really lost would run together, and be harder to fill
-        count = min(count, max(int(kind.where.sum()), _FEW + 1))
-    held = np.zeros(kind.where.shape, bool)
-    held.flat[generator.permutation(places)[:count]] = True
-    return held
-
-
-def _shifted(kind: Kind, generator: Any) -> Iterator[np.ndarray]:
-    """Copies of the pattern. Those that move only along the tube come first: they show the same
-    part of a scene in other frames or bands."""
-    for axes in (kind.axes[-1:] if kind.axes[-1] == kind.where.ndim - 1 else (), kind.axes):
-        for _ in range(_SHIFTS_TRIED if axes else 0):
-            shifts = [int(generator.random() * kind.where.shape[axis]) for axis in axes]
-            yield np.roll(kind.where, shifts, axes)
-
-
-def _moved(kind: Kind, known: np.ndarray, generator: Any) -> np.ndarray:
-    """The first copy that keeps clear of the original, or else the one that overlaps it least."""
-    around = np.any([np.roll(kind.where, way, axis) for axis in kind.axes for way in (-1, 1)], 0)
-    best, least = kind.where, math.inf
-    for copy in _shifted(kind, generator):
-        if (overlap := int(np.count_nonzero(copy & around))) < least:
-            best, least = copy, overlap
-        if overlap == 0:
-            break
-    # Cut the copy off along its longest axis, where it would hide too much of what is known.
-    longest = max(kind.axes, key=lambda axis: known.shape[axis])
-    others = tuple(axis for axis in range(known.ndim) if axis != longest)
-    hidden = np.cumsum((best & known).sum(others, keepdims=True), axis=longest)
-    return np.asarray(best & (hidden <= _LARGEST_SHARE * np.count_nonzero(known)))
-
-
-def held_back(kinds: Sequence[Kind], known: np.ndarray, generator: Any) -> list[np.ndarray]:
-    """For each kind, the flat positions of some known entries. At least one stays known."""
-    positions = []
-    for kind in kinds:
-        held = known & (_moved if kind.is_wide else _at_random)(kind, known, generator)
-        if not (known & ~held).any():
-            held = np.zeros_like(known)
-        positions.append(np.flatnonzero(held))
-        known = known & ~held
-    return positions

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,25 +29,10 @@ class Progress:
         self._tell, self.n_iter, self.stopped = tell, 0, False
 
     def report(self, estimate: Tensor, rel_error: float) -> bool:
-        self.n_iter += 1
-        self.stopped = self.stopped or self._tell(estimate, rel_error)
+        if not self.stopped:
+            self.n_iter += 1
+            self.stopped = self._tell(estimate, rel_error)
         return self.stopped
-
-
-def error_at(
-    values: Tensor, positions: Sequence[np.ndarray], counts: Sequence[int]
-) -> Callable[[Tensor], float]:
-    """The function from an estimate to the mean squared error to expect in its gaps.
-
-    For each kind of gap, `positions` has the flat positions of the entries held back for it, and
-    `counts` the number of its gaps, which is how much that kind counts.
-    """
-    sizes = list(map(len, positions))
-    shares = np.divide(counts, sum(counts)) / sizes
-    weights = _backend.constant(np.repeat(np.sqrt(shares), sizes), values)
-    flat = _backend.indices(np.concatenate(positions), values)
-    truth = tl.reshape(values, (-1,))[flat]
-    return lambda guess: _backend.sum_of_squares((tl.reshape(guess, (-1,))[flat] - truth) * weights)
 
 
 @dataclass(frozen=True)
@@ -61,7 +46,7 @@ class Problem:
     tol: float
     generator: Any
     progress: Progress
-    held_back_error: Callable[[Tensor], float] | None = None  # see `error_at`
+    held_back_error: Callable[[Tensor], float] | None = None  # see `validation.Judge`
 
     def without(self, hidden: np.ndarray, error: Callable[[Tensor], float]) -> Problem:
         """With the entries `hidden` held back, so that only `error` can see them."""
@@ -79,6 +64,15 @@ class Problem:
     @functools.cached_property
     def mean_square(self) -> float:
         return _backend.sum_of_squares(self.values) / self.n_known
+
+    @functools.cached_property
+    def mean(self) -> Tensor:
+        return tl.sum(self.values) / self.n_known
+
+    @functools.cached_property
+    def deviation(self) -> float:
+        """The standard deviation of the known entries."""
+        return math.sqrt(self.misfit(self.mean))
 
     def filled(self, estimate: Tensor) -> Tensor:
         return tl.where(self.known, self.values, estimate)
@@ -117,6 +111,7 @@ class Problem:
 class Fit:
     """A model's estimate, and what `Completion` reports about the model."""
 
+    model: str | None
     estimate: Tensor  # only its entries in the gaps matter
     error: float  # see `Problem.error`
     converged: bool
@@ -126,7 +121,9 @@ class Fit:
     transform: Any = None
     train: Callable[[], TTTensor] | None = None  # built only for the winner
 
-    def revised(self, problem: Problem, estimate: Tensor, stage: Callable[..., Fit]) -> Fit:
+    def revised(
+        self, problem: Problem, model: str, estimate: Tensor, stage: Callable[..., Fit]
+    ) -> Fit:
         """This fit with the `estimate` of ``stage(problem, self)``. A refit runs both again."""
         refit = self.again  # holding `self` instead would keep its estimate in memory
 
@@ -136,4 +133,4 @@ class Fit:
             return fit if whole.progress.stopped else stage(whole, fit)
 
         problem.report(estimate, error := problem.error(estimate))
-        return replace(self, estimate=estimate, error=error, again=again)
+        return replace(self, model=model, estimate=estimate, error=error, again=again)

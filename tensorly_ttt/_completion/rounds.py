@@ -12,14 +12,15 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from . import doubts
+from . import diagnostics
 from .bounds import Bounds
 from .contest import Contest, Options
 from .curvature import Smoother
-from .doubts import Score
-from .gaps import Kind, held_back, kinds_of, wanted_of
+from .diagnostics import Score
+from .gaps import Kind, kinds_of, wanted_of
 from .models import projection, smoothing
-from .problem import Fit, Problem, error_at
+from .problem import Fit, Problem
+from .validation import Judge, held_back, stands_for
 
 _OWN_ROUND = 0.02  # a kind with a smaller share of the gaps does not pay for a round of its own
 
@@ -40,7 +41,7 @@ def best_fit(problem: Problem, options: Options, where: np.ndarray | None, bound
     """The fit that is best in the gaps `where`, or in all. Its values in the others mean little."""
     model, observed = options.models[0], _backend.to_host(problem.known)
     if observed.all() or (where is not None and not (where & ~observed).any()):
-        return Fit(estimate=problem.values, error=math.nan, converged=True)
+        return Fit(model=None, estimate=problem.values, error=math.nan, converged=True)
     if options.smoothness == math.inf:
         return smoothing.alone(problem)
     if len(options.models) == 1 and model.rank is not None and options.smoothness == 0:
@@ -52,16 +53,16 @@ def best_fit(problem: Problem, options: Options, where: np.ndarray | None, bound
         skipped = ~(observed | where)
         in_holes |= _in_holes(wanted_of(kinds, skipped))
         kinds = wanted_of(kinds, where & ~observed)
-    mean = tl.sum(problem.values) / problem.n_known
-    rounds = _rounds(kinds, problem, options)
-    task = _Task(options, observed, skipped, in_holes, bounds, mean)
-    fit, scores = _in_rounds(problem, rounds, task)
-    if not problem.progress.stopped:
-        doubts.warn_of_unjudged(kinds, rounds)
-        if not math.isnan(fit.error):
-            doubts.warn_if_no_better_than_constant(problem, scores)
-            if where is None:
-                doubts.warn_of_empty_regions(problem, scores)
+    task = _Task(options, observed, skipped, in_holes, bounds, problem.mean)
+    fit, scores = _in_rounds(problem, _rounds(kinds, problem, options), task)
+    if problem.progress.stopped or problem.n_known == 1:
+        return fit
+    if not diagnostics.has_estimate(kinds, scores):
+        return replace(fit, error=math.nan)
+    diagnostics.warn_of_rare_gaps(problem, scores)
+    diagnostics.warn_if_no_better_than_constant(problem, scores, fit.error)
+    if where is None:
+        diagnostics.warn_of_empty_regions(problem, scores)
     return fit
 
 
@@ -86,7 +87,12 @@ def _rounds(kinds: Sequence[Kind], problem: Problem, options: Options) -> list[l
         if may_smooth and kind.entries >= _OWN_ROUND * total:
             rounds.append([])
         rounds[-1].append(kind)
-    slices = [kind for kind in slices if may_smooth and kind.axes[0] in problem.ordered_axes]
+    slices = [
+        kind
+        for kind in slices
+        if (may_smooth and kind.axes[0] in problem.ordered_axes)
+        or (options.has_traces and kind.lacks_tubes)
+    ]
     return [*rounds, slices] if slices else rounds
 
 
@@ -126,27 +132,39 @@ def _solved(
 ) -> tuple[Fit, list[Score]]:
     """The best model, fitted to all known entries, with the errors it had on held-back ones."""
     observed, values = task.observed, problem.values
-    positions = held_back(kinds, _backend.to_host(problem.known), problem.generator)
+    known = _backend.to_host(problem.known)
+    positions = held_back(kinds, known, problem.generator)
     hidden, in_holes = np.zeros(observed.shape, bool), task.in_holes.copy()
     in_holes |= _in_holes([*kinds, *later])
     for kind, each in zip(kinds, positions, strict=True):
         hidden.flat[each] = True
         in_holes.flat[each // observed.shape[-1]] |= kind.is_wide
-    judging = [each[observed.flat[each]] for each in positions]
-    pairs = [(each, kind) for each, kind in zip(judging, kinds, strict=True) if len(each)]
-    if not pairs:  # too few entries to spare any
-        return Fit(estimate=problem.with_means(), error=math.nan, converged=True), []
-    judge = error_at(values, [each for each, _ in pairs], [kind.entries for _, kind in pairs])
+    judges = [
+        Judge(problem, kind, own)
+        for kind, each in zip(kinds, positions, strict=True)
+        if len(own := each[observed.flat[each]])
+    ]
+    if not judges:  # too few entries to spare any
+        return Fit(model="mean", estimate=problem.with_means(), error=math.nan, converged=True), []
+
+    def overall(errors: Sequence[float]) -> float:
+        return float(np.average(errors, weights=[each.kind.entries for each in judges]))
+
+    def judge(estimate: Tensor) -> float:
+        return overall([each.error(estimate) for each in judges])
+
     best = final = Contest(problem.without(hidden, judge), kinds, in_holes, task.options).winner()
     if not problem.progress.stopped and best.again is not None:
         final = best.again(problem)
     trial, estimate = best.estimate, final.estimate
     if not task.bounds.are_refuted(problem, estimate, best.error):
         trial, estimate = task.bounds.clipped(trial), task.bounds.clipped(estimate)
-    scores, constant = [], tl.zeros_like(values) + task.mean
-    for each, kind in pairs:
-        own_error = error_at(values, [each], [1])
-        scores.append(Score(kind, own_error(trial), own_error(constant)))
-    error = best.error if trial is best.estimate else judge(trial)
+    constant = tl.zeros_like(values) + task.mean
+    scores = [
+        Score(each.kind, each.error(trial), each.error(constant))
+        for each in judges
+        if stands_for(each.kind, each.positions, known)
+    ]
+    error = overall([each.reported_error(trial, estimate) for each in judges])
     converged = best.converged and final.converged
     return replace(final, estimate=estimate, error=error, converged=converged), scores

@@ -37,7 +37,7 @@ def test_given_rank_is_exactly_the_papers_iteration(backend, model, shape, proje
     expected = x * mask
     for _ in range(4):
         expected = np.where(mask, x, project(expected))
-    with pytest.warns(UserWarning, match="did not converge"):
+    with pytest.warns(ttt.ConvergenceWarning, match="did not converge"):
         out = complete(x, mask, 2, model=model, smoothness=0, transform="fft", n_iter_max=4)
     assert (out.converged, out.n_iter) == (False, 4)
     assert_close(out.tensor, expected)
@@ -247,14 +247,14 @@ def test_a_lasting_hole_is_filled_from_the_frames_that_its_surroundings_resemble
     )
     mask = np.ones(x.shape, bool)
     mask[56:64, 56:64, 4:12] = False
-    with pytest.warns(UserWarning, match="wide holes"):
+    with pytest.warns(ttt.AccuracyWarning, match="wide holes"):
         assert error_in_gaps(x, mask, complete(x, mask).tensor) < 1e-3
 
 
 def test_a_lost_band_is_interpolated_and_named():
     i, j, k = np.ogrid[:32, :40, :24]
     x = np.sin(i / 5 + k / 4) * np.cos(j / 7 - k / 6)
-    with pytest.warns(UserWarning, match="cannot speak for the whole slices 7 of axis 2"):
+    with pytest.warns(ttt.AccuracyWarning, match="cannot speak for the whole slices 7 of axis 2"):
         out = complete(x, observed(x.shape, 0.7) & (k != 7))
     assert error(x[..., 7], out.tensor[..., 7]) < 0.1
     assert out.validation_error > 1e-4
@@ -263,7 +263,7 @@ def test_a_lost_band_is_interpolated_and_named():
 def test_a_hole_among_scattered_gaps_is_named():
     mask = observed(IMAGE.shape)
     mask[10:22, 12:24] = False
-    with pytest.warns(UserWarning, match="cannot speak for the wide holes within"):
+    with pytest.warns(ttt.AccuracyWarning, match="cannot speak for the wide holes within"):
         complete(IMAGE, mask)
 
 
@@ -276,7 +276,7 @@ def test_the_validation_error_counts_each_kind_of_gap():
 
 @pytest.mark.parametrize("options", [{"smoothness": math.inf}, {"smoothness": 0}, {}, {"rank": 2}])
 def test_no_branch_claims_to_converge_in_one_iteration(options):
-    with pytest.warns(UserWarning, match="did not converge"):
+    with pytest.warns(ttt.ConvergenceWarning, match="did not converge"):
         assert not complete(IMAGE, observed(IMAGE.shape), n_iter_max=1, **options).converged
 
 

@@ -14,6 +14,7 @@ from ..._decomposition import tubal_tensor_train
 from ..._decomposition.filling import real_like
 from ..._decomposition.tatcu.gauss_newton import ENTRIES_PER_NUMBER, gauss_newton
 from ..._folding import Folding
+from ..._numerics import linalg
 from ..._slices import trains
 from ..._tensors import TTTensor, sliced_of, train_of
 from ..._tensors.ranks import validate_ttt_rank
@@ -27,7 +28,11 @@ _SEARCH_TOL = 3e-3  # a wrong rank need not be fitted closely, and the right one
 _IF_LIKELY, _IF_UNLIKELY = (0.96, 3), (0.25, 2)
 _WARM_TOL = 3e-2  # from a good start, a fit that slows down to this has little left to gain
 _AS_GOOD = 1.05  # a smaller rank is preferred if its squared error is within this factor
-_NEARLY_EXACT = 1e-3  # below this relative error, the ranks are taken to include the true ones
+NEARLY_EXACT = 1e-3  # below this relative error, the ranks are taken to include the true ones
+# An exact fit is cut at these shares of the data's deviation, in search of a part that lies in the
+# gaps. Such a part has less than the share `_UNSEEN` of its mean square on the known entries.
+_CUTS = tuple(0.4 / 2**n for n in range(10))
+_UNSEEN = 0.75
 
 
 def _fit(problem: Problem, folding: Folding, transform: Any, start: TTTensor, pull: float) -> Fit:
@@ -41,6 +46,7 @@ def _fit(problem: Problem, folding: Folding, transform: Any, start: TTTensor, pu
             break
     train = train_of(step.sliced)
     return Fit(
+        model="common rank",
         estimate=estimate,
         error=error,
         converged=step.has_converged or problem.is_exact(step.misfit**2 * problem.mean_square),
@@ -65,18 +71,47 @@ def at_rank(problem: Problem, folding: Folding, transform: Any, rank: Any) -> Fi
 
 
 def _trimmed(problem: Problem, fit: Fit) -> Fit:
-    """A common rank is too large for some bonds, and what they have to spare slows the fit."""
-    assert fit.train is not None
+    """A common rank is too large for some bonds and slices. Refit without the spare ranks."""
+    error = problem.relative(fit.error)
+    if error > NEARLY_EXACT:
+        return fit
+    for cuts in (_without_idle_ranks, _without_unseen_ranks):
+        assert fit.train is not None
+        assert fit.folding is not None
+        for start in cuts(problem, fit, fit.train()):
+            if problem.progress.stopped:
+                return fit
+            smaller = _fit(problem, fit.folding, fit.transform, start, error**2)
+            if smaller.error <= fit.error or problem.is_exact(smaller.error):
+                fit = smaller
+                break
+    return fit
+
+
+def _finest_cut(problem: Problem, fit: Fit) -> float:
+    """A relative error well above that of the fit, and that of rounding."""
+    return max(10 * problem.relative(fit.error), 1000 * _backend.eps(problem.values))
+
+
+def _without_idle_ranks(problem: Problem, fit: Fit, train: TTTensor) -> Iterator[TTTensor]:
+    """Ranks that hold nothing slow the fit."""
+    if (rounded := train.round(rel_error=_finest_cut(problem, fit))).rank != train.rank:
+        yield rounded
+
+
+def _without_unseen_ranks(problem: Problem, fit: Fit, train: TTTensor) -> Iterator[TTTensor]:
+    """A spare rank can hold anything within the gaps, where no held-back entry would notice."""
     assert fit.folding is not None
-    error, train = problem.relative(fit.error), fit.train()
-    if error > _NEARLY_EXACT or problem.progress.stopped:
-        return fit
-    # Well above the error of the fit and of rounding, all that is cut is the spare ranks.
-    rounded = train.round(rel_error=max(10 * error, 1000 * _backend.eps(problem.values)))
-    if rounded.rank == train.rank:
-        return fit
-    smaller = _fit(problem, fit.folding, fit.transform, rounded, error**2)
-    return smaller if smaller.error <= fit.error or problem.is_exact(smaller.error) else fit
+    slices, last_size = train_of(sliced_of(train).per_slice()), 0
+    spread = problem.relative(problem.deviation**2)
+    for bound in (share * spread for share in _CUTS if share * spread > _finest_cut(problem, fit)):
+        rounded = slices.round(rel_error=bound)
+        if last_size < rounded.n_params < train.n_params:
+            dense = real_like(fit.folding.unfold(rounded.to_tensor()), problem.values)
+            lost = _backend.sum_of_squares(dense - fit.estimate) / linalg.size(dense)
+            if problem.misfit(dense) < _UNSEEN * lost and not problem.is_exact(lost):
+                yield rounded
+        last_size = rounded.n_params
 
 
 def by_growing_rank(

@@ -211,6 +211,7 @@ def _offspring(generator: Any) -> np.random.Generator:
 
 def _as_fit(model: Model, last: Iterate, filled: Tensor, *, converged: bool) -> Fit:
     return Fit(
+        model="projection",
         estimate=filled,
         error=math.nan,
         converged=converged,

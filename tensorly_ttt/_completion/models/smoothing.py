@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import scipy.ndimage
 import tensorly as tl
@@ -39,19 +40,13 @@ def _around_gaps(problem: Problem, filled: Tensor) -> tuple[tuple[slice, ...], T
     return box, _backend.contiguous(filled[box]), _backend.contiguous(problem.gaps[box])
 
 
-def _until_settled(
-    problem: Problem, smoother: Smoother, *, bends: bool, guess: Tensor | None = None
-) -> Fit:
-    """The least curvature if it `bends`, and otherwise the least slope."""
+def _until_settled(problem: Problem, guess: Tensor | None) -> Fit:
+    smoother = Smoother(problem.ordered_axes)
     start = problem.with_means() if guess is None else problem.filled(guess)
     box, first, gaps = _around_gaps(problem, start)
-    learning = _LEARNING_ROUNDS if bends and guess is None else 0
-    seen = problem.values[problem.known]
-    deviation = scaling.length(seen - tl.mean(seen)) / math.sqrt(problem.n_known)
-    deviation = max(
-        deviation, _LEAST_DEVIATION * _backend.eps(seen) * math.sqrt(problem.mean_square)
-    )
-    enough = _SETTLED * deviation * math.sqrt(int(tl.sum(gaps)))
+    learning = _LEARNING_ROUNDS if guess is None else 0
+    rounding = _LEAST_DEVIATION * _backend.eps(start) * math.sqrt(problem.mean_square)
+    enough = _SETTLED * max(problem.deviation, rounding) * math.sqrt(int(tl.sum(gaps)))
 
     def plate() -> Iterator[Tensor]:
         """A membrane is a good start, and much quicker to find."""
@@ -61,8 +56,8 @@ def _until_settled(
             yield (filled := next(rounds(filled, gaps)))
         yield from smoother.adapted_to(filled).bent(filled, gaps)
 
-    before, error, rounds = first, math.inf, plate() if bends else smoother.stretched(first, gaps)
-    for count, filled in enumerate(itertools.islice(rounds, problem.n_iter_max)):
+    before, error = first, math.inf
+    for count, filled in enumerate(itertools.islice(plate(), problem.n_iter_max)):
         estimate = _backend.add_at(tl.copy(start), box, filled - first)
         previous, error = error, problem.error(estimate)
         converged = count > learning and scaling.length(filled - before) <= enough
@@ -70,29 +65,26 @@ def _until_settled(
         before = filled
         if problem.report(estimate, error) or converged:
             break
-    return Fit(estimate=estimate, error=error, converged=converged, smoothness=math.inf)
+    return Fit(
+        model="smoothing", estimate=estimate, error=error, converged=converged, smoothness=math.inf
+    )
 
 
 def alone(problem: Problem, guess: Tensor | None = None) -> Fit:
     """The least curvature that agrees with the known entries."""
     before = problem.progress.n_iter
-    fit = _until_settled(problem, Smoother(problem.ordered_axes), bends=True, guess=guess)
+    fit = _until_settled(problem, guess)
     start = fit.estimate if problem.progress.n_iter - before <= _QUICK else None
     return replace(fit, again=lambda whole: alone(whole, start))
 
 
-def straight_across(problem: Problem, axes: Collection[int]) -> Fit:
-    """Lost slices by linear interpolation along their own axes."""
-    fit = _until_settled(problem, Smoother(dict.fromkeys(axes, 1.0)), bends=False)
-    return replace(fit, again=lambda whole: straight_across(whole, axes))
-
-
 def mean_of(problem: Problem, fits: Sequence[Fit]) -> Fit:
-    """In a wide hole, models err in different ways, and their mean often beats each of them."""
+    """Where models err in different ways, their mean often beats each of them."""
     estimate = sum(fit.estimate for fit in fits) / len(fits)
     refits = [fit.again for fit in fits if fit.again is not None]
     return replace(
         fits[0],
+        model=" and ".join(f"{fit.model}" for fit in fits),
         estimate=estimate,
         error=problem.error(estimate),
         converged=all(fit.converged for fit in fits),
@@ -105,7 +97,8 @@ def _relaxed(problem: Problem, base: Fit, strength: float) -> Fit:
     smoother = Smoother(problem.ordered_axes).adapted_to(first)
     change = smoother.relax(first, first, gaps, strength, STEPS_PER_ROUND) - first
     estimate = _backend.add_at(filled, box, change)
-    fit = base.revised(problem, estimate, lambda whole, refit: _relaxed(whole, refit, strength))
+    stage = partial(_relaxed, strength=strength)
+    fit = base.revised(problem, f"{base.model}, smoothed", estimate, stage)
     return replace(fit, smoothness=max(strength, base.smoothness))
 
 

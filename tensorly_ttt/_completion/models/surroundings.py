@@ -64,4 +64,6 @@ def refitted(problem: Problem, base: Fit, in_holes: np.ndarray) -> Fit:
         )
         change = _most_likely(tubes[hole], gaps[hole], tubes[ring]) - tubes[hole]
         tubes = _backend.add_at(tubes, (hole,), change)
-    return base.revised(problem, tl.reshape(tubes, shape), partial(refitted, in_holes=in_holes))
+    return base.revised(
+        problem, "surroundings", tl.reshape(tubes, shape), partial(refitted, in_holes=in_holes)
+    )

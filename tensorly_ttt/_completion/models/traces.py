@@ -21,20 +21,15 @@ import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
-from ..._decomposition.filling import real_like, taken
+from ..._decomposition.filling import taken
 from ..._folding import Folding
 from ..._numerics import linalg
 from ..._numerics.threads import parallel_map, spans
-from ..._slices.trains import pad
 from ..._tensors import train_of
-from ..._transforms import Fourier
 from ..problem import Fit, Problem
+from . import spectra
 from .projection import Model, projected
 
-_SHORTEST, _FEWEST_TRACES = 16, 24  # with less, there is no signal to delay, or no grid to fold
-# Spectra and frames differ mostly in their level, and traces do not. A tube's mean may explain
-# this share of how the tubes differ.
-_MOST_IN_LEVELS = 0.3
 _SHORTEST_SPLIT = 6  # a shorter axis has no two digits that are worth a mode each
 _FINE_DIGIT = (0.6, 1.3)  # its size is in this range, times the square root of the axis
 _LEAST_WINDOWS = 4  # in a trace that is not this many windows long, they separate few arrivals
@@ -80,22 +75,11 @@ _SETTINGS = (
 )
 
 
-def suits(problem: Problem) -> bool:
-    """Whether the tubes look like traces. It takes a few passes over the data."""
-    *grid, length = problem.values.shape
-    if length < _SHORTEST or math.prod(grid) < _FEWEST_TRACES:
-        return False
-    tubes, known = (tl.reshape(x, (-1, length)) for x in (problem.with_means(), problem.known))
-    differences = (tubes - tl.mean(tubes, axis=0)) * known
-    levels = tl.mean(differences, axis=1)[:, None] * known
-    return _backend.sum_of_squares(levels) < _MOST_IN_LEVELS * _backend.sum_of_squares(differences)
-
-
 def fit(problem: Problem) -> Fit:
     """A short trial of each setting. The best goes on for as long as it improves."""
     *grid, length = problem.values.shape
-    mean = tl.sum(problem.values) / problem.n_known
-    variance, has_bonds = problem.misfit(mean) or 1.0, sum(size > 1 for size in grid) > 1
+    mean, variance = problem.mean, problem.deviation**2 or 1.0
+    has_bonds = sum(size > 1 for size in grid) > 1
     rounds = np.clip(round(_TRIAL * linalg.size(problem.values) / problem.n_known), *_TRIAL_LIMITS)
 
     def start(setting: Setting) -> State:
@@ -139,6 +123,7 @@ def _as_fit(problem: Problem, estimate: Tensor) -> Fit:
     """Its train keeps what stands out of the misfit, with the axes as they are."""
     model = Model(Folding.with_tube(tuple(estimate.shape), estimate.ndim - 1), "fft", None)
     return Fit(
+        model="Fourier trains",
         estimate=estimate,
         error=problem.error(estimate),
         converged=True,
@@ -166,7 +151,10 @@ class State:
             return self
         (in_digits, window, caution, *_), grid = self.setting, tuple(self.estimate.shape[:-1])
         traces = _backend.as_single((problem.filled(self.estimate) - self.mean) / self.deviation)
-        data, recorded = _slices_of(traces, window), tl.sum(problem.known, axis=len(grid)) > 0
+        data, recorded = (
+            spectra.slices_of(traces, window),
+            tl.sum(problem.known, axis=len(grid)) > 0,
+        )
         foldings = [
             [_shuffle(grid, in_digits, problem.generator) for _ in range(n_foldings)]
             for _ in range(_STEPS)
@@ -174,47 +162,10 @@ class State:
         start = 0 * data if self.slices is None else self.slices
         warm = self.setting._replace(caution=caution * (1 + _EXCESS * _COOLING**self.rounds))
         slices, average = _improved(data, start, recorded, foldings, warm, faint)
-        traces = _backend.in_precision_of(_traces_of(average, window, traces), self.estimate)
+        traces = _backend.in_precision_of(spectra.traces_of(average, window, traces), self.estimate)
         estimate = traces * self.deviation + self.mean
         problem.report(estimate, error := problem.error(estimate))
         return replace(self, estimate=estimate, slices=slices, error=error, rounds=self.rounds + 1)
-
-
-# From traces to slices, and back
-
-
-def _taper(window: int, like: Tensor) -> Tensor:
-    """Where two sine windows overlap by half, their squares add up to 1."""
-    return _backend.constant(np.sin(np.pi * (np.arange(window) + 0.5) / window), like)
-
-
-def _slices_of(traces: Tensor, window: int | None) -> Tensor:
-    """The Fourier slices ``(frequencies, windows, places)``."""
-    pieces = tl.reshape(traces, (1, -1, traces.shape[-1]))
-    if window:
-        half = window // 2
-        padded = pad(pieces, 2, half, half + -traces.shape[-1] % half)
-        halves = tl.transpose(tl.reshape(padded, (pieces.shape[1], -1, half)), (1, 0, 2))
-        pieces = tl.concatenate([halves[:-1], halves[1:]], axis=2) * _taper(window, traces)
-    stacks = Fourier(pieces.shape[2], _backend.is_complex(traces)).forward(pieces)
-    return tl.concatenate([_backend.as_complex(stack) for stack in stacks])
-
-
-def _traces_of(slices: Tensor, window: int | None, like: Tensor) -> Tensor:
-    """Undo `_slices_of`, for traces of the shape of `like`."""
-    transform = Fourier(window or like.shape[-1], _backend.is_complex(like))
-    count = len(transform.groups[0])  # for real traces, these slices are real
-    stacks = [real_like(slices[:count], like), slices[count:]]
-    pieces = transform.inverse(stacks[: len(transform.groups)])
-    if window:
-        pieces = pieces * _taper(window, pieces)
-        halves = pieces[1:, :, : window // 2] + pieces[:-1, :, window // 2 :]
-        joined = tl.reshape(tl.transpose(halves, (1, 0, 2)), (pieces.shape[1], -1))
-        pieces = joined[:, : like.shape[-1]]
-    return tl.reshape(pieces, like.shape)
-
-
-# The iteration on the slices
 
 
 class Shuffle(NamedTuple):
@@ -256,8 +207,7 @@ def _improved(
     shape, recorded = data.shape, tl.reshape(recorded, (-1,))
     data, model = (tl.reshape(x, (-1, len(recorded))) for x in (data, model))
     energies = _backend.to_host(_backend.squared_norms(data * recorded))
-    rising = np.argsort(energies)
-    kept = rising[np.cumsum(energies[rising], dtype=float) >= faint * energies.sum()]
+    kept = spectra.loud_rows(data * recorded, faint)
 
     def iterated(batch: np.ndarray) -> tuple[Tensor, Tensor]:
         wanted, now = taken(data, batch, 0), taken(model, batch, 0)
@@ -275,8 +225,8 @@ def _improved(
 
     batches = [kept[span] for span in spans(len(kept), math.ceil(len(kept) / _BATCHES))][::-1]
     results = zip(*parallel_map(iterated, batches, linalg.size(data)), strict=True)
-    where = (_backend.indices(np.concatenate(batches), data),)
-    return [tl.reshape(_backend.add_at(0 * data, where, tl.concatenate(x)), shape) for x in results]
+    order = np.concatenate(batches)
+    return [tl.reshape(spectra.placed(tl.concatenate(x), order, data), shape) for x in results]
 
 
 def _shrunk(slices: Tensor, shuffle: Shuffle, variances: np.ndarray) -> Tensor:

@@ -87,6 +87,7 @@ def _converged(problem: Problem, model: TubeModel) -> Fit:
         if problem.report(estimate, error) or converged:
             break
     return Fit(
+        model="learned basis",
         estimate=best.dense(),
         error=least,
         converged=converged,

@@ -98,7 +98,9 @@ def test_land_is_warned_of_and_where_mends_the_validation_error():
     rough = waves()[..., :1] + 0.3 * gaussian((28, 28, 1))
     x, sea = rough * np.linspace(1, 2, 8) + 0.03 * gaussian((28, 28, 8), seed=1), islands()
     mask = observed(x.shape, 0.8) & sea
-    with pytest.warns(UserWarning, match=r"no data at all along axis 2.*where=.*--keep-empty"):
+    with pytest.warns(
+        ttt.AccuracyWarning, match=r"no data at all along axis 2.*where=.*--keep-empty"
+    ):
         misled = complete(x, mask)
     out = complete(x, mask, where=sea)
     truth = error(x[sea & ~mask], out.tensor[sea & ~mask])
@@ -149,7 +151,7 @@ def test_an_exact_train_keeps_a_bound_only_if_its_gaps_do(peak):
 @pytest.mark.parametrize("offset", [0, 288])
 def test_a_fill_that_is_no_better_than_a_constant_is_warned_of(offset):
     noise = offset + gaussian((16, 16, 3))
-    with pytest.warns(UserWarning, match="hardly better than a constant") as caught:
+    with pytest.warns(ttt.AccuracyWarning, match="hardly better than a constant") as caught:
         out = complete(noise, observed(noise.shape))
     fill, constant = re.findall(r"(?:is|give) (\d[\d.]*\d|\d)", str(caught[0].message))
     assert float(fill) == pytest.approx(out.validation_error, rel=0.01)

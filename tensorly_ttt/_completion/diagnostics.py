@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import warn
+from .._errors import AccuracyWarning
 from .gaps import Kind
 from .problem import Problem
 
@@ -32,19 +33,33 @@ def _overall(scores: Sequence[Score]) -> list[float]:
     return list(np.average(errors, axis=0, weights=[each.kind.entries for each in scores]))
 
 
-def warn_of_unjudged(kinds: Sequence[Kind], rounds: Sequence[Sequence[Kind]]) -> None:
-    judged = {id(kind) for each in rounds for kind in each}
-    total = sum(kind.entries for kind in kinds)
-    doubtful = [
-        kind
-        for kind in kinds
-        if id(kind) not in judged or (kind.is_rare and kind.entries > _NEGLIGIBLE * total)
-    ]
-    if doubtful:
-        warn(
-            f"The held-back entries cannot speak for {' or '.join(map(str, doubtful))}: the error "
-            "in those gaps may be far from validation_error. Look at them before you rely on them."
-        )
+def _matters(kind: Kind, kinds: Sequence[Kind]) -> bool:
+    return kind.entries > _NEGLIGIBLE * sum(each.entries for each in kinds)
+
+
+def _warn_of(kinds: Sequence[Kind], consequence: str) -> None:
+    warn(
+        f"The held-back entries cannot speak for {' or '.join(map(str, kinds))}: {consequence}. "
+        "Look at those gaps before you rely on them.",
+        AccuracyWarning,
+    )
+
+
+def has_estimate(kinds: Sequence[Kind], scores: Sequence[Score]) -> bool:
+    """Whether entries were held back in the pattern of all the gaps. If not, it warns."""
+    judged = [each.kind for each in scores]
+    missed = [kind for kind in kinds if kind not in judged and _matters(kind, kinds)]
+    if missed:
+        _warn_of(missed, "none could be held back in that pattern, so there is no validation_error")
+    return not missed
+
+
+def warn_of_rare_gaps(problem: Problem, scores: Sequence[Score]) -> None:
+    """One hole says little about another, unless the model is exact."""
+    kinds = [each.kind for each in scores]
+    inexact = [each.kind for each in scores if not problem.is_exact(each.of_fill)]
+    if rare := [kind for kind in inexact if kind.is_rare and _matters(kind, kinds)]:
+        _warn_of(rare, "they are so few that their error may be far from validation_error")
 
 
 def warn_of_empty_regions(problem: Problem, scores: Sequence[Score]) -> None:
@@ -69,18 +84,22 @@ def warn_of_empty_regions(problem: Problem, scores: Sequence[Score]) -> None:
             f"{axis}. They were filled, and they raise validation_error to {overall:.3g}, from "
             f"{elsewhere:.3g} in the other gaps. If they should stay empty, as land does in a map "
             f"of the sea, pass where=observed.any(axis={axis}, keepdims=True), or --keep-empty on "
-            "the command line."
+            "the command line.",
+            AccuracyWarning,
         )
 
 
-def warn_if_no_better_than_constant(problem: Problem, scores: Sequence[Score]) -> None:
+def warn_if_no_better_than_constant(
+    problem: Problem, scores: Sequence[Score], error: float
+) -> None:
     """The relative error alone would not tell: in kelvin, even a constant's is small."""
     of_fill, of_constant = _overall(scores)
     if of_fill > _HARDLY_BETTER**2 * of_constant and not problem.is_exact(of_constant):
         warn(
             "The fill is hardly better than a constant, if at all: validation_error is "
-            f"{problem.relative(of_fill):.3g}, and the mean of the observed entries would give "
+            f"{problem.relative(error):.3g}, and the mean of the observed entries would give "
             f"{problem.relative(of_constant):.3g}. Do not rely on it. Check that bands, frames or "
             "time are the last axis and that no fill value counts as data, leave rank and "
-            "smoothness to be chosen, or observe more entries."
+            "smoothness to be chosen, or observe more entries.",
+            AccuracyWarning,
         )
