@@ -232,6 +232,16 @@ def test_jumps_and_failed_runs_are_fitted_or_admitted(fault, start):
     assert not info["converged"] or error(x, train) < 2 * info["validation_error"]
 
 
+@pytest.mark.parametrize("start", [2, 3, 4])
+def test_failed_runs_end_the_search_with_a_warning(start):
+    x = dense(wave, (12, 12, 12, 12, 6))
+    x[np.random.default_rng(start).random(x.shape[:-1]) < 0.005] = 0
+    with pytest.warns(ttt.AccuracyWarning, match="failed runs"):
+        _, info = cross(x, rel_error=1e-3, random_state=start, return_info=True)
+    assert not info["converged"]
+    assert info["n_evaluations"] < 12**4
+
+
 def test_one_paid_run_that_contradicts_the_train_is_not_ignored():
     def spoilt(indices):  # a single run of the first sweep fails
         tubes = wave(indices)

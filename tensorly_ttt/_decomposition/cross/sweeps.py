@@ -136,7 +136,8 @@ class Search:
             if (self.error.cautious if self.has_failed_test else self.error.guarded) <= self.goal:
                 if self._passes_test():
                     return End.REACHED
-                if self.refutations > _MAX_REFUTATIONS:
+                # Single tubes that stand out would have to be found one by one, all over the grid.
+                if self.refutations > (0 if self.sample.has_outliers else _MAX_REFUTATIONS):
                     return End.STALL
                 points, heads, tails = self._sides(n)
             if n < len(self.order) - 1:

@@ -181,7 +181,9 @@ class Validation:
         count = max(self._test_size, _TEST_SHARE * n_used)
         if on_sample.likely <= goal:  # to confirm a failure takes no more
             wanted = min(_DETECTION_SIZE, _DETECTION_FACTOR / goal)
-            count = max(count, _DETECTION_SIZE if self.has_outliers else wanted - n_used)
+            count = max(count, wanted - n_used)
+            if self.has_outliers:  # if the search met one, as many fresh tubes meet its like
+                count = max(count, _DETECTION_SIZE, n_used)
         indices = self._draw(int(count))
         if not self._runs.can_afford(indices):
             affordable = int(self._runs.limit) - self._runs.count
