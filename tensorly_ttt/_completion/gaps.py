@@ -84,7 +84,7 @@ class Kind:
     @functools.cached_property
     def is_clustered(self) -> bool:
         """Holes, runs, and blocks of slices."""
-        is_large = self.is_slices or np.count_nonzero(self.where) >= FEWEST_PLACES
+        is_large = self.is_slices or int(self.where.sum()) >= FEWEST_PLACES
         return self.is_wide or (is_large and not self.is_regular and _is_clustered(self.where))
 
     @property

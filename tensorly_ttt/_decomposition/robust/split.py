@@ -140,7 +140,14 @@ def _checked(
         message = f"The fit had not settled after {n_iter_max} rounds. Raise n_iter_max."
         _checks.warn(message, ConvergenceWarning)
     share = math.sqrt(_backend.sum_of_squares(spikes) / (_backend.sum_of_squares(data) or 1))
-    if share > _HARMLESS and (
+    is_noise = split.noise**2 > _backend.sum_of_squares(fit.dense * problem.known)
+    if share > _HARMLESS and is_noise and not problem.count_unit:  # small counts are mostly noise
+        _checks.warn(
+            "The train explains less of the data than is left as dense noise, so the outliers may "
+            "be no more than the tails of that. Check that time or bands are the last axis.",
+            AccuracyWarning,
+        )
+    elif share > _HARMLESS and (
         plain.come_in_runs(spikes) or plain.is_simpler(data, spikes, split.noise, split.transform)
     ):
         _checks.warn(
