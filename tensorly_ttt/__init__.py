@@ -1,10 +1,13 @@
 """The tubal tensor train for TensorLy: a tensor train whose cores are joined by the t-product."""
 
-from . import _old_pickles, _pickles, _plugin, io, metrics
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from . import metrics
+from ._common.errors import AccuracyWarning, ConvergenceWarning
 from ._compare.compare import Comparison, ComparisonRow, compare
 from ._completion.complete import Completion, complete
-from ._compression.compress import compress
-from ._compression.compressed import CompressedArray
+from ._data.dataset import Dataset as _Dataset
 from ._decomposition import (
     TATCU,
     TubalPCA,
@@ -17,9 +20,11 @@ from ._decomposition import (
     tubal_tensor_train,
     tubal_tensor_train_cross,
 )
-from ._errors import AccuracyWarning, ConvergenceWarning
 from ._folding import Folding
-from ._pickles import unpickle
+from ._hooks import old_modules as _old_modules
+from ._hooks import pickles as _pickles
+from ._hooks import plugin as _plugin
+from ._hooks.pickles import unpickle
 from ._tenalg import (
     t_identity,
     t_inverse,
@@ -39,7 +44,6 @@ from ._tensors.random import random_ttt
 from ._tensors.ranks import validate_ttt_rank
 from ._tensors.ring import TubalTRTensor
 from ._tensors.train import TTTensor, convolve, inner, ttt_to_tensor
-from .io import load, save
 
 __version__ = "0.2.0"
 
@@ -90,7 +94,33 @@ __all__ = [
     "validate_ttt_rank",
 ]
 
-_pickles.register_all({name: globals()[name] for name in __all__} | {"io.Dataset": io.Dataset})
-_old_pickles.register()
+# The file tools are half of the code, so each name of theirs loads its module on first use.
+_FILE_TOOLS = {
+    "CompressedArray": "._files.compression.compressed",
+    "compress": "._files.compression.compress",
+    "io": ".io",
+    "load": "._files.saved",
+    "save": "._files.saved",
+}
+
+if _TYPE_CHECKING:
+    from . import io
+    from ._files.compression.compress import compress
+    from ._files.compression.compressed import CompressedArray
+    from ._files.saved import load, save
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _FILE_TOOLS:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _import_module(_FILE_TOOLS[name], __name__)
+        return globals().setdefault(name, module if name == "io" else getattr(module, name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_FILE_TOOLS})
+
+
+_pickles.register_all({name: globals().get(name) for name in __all__} | {"io.Dataset": _Dataset})
+_old_modules.register()
 _plugin.register_with_tensorly()
 _pytrees.register_with_jax()

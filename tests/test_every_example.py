@@ -13,7 +13,7 @@ import tensorly.datasets
 from reference import error
 
 import tensorly_ttt as ttt
-from tensorly_ttt._cli.examples import EXAMPLES
+from tensorly_ttt._files.cli.examples import EXAMPLES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("doc/*.rst"))]

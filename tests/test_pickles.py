@@ -69,7 +69,7 @@ def test_a_pickle_imports_the_package_itself():
 
 
 @pytest.mark.backends("pytorch")
-@pytest.mark.parametrize("release", ["ba2bd21", "3f9cf9c"])
+@pytest.mark.parametrize("release", ["ba2bd21", "3f9cf9c", "b0bd7ca"])
 def test_what_torch_saved_loads(backend, release):
     saved = pytest.importorskip("torch").load(DATA / release / "trains.pt", weights_only=False)
     for name, expected in np.load(DATA / release / "trains.npz").items():
@@ -89,6 +89,14 @@ def test_torch_loads_a_train_as_weights_with_its_dtype_and_gradients(backend, py
         loaded = torch.load("train.pt", weights_only=True)
     assert [core.requires_grad for core in loaded] == [True, False]
     assert torch.equal(loaded.to_tensor(), train.to_tensor())
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "expected"),
+    [("_compression.compress", "compress", "compress"), ("io._saved", "load", "load")],
+)
+def test_a_function_that_a_release_pickled_by_its_module_loads(module, name, expected):
+    assert pickle.loads(f"ctensorly_ttt.{module}\n{name}\n.".encode()) is getattr(ttt, expected)
 
 
 class Labelled(ttt.TTTensor):

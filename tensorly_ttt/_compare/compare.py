@@ -12,21 +12,25 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
-from .. import _backend, _checks, _progress
+from .. import _backend
 from .._backend import Tensor
-from .._compression.compress import check_transform_name
-from .._compression.estimate import Choice
-from .._compression.fewest_numbers import best_train, count_numbers
-from .._compression.inputs import Input, checked_array
-from .._compression.search import choose
-from .._compression.whole_axes import rivals
-from .._errors import UnreachableTargetError
+from .._common import checks, progress
+from .._common.errors import UnreachableTargetError
+from .._common.targets import ErrorTarget, SizeTarget, TradeOff
+from .._common.types import AnyTransform, AutoTransform, Data
 from .._folding import AutoFolding, Folding, check_folding
+from .._folding.estimate import Choice
+from .._folding.fitting import (
+    Original,
+    best_train,
+    checked_array,
+    count_numbers,
+)
+from .._folding.search import check_transform_name, choose
+from .._folding.whole_axes import rivals
 from .._numerics import linalg, scaling
 from .._numerics.threads import Item, Result, parallel_map
-from .._targets import ErrorTarget, SizeTarget, TradeOff
 from .._transforms import resolve_transform
-from .._types import AnyTransform, AutoTransform, Data
 from .methods import METHODS, Lineup
 
 Method: TypeAlias = Literal[
@@ -120,7 +124,7 @@ class Comparison:
     def plot(self, ax: Any = None) -> Any:
         """Plot size against error on Matplotlib axes, and return them. Needs the "plot" extra."""
         if ax is None:
-            ax = _checks.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+            ax = checks.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         for row, marker in zip(self.rows, "*oDPXs^v<" * len(self.rows), strict=False):
             if row.n_params:
                 label = _label(row) + ("" if row.reached else " (missed)")
@@ -170,7 +174,7 @@ def compare(
     -------
     Comparison
     """
-    with _progress.patient_bar("compare", shown=verbose) as bar:
+    with progress.patient_bar("compare", shown=verbose) as bar:
         return tabulate(
             array, rel_error, n_params, methods, lambda _: bar.update(), folding, transform
         )
@@ -190,15 +194,15 @@ def tabulate(
     if _backend.is_chunked(array):
         raise TypeError("compare works in memory. Pass a part of the array: array[...].compute().")
     data = scaling.normalise(_backend.contiguous(checked_array(array)))[0]
-    _checks.check_one_target(
+    checks.check_one_target(
         "rel_error=0.05 or n_params=10_000", rel_error=rel_error, n_params=n_params
     )
     target: TradeOff
     if n_params is None:
-        target = ErrorTarget(_checks.check_rel_error(rel_error))
+        target = ErrorTarget(checks.check_rel_error(rel_error))
         limit = f"relative error {target.rel_error:g}"
     else:
-        target = SizeTarget(_checks.check_count("n_params", n_params))
+        target = SizeTarget(checks.check_count("n_params", n_params))
         limit = f"{n_params:,} numbers"
     given = check_folding(folding, data.shape)
     names = _checked_methods(methods, with_compress=given is None)
@@ -235,7 +239,7 @@ def _tubal_choice(
 ) -> Choice:
     """What `compress` would take with a tube. If it has rivals to weigh, only a real run tells."""
     if rivals(data, folding, transform):
-        source = Input(data, _backend.dtype_name(data))
+        source = Original(data)
         with suppress(UnreachableTargetError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # A miss is reported in its row.
             best = best_train(source, target, folding, transform, needs_tube=True)
@@ -255,7 +259,7 @@ def _checked_methods(methods: Any, *, with_compress: bool) -> list[str]:
     if methods is None:
         return [name for name in METHODS if with_compress or name != "compress"]
     names = [methods] if isinstance(methods, str) else list(methods)
-    return [_checks.check_choice("Each of methods", name, METHODS) for name in names or [""]]
+    return [checks.check_choice("Each of methods", name, METHODS) for name in names or [""]]
 
 
 def _row(lineup: Lineup, name: str) -> ComparisonRow:

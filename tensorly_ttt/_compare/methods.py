@@ -20,18 +20,21 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from .. import _backend
 from .._backend import Tensor
-from .._compression.compressed import CompressedArray
-from .._compression.estimate import Choice
-from .._compression.fewest_numbers import best_train, compress_as
-from .._compression.inputs import Input
+from .._common.targets import ErrorTarget, TradeOff
+from .._common.types import is_named
 from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
+from .._folding.estimate import Choice
+from .._folding.fitting import (
+    FoldedTrain,
+    Original,
+    best_train,
+    train_for,
+)
 from .._numerics import linalg, scaling
 from .._numerics.threads import Result
 from .._slices.truncation import UNLIMITED
-from .._targets import ErrorTarget, TradeOff
 from .._tensors import TubalCores, sliced_of
 from .._tensors.ranks import validate_ttt_rank
-from .._types import is_named
 from .proxy import Decompose, Proxy, n_params_of
 from .rank_search import Attempt, Ranks, RankSearch
 
@@ -188,16 +191,16 @@ class Lineup:
         return train.rank[1:-1]
 
     def _by_tatcu(self, choice: Choice) -> Finding:
-        return self._finding(lambda source: compress_as(source, choice, self.target))
+        return self._finding(lambda source: train_for(source, choice, self.target))
 
-    def _finding(self, run: Callable[[Input], CompressedArray]) -> Finding:
-        source = Input(self.array, _backend.dtype_name(self.array))
+    def _finding(self, run: Callable[[Original], FoldedTrain]) -> Finding:
+        source = Original(self.array)
         result, seconds = timed(lambda: run(source))
         train = result.decomposition
         note = f"ranks up to {train.rank}"
         if result.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
             note = f"own folding {train.shape}"
-        attempt = Attempt(result.rel_error, result.n_params)
+        attempt = Attempt(result.rel_error, train.n_params)
         return Finding(attempt, seconds, train.rank, note, train.tube_length)
 
     def _by_ranks(

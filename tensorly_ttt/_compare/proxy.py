@@ -14,9 +14,9 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
+from .._common.targets import ErrorTarget, TradeOff
 from .._numerics import linalg, scaling
 from .._numerics.reduced import Components
-from .._targets import ErrorTarget, TradeOff
 from .._tensors import TubalCores
 from .rank_search import Attempt, Ranks
 

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._common.targets import ErrorTarget, SizeTarget, TradeOff
 from .._numerics.threads import parallel_map
-from .._targets import ErrorTarget, SizeTarget, TradeOff
 
 Ranks: TypeAlias = tuple[int, ...]
 

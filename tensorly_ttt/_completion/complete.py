@@ -11,21 +11,22 @@ import numpy as np
 import tensorly as tl
 from tqdm.auto import tqdm
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
-from .._compression.layouts import Layout
+from .._common import checks
+from .._common.errors import ConvergenceWarning
+from .._common.progress import QUIET_SECONDS
+from .._common.types import AutoTransform, Data, RandomState, Rank, is_named
 from .._data.dataset import Dataset
 from .._data.fills import Fill, with_fills
 from .._decomposition.filling import observed_entries
-from .._errors import ConvergenceWarning
 from .._folding import AutoFolding, Folding, check_folding
+from .._folding.layouts import Layout
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
-from .._progress import QUIET_SECONDS
 from .._tensors import TTTensor, sliced_of, train_of
 from .._tensors.ranks import as_ranks, validate_ttt_rank
 from .._transforms import named_if_fourier
-from .._types import AutoTransform, Data, RandomState, Rank, is_named
 from .bounds import Bounds
 from .contest import Options
 from .curvature import ordered_axes
@@ -178,7 +179,7 @@ def complete(
     )
     wanted = None if where is None else _checked_where(where, original)
     values, exponent = scaling.normalise(original)
-    _checks.check_callback(callback)
+    checks.check_callback(callback)
     weight, axes = _checked_smoothness(smoothness), ordered_axes(values, known)
     transform = named_if_fourier(transform)
     models = _models(tuple(values.shape), axes, rank, model, folding, transform)
@@ -199,10 +200,10 @@ def complete(
     def tell(estimate: Tensor, error: float) -> bool:
         bar.set_postfix(error=f"{error:.4g}", refresh=False)
         bar.update()
-        return callback is not None and _checks.asks_to_stop(callback(shown(estimate), error))
+        return callback is not None and checks.asks_to_stop(callback(shown(estimate), error))
 
-    limits = _checks.check_count("n_iter_max", n_iter_max), _checks.check_number("tol", tol)
-    generator = _checks.random_generator(0 if random_state is None else random_state)
+    limits = checks.check_count("n_iter_max", n_iter_max), checks.check_number("tol", tol)
+    generator = checks.random_generator(0 if random_state is None else random_state)
     problem = Problem(values, known, axes, *limits, generator, progress := Progress(tell))
     options = Options(
         models,
@@ -220,7 +221,7 @@ def complete(
     if train is not None and exponent:
         train = train_of(sliced_of(train).rescaled(exponent))
     if not (fit.converged or progress.stopped):
-        _checks.warn(
+        checks.warn(
             f"Completion did not converge in n_iter_max={n_iter_max} iterations. Raise it, or tol.",
             ConvergenceWarning,
         )
@@ -255,9 +256,9 @@ def _checked_where(where: Any, tensor: Tensor) -> np.ndarray:
 
 def _checked_smoothness(smoothness: Any) -> float | None:
     if isinstance(smoothness, str):
-        _checks.check_choice("smoothness, if not a number,", smoothness, ("auto",))
+        checks.check_choice("smoothness, if not a number,", smoothness, ("auto",))
         return None
-    return math.inf if smoothness == math.inf else _checks.check_number("smoothness", smoothness)
+    return math.inf if smoothness == math.inf else checks.check_number("smoothness", smoothness)
 
 
 def _models(
@@ -273,7 +274,7 @@ def _models(
     given = check_folding(folding, shape)
     base = given or Folding.with_tube(shape, last if last > 1 else None)
     options: list[tuple[Folding, tuple[int, ...]]] = [(base, ())]
-    if _checks.check_choice("model", kind, ("ttt", "tsvd")) == "tsvd":
+    if checks.check_choice("model", kind, ("ttt", "tsvd")) == "tsvd":
         modes = [base.modes[0], sum(base.modes[1:-1], ()), base.modes[-1]]
         options = [(Folding(shape, base.split, modes, base.padded, base.order), ())]
     elif given is None and rank is None:  # also try tiles of the axes that have an order

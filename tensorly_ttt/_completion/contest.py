@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.types import is_named
 from .._folding import Folding
 from .._numerics import linalg
-from .._types import is_named
 from .gaps import Kind
 from .models import (
     common_rank,

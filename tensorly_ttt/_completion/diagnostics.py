@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import warn
-from .._errors import AccuracyWarning
+from .._common.checks import warn
+from .._common.errors import AccuracyWarning
 from .gaps import Kind
 from .problem import Problem
 

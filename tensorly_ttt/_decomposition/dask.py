@@ -20,7 +20,8 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import import_extra
+from .._common.checks import import_extra
+from .._common.types import AnyTransform, is_named
 from .._numerics import chunked, linalg, scaling
 from .._numerics.linalg import Spectrum
 from .._numerics.threads import spans
@@ -31,7 +32,6 @@ from .._slices.truncation import Route, Truncation
 from .._slices.tt_svd import peel
 from .._tensors.train import TTTensor
 from .._transforms import Learned, Transform, resolve_transform, tube_gram
-from .._types import AnyTransform, is_named
 
 _MAX_ROWS = 512  # merging more modes shrinks the remainder further, but the Gram pass grows
 _FAN_IN = 4  # a task adds up this many summaries, so that few are in memory at a time

@@ -10,13 +10,13 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
+from .._common.types import AnyTransform
 from .._slices.sources import Stacks, single_slices
 from .._slices.trains import Block
 from .._slices.truncation import UNLIMITED, NoiseFloor
 from .._slices.tt_svd import tt_svd
 from .._tensors import Sliced
 from .._transforms import fit_transform
-from .._types import AnyTransform
 
 
 def above_noise(

@@ -8,8 +8,8 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from .._backend import Tensor
+from .._common.types import Allocation, AnyTransform, IntRank, RandomState, Rank, Svd
 from .._tensors import TTTensor, TubalTRTensor
-from .._types import Allocation, AnyTransform, IntRank, RandomState, Rank, Svd
 from .cross.cross import tubal_tensor_train_cross
 from .cross.runs import Cache
 from .ring import tubal_tensor_ring

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
-from .._errors import UnreachableTargetError
-from .._targets import ErrorTarget, SizeTarget, Target
+from .._common import checks
+from .._common.errors import UnreachableTargetError
+from .._common.targets import ErrorTarget, SizeTarget, Target
 
 LOOSEST = 0.99  # the largest relative error to ask for; at 1, no train would be needed at all
 # Gaps take the values of ever finer trains, which have this many times the error of the target,
@@ -29,12 +30,12 @@ def observed_entries(tensor: Any, mask: Any) -> tuple[Tensor, Tensor]:
     tensor, unmasked = _backend.in_memory(tensor), None
     if np.ma.isMaskedArray(tensor):
         tensor, unmasked = tensor.data, ~np.ma.getmaskarray(tensor)
-    tensor = _backend.detach(_checks.check_tensor(tensor))
-    _checks.check_concrete(tensor, "A fit to observed entries")
+    tensor = _backend.detach(checks.check_tensor(tensor))
+    checks.check_concrete(tensor, "A fit to observed entries")
     known = tensor == tensor  # NaN differs from itself
     for each in (mask, unmasked):
         if each is not None:
-            known = known & _checks.check_mask(each, tensor)
+            known = known & checks.check_mask(each, tensor)
     if not tl.any(known):
         raise ValueError("The mask is empty: no entry is observed. In a mask, 1 means observed.")
     values = tl.where(known, tensor, tl.zeros_like(tensor))

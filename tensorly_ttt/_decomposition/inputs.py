@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 
 from .. import _backend
 from .._backend import Tensor
+from .._common.types import AnyTransform
 from .._numerics import scaling
 from .._slices.sources import Source, source_of
 from .._slices.trains import Cores
 from .._slices.truncation import Truncation
 from .._tensors.train import TTTensor
 from .._transforms import Transform, fit_transform
-from .._types import AnyTransform
 from .dask import ChunkedData
 
 

@@ -10,11 +10,12 @@ from typing import Any, Self
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
+from .._common.types import AnyTransform
 from .._numerics import linalg, scaling
 from .._transforms import fit_transform
-from .._types import AnyTransform
 from .estimators import _Estimator
 
 
@@ -60,7 +61,7 @@ class TubalPCA(_Estimator[Tensor]):
 
     def fit(self, X: Tensor, y: object = None) -> Self:
         """Learn the components from the samples `X`, and return the estimator. `y` is ignored."""
-        count = _checks.check_count("n_components", self.n_components)
+        count = checks.check_count("n_components", self.n_components)
         fitted = _fit(X, count, self.tube_transform)
         self.mean_, self.components_, self.explained_variance_ratio_ = fitted
         return self
@@ -91,9 +92,9 @@ class TubalPCA(_Estimator[Tensor]):
         if not hasattr(self, "components_"):
             unfitted = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", ValueError)
             raise unfitted("This TubalPCA is not fitted yet. Call fit first.")
-        data = _checks.check_tensor(data, min_ndim=0)
+        data = checks.check_tensor(data, min_ndim=0)
         if not _backend.is_abstract(data):
-            _checks.check_finite(float(tl.max(tl.abs(_backend.detach(data)))))
+            checks.check_finite(float(tl.max(tl.abs(_backend.detach(data)))))
         mean, components = (_backend.moved_to(x, data) for x in (self.mean_, self.components_))
         return data, mean, tl.reshape(components, (components.shape[0], -1))
 
@@ -109,7 +110,7 @@ def _check_each_has_shape(batch: Tensor, shape: tuple[int, ...], what: str) -> N
 @_backend.lending
 def _fit(data: Tensor, count: int, argument: AnyTransform) -> tuple[Tensor, Tensor, Tensor]:
     """The mean, the components, and their shares of the variance."""
-    samples = _backend.detach(_checks.check_tensor(data))
+    samples = _backend.detach(checks.check_tensor(data))
     if _backend.is_abstract(samples):
         raise ValueError("fit picks slices by the values of the data. Call it outside of jit.")
     samples, exponent = scaling.normalise(samples)

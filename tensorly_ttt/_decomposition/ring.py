@@ -7,8 +7,10 @@ from collections.abc import Sequence
 
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
+from .._common.types import AnyTransform, RandomState, Rank, Svd
 from .._numerics import scaling
 from .._slices.sources import Source, Stacks, source_of
 from .._slices.trains import Block, Cores
@@ -16,7 +18,6 @@ from .._slices.truncation import FixedRanks, Solver
 from .._slices.tt_svd import tt_svd
 from .._tensors import Sliced, TubalTRTensor, ring_of
 from .._tensors.ranks import as_ranks, as_share
-from .._types import AnyTransform, RandomState, Rank, Svd
 from .inputs import DenseData
 
 
@@ -76,9 +77,9 @@ def tubal_tensor_ring(
     >>> ttt.tubal_tensor_ring(x, [2, 3, 4, 2]).rank
     (2, 3, 4, 2)
     """
-    tensor = _checks.check_tensor(tensor)
+    tensor = checks.check_tensor(tensor)
     modes = tuple(tensor.shape[:-1])
-    mode = _checks.check_axis("mode", mode, len(modes))
+    mode = checks.check_axis("mode", mode, len(modes))
     if (share := as_share(rank)) is not None:
         rank = max(round(math.sqrt(share * math.prod(modes) / sum(modes))), 1)
     ranks = as_ranks(rank, len(modes) + 1)

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
+from .._common.targets import ErrorTarget, RankTarget, Target
+from .._common.types import AnyTransform, IntRank, RandomState, Rank, Svd
 from .._numerics import chunked
 from .._numerics.threads import own_threads
 from .._slices.trains import Block
 from .._slices.truncation import UNLIMITED, ErrorBudget, Solver, truncation_for
 from .._slices.tt_svd import tt_svd
-from .._targets import ErrorTarget, RankTarget, Target
 from .._tensors import Sliced, TTTensor, train_of
 from .._tensors.ranks import validate_max_rank, validate_ttt_rank
-from .._types import AnyTransform, IntRank, RandomState, Rank, Svd
 from .inputs import data_of
 
 
@@ -87,14 +88,14 @@ def tubal_tensor_train(
     """
     tensor = chunked.check_input(tensor)
     shape, like = tuple(tensor.shape), chunked.scalar_like(tensor)
-    _checks.check_one_target(rank_example(shape), rank=rank, rel_error=rel_error)
+    checks.check_one_target(rank_example(shape), rank=rank, rel_error=rel_error)
     solver, caps = Solver.of(svd, random_state), validate_max_rank(shape, max_rank)
     target: Target
     if rank is not None:
         target = RankTarget(validate_ttt_rank(shape, rank)[1:-1])
     else:
-        _checks.check_concrete(like, "rel_error")
-        rel_error = _checks.check_rel_error(rel_error)
+        checks.check_concrete(like, "rel_error")
+        rel_error = checks.check_rel_error(rel_error)
         target = ErrorTarget(rel_error).with_margin(like)
 
     # Dask has threads of its own.
@@ -111,8 +112,8 @@ def tubal_tensor_train(
         train = train_of(Sliced(blocks, data.transform, common_rank=True).rescaled(data.exponent))
     # The bound holds by construction, unless a cap or rounding got in the way. Then measure it.
     overspent = isinstance(truncation, ErrorBudget) and truncation.overspent
-    if rel_error is not None and (overspent or _checks.is_near_precision(rel_error, like)):
-        _checks.warn_if_missed(data.error_of(train), rel_error, max_rank)
+    if rel_error is not None and (overspent or checks.is_near_precision(rel_error, like)):
+        checks.warn_if_missed(data.error_of(train), rel_error, max_rank)
     if verbose:
         print(train)
     return train

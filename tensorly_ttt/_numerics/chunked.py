@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _backend
 from .._backend import Tensor, is_chunked
-from .._checks import check_shape, check_tensor, import_extra
+from .._common.checks import check_shape, check_tensor, import_extra
 
 _CHUNKS_ON_CLIENT = 4  # Dask advises room for several chunks, so this many are safe to hold
 _COPIES_IN_A_TASK = 4  # a task holds its block, and a few results of that size

@@ -10,7 +10,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_finite
+from .._common.checks import check_finite
 from .threads import parallel_map, spans
 
 Exponent: TypeAlias = Any  # a Python int, or a scalar tensor where values are abstract

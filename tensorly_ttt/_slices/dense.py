@@ -9,7 +9,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_fits_in_memory
+from .._common.checks import check_fits_in_memory
 from .._numerics import linalg
 from .._transforms import SHORT_TUBE, Ids, Transform
 from . import trains

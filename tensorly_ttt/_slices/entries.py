@@ -11,7 +11,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_fits_in_memory, is_integer
+from .._common.checks import check_fits_in_memory, is_integer
 from .._numerics import linalg
 from .._numerics.threads import spans
 from .._transforms import LONG_TUBE, Transform

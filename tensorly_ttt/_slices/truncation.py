@@ -15,12 +15,12 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_choice, random_generator
+from .._common.checks import check_choice, random_generator
+from .._common.targets import ErrorTarget, RankTarget, Target
+from .._common.types import RandomState, Svd
 from .._numerics import linalg
 from .._numerics.linalg import Spectrum
-from .._targets import ErrorTarget, RankTarget, Target
 from .._transforms import Ids, Transform
-from .._types import RandomState, Svd
 from .sources import Source
 
 Route: TypeAlias = Callable[[Tensor, int], Spectrum]

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
+from .._common.targets import ErrorTarget, RankTarget, Target
+from .._common.types import FixedTransform, RandomState, Svd
 from .._numerics import linalg, scaling
 from .._numerics.threads import parallel_map
 from .._slices.sources import Source, Stacks, source_of
 from .._slices.truncation import UNLIMITED, Solver, truncation_for
-from .._targets import ErrorTarget, RankTarget, Target
 from .._transforms import Invertible, Transform
-from .._types import FixedTransform, RandomState, Svd
 from .products import normalise_each, prepare, t_product, t_transpose
 
 _PRECISE = Solver("truncated_svd")
@@ -152,18 +153,18 @@ def t_svd(
     target: Target = RankTarget([UNLIMITED])
     is_delicate = False
     if rel_error is not None:
-        _checks.check_one_target("t_svd(x, rank=2)", rank=rank, rel_error=rel_error)
-        _checks.check_concrete(tensor, "rel_error")
-        in_slices = rel_error = _checks.check_rel_error(rel_error)
+        checks.check_one_target("t_svd(x, rank=2)", rank=rank, rel_error=rel_error)
+        checks.check_concrete(tensor, "rel_error")
+        in_slices = rel_error = checks.check_rel_error(rel_error)
         if isinstance(resolved, Invertible):
-            _checks.check_concrete(resolved.rows, "rel_error")
+            checks.check_concrete(resolved.rows, "rel_error")
             in_slices /= resolved.condition  # the most that a relative error grows on the way back
-        is_delicate = _checks.is_near_precision(in_slices, tensor)
+        is_delicate = checks.is_near_precision(in_slices, tensor)
         target = ErrorTarget(in_slices).with_margin(tensor)
         if is_batch or isinstance(resolved, Invertible):
             target, solver = RankTarget([_least_rank(scaled, resolved, target.share)]), _PRECISE
     elif rank is not None:
-        target = RankTarget([_checks.check_count("rank", rank)])
+        target = RankTarget([checks.check_count("rank", rank)])
 
     factors = _slice_svds(scaled, resolved, target, solver)
     u = resolved.inverse([left for left, _, _ in factors])
@@ -174,7 +175,7 @@ def t_svd(
     if rel_error is not None and is_delicate:
         rebuilt = t_product(u, s, t_transpose(v, transform=transform), transform=transform)
         members = (tl.reshape(each, (-1, *tensor.shape[-3:])) for each in (tensor, rebuilt))
-        _checks.warn_if_missed(max(map(scaling.relative_distance, *members)), rel_error, None)
+        checks.warn_if_missed(max(map(scaling.relative_distance, *members)), rel_error, None)
     return u, s, v
 
 
@@ -202,12 +203,12 @@ def tubal_rank(
     for a batch a NumPy array of shape ``(...)`` with the rank of each member.
     """
     (tensor,), resolved = prepare([tensor], transform)
-    _checks.check_concrete(tensor, "tubal_rank")
+    checks.check_concrete(tensor, "tubal_rank")
     default = max(tensor.shape[-3:]) * _backend.eps(tensor)
     if isinstance(resolved, Invertible):  # rounding errors of the tubes grow in the slices
-        _checks.check_concrete(resolved.rows, "tubal_rank")
+        checks.check_concrete(resolved.rows, "tubal_rank")
         default *= resolved.condition
-    tol = _checks.check_number("tol", default if tol is None else tol)
+    tol = checks.check_number("tol", default if tol is None else tol)
     groups = _singular_values(normalise_each(tensor)[0], resolved)
     values = np.concatenate([_backend.to_host(group) for group in groups])
     ranks = (values > tol * values.max(axis=(0, -1), keepdims=True)).sum(axis=-1).max(axis=0)

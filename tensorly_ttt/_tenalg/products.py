@@ -11,11 +11,11 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_count, check_finite, check_tensor
+from .._common.checks import check_count, check_finite, check_tensor
+from .._common.types import FixedTransform
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
 from .._transforms import SHORT_TUBE, Transform, algebra_transform
-from .._types import FixedTransform
 
 # From this many entries on, a t-product is shared among our threads. A smaller one would be over
 # before they had started, and is left to those of BLAS, which are always there. Those do all

@@ -9,8 +9,8 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
+from .._common.types import FixedTransform
 from .._numerics import linalg, scaling
-from .._types import FixedTransform
 from .products import check_square, normalise_each, prepare
 
 

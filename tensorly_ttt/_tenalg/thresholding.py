@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
+from .._common.types import FixedTransform
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads, parallel_map
-from .._types import FixedTransform
 from .products import normalise_each, prepare
 
 # The Gram route's error, as a share of a slice's norm, is at most about eps * norm / threshold.
@@ -26,7 +27,7 @@ def _checked_threshold(threshold: Any, tensor: Tensor) -> Any:
     batch = tuple(tensor.shape[:-3])
     shape = tuple(np.shape(threshold)) if batch else ()
     if not shape:
-        return _checks.check_differentiable_number("threshold", threshold, tensor)
+        return checks.check_differentiable_number("threshold", threshold, tensor)
     pairs = zip(shape[::-1], batch[::-1], strict=False)
     if len(shape) > len(batch) or any(ours not in (1, theirs) for ours, theirs in pairs):
         raise ValueError(
@@ -36,7 +37,7 @@ def _checked_threshold(threshold: Any, tensor: Tensor) -> Any:
     if not _backend.is_abstract(thresholds):
         values = _backend.to_host(_backend.detach(thresholds))
         for extreme in (values.min(), values.max()):
-            _checks.check_number("threshold", extreme.item())
+            checks.check_number("threshold", extreme.item())
     return thresholds[..., None]
 
 

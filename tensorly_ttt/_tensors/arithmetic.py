@@ -11,13 +11,13 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
+from .._common.targets import ErrorTarget
 from .._numerics import scaling
 from .._slices import trains
 from .._slices.sources import Stacks
 from .._slices.trains import Block, Cores
 from .._slices.truncation import ErrorBudget
 from .._slices.tt_svd import tt_svd
-from .._targets import ErrorTarget
 from .._transforms import Fourier, Ids, Transform, Unitary
 from . import magnitude
 from .sliced import Sliced

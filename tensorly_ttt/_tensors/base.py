@@ -12,12 +12,12 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_axis, check_tensor, dense_for_numpy
+from .._common.checks import check_axis, check_tensor, dense_for_numpy
+from .._common.types import FixedTransform
 from .._slices import trains
 from .._slices.entries import Indexer
 from .._slices.trains import Block
 from .._transforms import Ids, Transform, resolve_transform
-from .._types import FixedTransform
 from . import magnitude
 from .factors import OWN_OR_FFT, Factors, as_factors, carried_transform
 from .sliced import Sliced
@@ -301,7 +301,6 @@ def _core_index(index: Any) -> Any:
     return index
 
 
-@_backend.guarded
 @_backend.guarded
 def _checked(
     factors: list[Tensor],

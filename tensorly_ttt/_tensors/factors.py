@@ -10,8 +10,8 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
+from .._common.types import FixedTransform
 from .._transforms import Transform
-from .._types import FixedTransform
 
 
 class _Default(str):

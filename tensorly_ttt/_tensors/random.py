@@ -8,10 +8,11 @@ from typing import Any, Literal, overload
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
+from .._common.types import FixedTransform, RandomState, Rank
 from .._transforms import resolve_transform
-from .._types import FixedTransform, RandomState, Rank
 from .factors import Factors
 from .ranks import validate_ttt_rank
 from .train import TTTensor
@@ -68,7 +69,7 @@ def random_ttt(
         ``dtype``, ``device`` and so on, as for ``tensorly.tensor``. The default is float64.
     """
     ranks = validate_ttt_rank(shape, rank)
-    generator = _checks.random_generator(random_state)
+    generator = checks.random_generator(random_state)
     like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
     *modes, length = map(int, shape)
     resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(like))

@@ -8,10 +8,10 @@ import numbers
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .._checks import check_choice, check_shape, is_integer
+from .._common.checks import check_choice, check_shape, is_integer
+from .._common.types import IntRank, Rank, is_named
 from .._slices import trains
 from .._slices.truncation import UNLIMITED
-from .._types import IntRank, Rank, is_named
 
 _HIGHEST_LEVEL = 2**40  # more than any rank that fits in memory, and within what `bisect` indexes
 

@@ -6,7 +6,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_fits_in_memory
+from .._common.checks import check_fits_in_memory
 from .._slices import trains
 from .._slices.dense import to_dense
 from .._slices.trains import Block, Cores

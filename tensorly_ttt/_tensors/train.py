@@ -11,14 +11,15 @@ import numpy as np
 import tensorly as tl
 from tensorly.tt_tensor import TTTensor as TensorLyTT
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
+from .._common.targets import ErrorTarget
+from .._common.types import Axes, FixedTransform, IntRank
 from .._numerics import chunked
 from .._slices.dense import to_dense
 from .._slices.interpolation import interpolate
-from .._targets import ErrorTarget
 from .._transforms import resolve_transform
-from .._types import Axes, FixedTransform, IntRank
 from . import arithmetic, moments
 from .base import Stored, TubalCores, chain_of, sliced_of
 from .factors import OWN_OR_FFT, Factors, WatchedFactors, as_factors
@@ -103,7 +104,7 @@ class TTTensor(TubalCores):
 
         Cores before `center` are left-orthonormal, and those after it right-orthonormal.
         """
-        center = _checks.check_axis("center", center, len(self))
+        center = checks.check_axis("center", center, len(self))
         return train_of(arithmetic.orthogonalise(self._sliced(), center))
 
     @_backend.lending
@@ -119,20 +120,20 @@ class TTTensor(TubalCores):
         """
         if rel_error is None and max_rank is None:
             raise ValueError("Give rel_error, max_rank or both, as in t.round(rel_error=1e-6).")
-        bound = None if rel_error is None else _checks.check_rel_error(rel_error)
+        bound = None if rel_error is None else checks.check_rel_error(rel_error)
         sliced = self._sliced()
-        _checks.check_concrete(sliced.like, "round")
+        checks.check_concrete(sliced.like, "round")
         caps = validate_max_rank(self.shape, max_rank)
         rounded, error = arithmetic.round_to(sliced, ErrorTarget(bound or 0.0), caps)
         if bound is not None:
-            _checks.warn_if_missed(max(error, _backend.eps(sliced.like)), bound, max_rank)
+            checks.warn_if_missed(max(error, _backend.eps(sliced.like)), bound, max_rank)
         return train_of(rounded)
 
     @_backend.guarded
     def mode_dot(self, matrix: Tensor, mode: int) -> TTTensor:
         """Multiply a mode by a ``J x I`` matrix, or contract it with a vector."""
-        mode = _checks.check_axis("mode", mode, len(self.shape))
-        matrix = _checks.check_tensor(matrix, min_ndim=1)
+        mode = checks.check_axis("mode", mode, len(self.shape))
+        matrix = checks.check_tensor(matrix, min_ndim=1)
         if mode == len(self):
             raise ValueError(
                 "The last axis is the tube, which all cores share. Multiply it on t.to_tt()."
@@ -160,13 +161,13 @@ class TTTensor(TubalCores):
         """
         if from_numpy:
             return _for_numpy(self, "sum", axis, from_numpy)
-        return self._total(_checks.check_axes(axis, self.ndim), average=False)
+        return self._total(checks.check_axes(axis, self.ndim), average=False)
 
     def mean(self, axis: Axes = None, **from_numpy: Any) -> TTTensor | Tensor:
         """Return the mean over `axis`, in the form that `sum` gives."""
         if from_numpy:
             return _for_numpy(self, "mean", axis, from_numpy)
-        return self._total(_checks.check_axes(axis, self.ndim), average=True)
+        return self._total(checks.check_axes(axis, self.ndim), average=True)
 
     @_backend.lending
     def _total(self, axes: set[int], *, average: bool) -> TTTensor | Tensor:
@@ -182,7 +183,7 @@ class TTTensor(TubalCores):
         """
         if from_numpy:
             return _for_numpy(self, "var", axis, from_numpy)
-        axes, modes = _checks.check_axes(axis, self.ndim), tuple(range(len(self)))
+        axes, modes = checks.check_axes(axis, self.ndim), tuple(range(len(self)))
         if not axes.issuperset(modes):
             raise ValueError(
                 f"var needs all the modes, axis={modes}; got {axis!r}. The variance over fewer "
@@ -239,7 +240,7 @@ class TTTensor(TubalCores):
         transform : "fft", "dct" or matrix
             The transform of the result.
         """
-        cores = [_checks.check_tensor(core, min_ndim=0) for core in tt]
+        cores = [checks.check_tensor(core, min_ndim=0) for core in tt]
         if any(core.ndim != 3 for core in cores):
             shapes = [tuple(core.shape) for core in cores]
             raise ValueError(f"The cores of a TT have 3 axes; got shapes {shapes}.")
@@ -261,7 +262,7 @@ class TTTensor(TubalCores):
 
     def __radd__(self, start: int) -> TTTensor:
         """``sum([t, u])`` starts from 0."""
-        return self * 1.0 if _checks.is_integer(start) and start == 0 else NotImplemented
+        return self * 1.0 if checks.is_integer(start) and start == 0 else NotImplemented
 
     def __sub__(self, other: TTTensor) -> TTTensor:
         return self + -other if isinstance(other, TTTensor) else NotImplemented
@@ -381,7 +382,7 @@ def inner(first: TTTensor, second: TTTensor) -> Tensor:
     True
     """
     if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
-        _checks.check_not_tensorly(first, second)
+        checks.check_not_tensorly(first, second)
         raise TypeError("inner takes two TTTensor objects. For dense tensors, use tl.tenalg.inner.")
     return arithmetic.inner(*_operands(first, second))
 
@@ -400,7 +401,7 @@ def convolve(first: TTTensor, second: TTTensor) -> TTTensor:
     2
     """
     if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
-        _checks.check_not_tensorly(first, second)
+        checks.check_not_tensorly(first, second)
         raise TypeError("convolve takes two TTTensor objects. For dense tensors, use t_product.")
     return train_of(arithmetic.multiply(*_operands(first, second)))
 

@@ -10,8 +10,8 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
+from .._common.types import AnyTransform, is_named
 from .._numerics import scaling
-from .._types import AnyTransform, is_named
 from .base import Transform
 from .matrices import ROUNDING, Invertible, Learned, Scaled, Unitary, tube_gram
 from .waves import Cosine, Fourier

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
 from .._numerics import scaling
 
 
@@ -25,7 +26,7 @@ def with_bands_last(tensor: Tensor, band_axis: int | None) -> Tensor:
     """With None, all the data is one band."""
     if band_axis is None or (band_axis is DEFAULT_AXIS and tensor.ndim == 2):
         return tensor[..., None]
-    return tl.moveaxis(tensor, _checks.check_axis("band_axis", band_axis, tensor.ndim), -1)
+    return tl.moveaxis(tensor, checks.check_axis("band_axis", band_axis, tensor.ndim), -1)
 
 
 class Pair(NamedTuple):
@@ -55,13 +56,13 @@ class Pair(NamedTuple):
                 )
                 return peak
             data_range = np.iinfo(name).max - np.iinfo(name).min
-        data_range = _checks.check_number("data_range", data_range, positive=True)
+        data_range = checks.check_number("data_range", data_range, positive=True)
         return scaling.rescale(data_range, -self.exponent)
 
 
 def checked_pair(reference: Any, estimate: Any, real_for: str | None = None) -> Pair:
     """`real_for` is the name of a metric that refuses complex data."""
-    tensors = _backend.promote(*(_checks.check_tensor(each, 1) for each in (reference, estimate)))
+    tensors = _backend.promote(*(checks.check_tensor(each, 1) for each in (reference, estimate)))
     shapes = [tuple(tensor.shape) for tensor in tensors]
     if shapes[0] != shapes[1]:
         raise ValueError(

@@ -9,7 +9,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_number
+from .._common.checks import check_number
 from .._numerics import scaling
 from ._inputs import DEFAULT_AXIS, Pair, checked_pair, ratio_or, refuse_if
 

@@ -7,8 +7,9 @@ import math
 import numpy as np
 import tensorly as tl
 
-from .. import _backend, _checks
+from .. import _backend
 from .._backend import Tensor
+from .._common import checks
 from ._inputs import DEFAULT_AXIS, checked_pair, with_bands_last
 from ._pointwise import ergas, mpsnr, rmse, sam, sam_map
 from ._windowed import uiqi, uiqi_between_gaps
@@ -32,8 +33,8 @@ def hsi_report(
     pixels, an angle over its valid bands, and UIQI over the windows without a gap (NaN if none).
     """
     if mask is not None:
-        reference, estimate = (_checks.check_tensor(each, 1) for each in (reference, estimate))
-        valid = _checks.check_mask(mask, reference)
+        reference, estimate = (checks.check_tensor(each, 1) for each in (reference, estimate))
+        valid = checks.check_mask(mask, reference)
         if not tl.all(valid) and reference.shape == estimate.shape:
             return _masked_report(reference, estimate, valid, window, band_axis)
     return {
@@ -50,7 +51,7 @@ def _masked_report(
 ) -> dict[str, float]:
     if not tl.any(valid):
         raise ValueError("The mask is empty: no entry is valid. In a mask, 1 means valid.")
-    window = _checks.check_count("window", window, 2)
+    window = checks.check_count("window", window, 2)
     valid = valid & (tl.zeros_like(reference) == 0)  # this broadcasts it to the full shape
     x, y = (tl.where(valid, each, _backend.zeros((), each)) for each in (reference, estimate))
     total = float(rmse(x[valid], y[valid]))

@@ -10,7 +10,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._checks import check_count
+from .._common.checks import check_count
 from .._numerics import linalg
 from .._numerics.threads import parallel_map, spans
 from ._inputs import DEFAULT_AXIS, Pair, checked_pair, ratio_or

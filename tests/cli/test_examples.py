@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._cli import comparison, examples, main
+from tensorly_ttt._files.cli import comparison, examples, main
 
 
 def row(method, n_params):

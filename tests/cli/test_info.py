@@ -10,10 +10,10 @@ from reference import decaying, smooth_image
 from stream_cases import DATA, SAVED
 
 import tensorly_ttt as ttt
-from tensorly_ttt._cli import main
-from tensorly_ttt._codec.stream import Field, read_header, read_stream, write_stream
-from tensorly_ttt._codec.wire import Writer
 from tensorly_ttt._data.fills import Fill
+from tensorly_ttt._files.cli import main
+from tensorly_ttt._files.codec.stream import Field, read_header, read_stream, write_stream
+from tensorly_ttt._files.codec.wire import Writer
 
 X = smooth_image(12, 10, 6)
 
@@ -114,7 +114,8 @@ def test_a_masked_stream_of_a_huge_shape(info, version, varies, monkeypatch):
     contents = read_stream((DATA / "v3" / "cube.ttt").read_bytes())
     if version == 3:
         monkeypatch.setattr(
-            "tensorly_ttt._codec.stream._write_fill", lambda _, to: to.content.extend(fill.content)
+            "tensorly_ttt._files.codec.stream._write_fill",
+            lambda _, to: to.content.extend(fill.content),
         )
         huge = contents._replace(folding=ttt.Folding(shape), fills=[Fill(mask, np.nan)])
         content = write_stream(huge)

@@ -6,7 +6,7 @@ from reference import gaussian
 from scipy.ndimage import gaussian_filter
 
 import tensorly_ttt as ttt
-from tensorly_ttt._codec import contest, rates
+from tensorly_ttt._files.codec import contest, rates
 
 CANDIDATES = [[(0, 1, 2), ()], [(0, 1), (2,)], [(0, 2), (1,)], [(1, 2), (0,)]]
 

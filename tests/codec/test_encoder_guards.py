@@ -5,7 +5,7 @@ import pytest
 from reference import error, gaussian, smooth_image
 
 import tensorly_ttt as ttt
-from tensorly_ttt._codec import encoder, planning
+from tensorly_ttt._files.codec import encoder, planning
 
 CUBE = 100 * smooth_image(45, 38, 20) + gaussian((45, 38, 20))
 MEASURES = {

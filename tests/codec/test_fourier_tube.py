@@ -10,7 +10,7 @@ from reference import assert_close, error, gaussian, host, smooth_image
 from stream_cases import delayed
 
 import tensorly_ttt as ttt
-from tensorly_ttt._codec import encoder, slice_trains
+from tensorly_ttt._files.codec import encoder, slice_trains
 from tensorly_ttt._transforms import Fourier
 
 WAVES = delayed((10, 9, 11, 24))

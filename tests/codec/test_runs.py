@@ -6,7 +6,7 @@ from reference import gaussian
 from scipy.ndimage import gaussian_filter
 
 import tensorly_ttt as ttt
-from tensorly_ttt._codec import draft, payload, quantiser
+from tensorly_ttt._files.codec import draft, payload, quantiser
 from tensorly_ttt._numerics import reduced
 
 SHAPE = (11, 1, 14, 16)

@@ -6,8 +6,8 @@ import spec_decoder
 from stream_cases import DATA, SAVED
 
 import tensorly_ttt as ttt
-from tensorly_ttt._codec.integers import IntegerWriter
-from tensorly_ttt._codec.wire import Writer
+from tensorly_ttt._files.codec.integers import IntegerWriter
+from tensorly_ttt._files.codec.wire import Writer
 
 CODED = [name for name in SAVED if "numbers" not in name]  # whose payload is a file of version 1
 

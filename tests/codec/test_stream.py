@@ -12,9 +12,9 @@ from reference import assert_close, gaussian, host
 from stream_cases import CASES, CUBE, DATA, SAVED
 
 import tensorly_ttt as ttt
-from tensorly_ttt._codec import integers, sparsify
-from tensorly_ttt._codec.stream import Field, read_header, read_stream, write_stream
-from tensorly_ttt._codec.wire import Reader, Writer
+from tensorly_ttt._files.codec import integers, sparsify
+from tensorly_ttt._files.codec.stream import Field, read_header, read_stream, write_stream
+from tensorly_ttt._files.codec.wire import Reader, Writer
 
 # Version 3 has the payloads of version 2, so only what it adds is put through the slow tests.
 DISTINCT = [name for name in SAVED if "v2" in name] + ["v3/gaps", "v3/fourier_odd"]

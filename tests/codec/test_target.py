@@ -9,7 +9,7 @@ from reference import smooth_image
 from stream_cases import DATA
 
 import tensorly_ttt as ttt
-from tensorly_ttt._codec.target import recorded
+from tensorly_ttt._files.codec.target import recorded
 
 X = smooth_image(12, 10, 3)
 MASKED = np.where(X.min() < X, X, np.nan)

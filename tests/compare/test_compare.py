@@ -6,9 +6,9 @@ import tensorly as tl
 from reference import decaying, error, gaussian, smooth_image
 
 import tensorly_ttt as ttt
-from tensorly_ttt._cli import main
+from tensorly_ttt._common.targets import ErrorTarget
 from tensorly_ttt._compare import proxy
-from tensorly_ttt._targets import ErrorTarget
+from tensorly_ttt._files.cli import main
 
 IMAGE = smooth_image(61, 47) + 0.02 * gaussian((61, 47, 3))
 

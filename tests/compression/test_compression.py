@@ -74,7 +74,7 @@ def test_trimming_the_last_mode_of_a_large_array_changes_little(monkeypatch):
     x = smooth_image(32, 32, 40) + 0.01 * gaussian((32, 32, 40))
     options = {"rel_error": 0.01, "folding": ttt.Folding(x.shape, modes=[0, 1, 2, ()])}
     whole = ttt.compress(x, **options)
-    monkeypatch.setattr("tensorly_ttt._compression.fewest_numbers._LARGE", 0)
+    monkeypatch.setattr("tensorly_ttt._folding.fitting._LARGE", 0)
     trimmed = ttt.compress(x, **options)
     assert error(x, trimmed) <= 0.01
     assert trimmed.n_params <= 1.02 * whole.n_params

@@ -3,10 +3,10 @@ import pytest
 from reference import gaussian, smooth_image
 
 import tensorly_ttt as ttt
-from tensorly_ttt._compression import estimate
-from tensorly_ttt._compression.layouts import Layout
-from tensorly_ttt._compression.samples import Sample
-from tensorly_ttt._targets import ErrorTarget
+from tensorly_ttt._common.targets import ErrorTarget
+from tensorly_ttt._folding import estimate
+from tensorly_ttt._folding.layouts import Layout
+from tensorly_ttt._folding.samples import Sample
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e40])

@@ -11,7 +11,7 @@ from reference import error, gaussian, host, smooth_image
 
 import tensorly_ttt as ttt
 from tensorly_ttt import _backend
-from tensorly_ttt._data.casting import nearest, rounded
+from tensorly_ttt._files.values.casting import nearest, rounded
 
 CUBE = 100 * smooth_image(24, 20, 6) + gaussian((24, 20, 6))
 RAIN = np.maximum(CUBE - np.median(CUBE), 0).astype("f4")

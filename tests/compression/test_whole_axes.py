@@ -4,8 +4,8 @@ import tensorly as tl
 from reference import decaying, error, gaussian, smooth_image
 
 import tensorly_ttt as ttt
-from tensorly_ttt._compression import fewest_numbers
-from tensorly_ttt._compression.lower_bound import is_out_of_reach
+from tensorly_ttt._folding import fitting
+from tensorly_ttt._folding.lower_bound import is_out_of_reach
 
 
 def delayed(modes, length, dtype=float):
@@ -83,7 +83,7 @@ def test_compare_shows_the_fourier_train_where_it_wins():
 
 
 def test_a_rival_that_cannot_win_is_not_run(monkeypatch):
-    monkeypatch.setattr(fewest_numbers, "_as_tatcu_would", lambda *_: pytest.fail("It was run."))
+    monkeypatch.setattr(fitting, "_as_tatcu_would", lambda *_: pytest.fail("It was run."))
     x = smooth_image(24, 24, bands=70)
     assert error(x, ttt.compress(x, rel_error=0.02, verbose=False)) <= 0.02
 

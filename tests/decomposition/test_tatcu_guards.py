@@ -5,11 +5,11 @@ import pytest
 from reference import decaying, error, gaussian, host
 
 import tensorly_ttt as ttt
+from tensorly_ttt._common.targets import ErrorTarget
 from tensorly_ttt._decomposition.inputs import data_of
 from tensorly_ttt._decomposition.tatcu.gauss_newton import gauss_newton
 from tensorly_ttt._decomposition.tatcu.run import Run, Settings
 from tensorly_ttt._decomposition.tatcu.sweeps import BlockData
-from tensorly_ttt._targets import ErrorTarget
 from tensorly_ttt._tensors import sliced_of
 
 

@@ -9,8 +9,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import tensorly_ttt as ttt
-from tensorly_ttt._cli import main
-from tensorly_ttt._data.packing import Packing
+from tensorly_ttt._files.cli import main
+from tensorly_ttt._files.values.packing import Packing
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._cli import main
+from tensorly_ttt._files.cli import main
 
 pytest.importorskip("rasterio")
 
@@ -39,7 +39,7 @@ def test_the_same_kind_of_file_comes_back_within_the_bound(name, target):
     x, out = with_nan(before.array), "out" + WRITTEN_AS.get(suffix, suffix)
     bound = 0.1 * np.nanstd(x)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tensorly_ttt._cli.files.size_of", lambda _: 10**9)  # some are tiny
+        patch.setattr("tensorly_ttt._files.cli.files.size_of", lambda _: 10**9)  # some are tiny
         assert main(["compress", str(FILES / name), "a.ttt", target, str(bound)]) == 0
     assert main(["decompress", "a.ttt", out]) == 0
     after = ttt.io.read(out)

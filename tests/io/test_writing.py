@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._data.casting import unused_value
+from tensorly_ttt._files.values.casting import unused_value
 
 
 @pytest.mark.parametrize(

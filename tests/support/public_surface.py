@@ -10,7 +10,7 @@ import json
 import tensorly as tl
 
 import tensorly_ttt as ttt
-from tensorly_ttt import _cli
+from tensorly_ttt._files import cli
 
 OPERATORS = ["add", "sub", "neg", "mul", "rmul", "truediv", "len", "iter", "getitem", "array"]
 
@@ -36,7 +36,7 @@ def members(kind):
 
 
 def flags():
-    (commands,) = (a for a in _cli.parser()._actions if isinstance(a, argparse._SubParsersAction))
+    (commands,) = (a for a in cli.parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {
         f"tensorly-ttt {command} {flag}": [action.nargs, repr(action.default)]
         for command, parser in commands.choices.items()

@@ -18,6 +18,7 @@ import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
+from ..._common.targets import ErrorTarget
 from ..._decomposition.filling import smoothly_filled, taken
 from ..._folding import Folding
 from ..._numerics import linalg
@@ -27,7 +28,6 @@ from ..._slices.sources import Stacks, single_slices
 from ..._slices.trains import Block
 from ..._slices.truncation import UNLIMITED, truncation_for
 from ..._slices.tt_svd import tt_svd
-from ..._targets import ErrorTarget
 from ..._tensors import Sliced, TTTensor, train_of
 from ..._transforms import Learned, tube_gram
 from ..problem import LONGEST_TUBE, Fit, Problem

@@ -8,12 +8,12 @@ from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 
-from ... import _checks, _progress
-from ..._errors import AccuracyWarning, ConvergenceWarning
+from ..._common import checks, progress
+from ..._common.errors import AccuracyWarning, ConvergenceWarning
+from ..._common.types import AnyTransform, IntRank, RandomState, is_named
 from ..._tensors import TTTensor
 from ..._tensors.ranks import validate_max_rank
 from ..._transforms import resolve_transform
-from ..._types import AnyTransform, IntRank, RandomState, is_named
 from .runs import Cache, Runs
 from .sweeps import End, Search
 
@@ -125,27 +125,27 @@ def tubal_tensor_train_cross(
     (1, 1, 1, 1, 1, 1, 1)
     """
     runs = Runs(source, shape, max_evaluations, cache)
-    rel_error, caps = _checks.check_rel_error(rel_error), validate_max_rank(runs.shape, max_rank)
-    _checks.check_callback(callback)
+    rel_error, caps = checks.check_rel_error(rel_error), validate_max_rank(runs.shape, max_rank)
+    checks.check_callback(callback)
     if not is_named(transform, "pca"):  # a mistake must show before any run is paid for
         resolve_transform(transform, runs.shape[-1], is_complex=False)
     if cache is not None and random_state is None:
         random_state = 0
-    seed = list(_checks.random_generator(random_state).bytes(8))
+    seed = list(checks.random_generator(random_state).bytes(8))
 
     def run() -> _Outcome:
         search = Search(runs, transform, rel_error, caps, np.random.default_rng(seed))
         end = None
         while end is None:
-            if end := search.sweep(partial(_progress.announce, bar)):
+            if end := search.sweep(partial(progress.announce, bar)):
                 search.finish()
             if verbose:
                 print(f"sweep {search.n_sweeps}: {search.status}")
-            if callback and _checks.asks_to_stop(runs.as_caller(callback, *search.result())):
+            if callback and checks.asks_to_stop(runs.as_caller(callback, *search.result())):
                 end = end or End.CALLBACK
         return _Outcome(search, end, *search.result())
 
-    with _progress.patient_bar("cross", shown=not verbose) as bar:
+    with progress.patient_bar("cross", shown=not verbose) as bar:
         search, end, train, error = runs.beside_the_tubes(run)
 
     converged = error <= rel_error and search.is_tested and not search.is_thin
@@ -195,4 +195,4 @@ def _warn_of_miss(search: Search, end: End, error: float, max_rank: IntRank | No
             f"{above}: it has stopped falling. The source has noise of that size, failed runs, "
             "jumps or no low rank. Mend the source, or raise rel_error"
         )
-    _checks.warn(f"{message}.", category)
+    checks.warn(f"{message}.", category)

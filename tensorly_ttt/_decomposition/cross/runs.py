@@ -13,8 +13,9 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import tensorly as tl
 
-from ... import _backend, _checks
+from ... import _backend
 from ..._backend import Tensor
+from ..._common import checks
 from ..._tensors import TubalCores
 
 Cache: TypeAlias = MutableMapping[str, Any]
@@ -40,7 +41,7 @@ class Runs:
         if cache is not None and not isinstance(cache, MutableMapping):
             raise TypeError(f"cache must be a dict, or shelve.open(path); got {cache!r}.")
         self._function, self.shape = _function_and_shape(source, shape)
-        self.limit = math.inf if limit is None else _checks.check_count("max_evaluations", limit)
+        self.limit = math.inf if limit is None else checks.check_count("max_evaluations", limit)
         self.count = 0  # of the runs that were asked for; those found in the cache are free
         self.eps = float(np.finfo(np.float32).eps)  # that of the finest tubes so far
         self._cache = cache
@@ -252,14 +253,14 @@ def _function_and_shape(source: Any, shape: Any) -> tuple[Callable[..., Any], tu
                 "A function needs shape=(I1, ..., IN, T): the number of values of each parameter, "
                 "and then the length of the tube that a run returns."
             )
-        return source, _checks.check_shape(shape)
+        return source, checks.check_shape(shape)
     array = _backend.unwrapped(source)
     if not hasattr(array, "shape"):
         array = _backend.to_host(array)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"source must be a function, an array or a train; got {source!r}.")
-    own = _checks.check_shape(tuple(array.shape))
-    if shape is not None and _checks.check_shape(shape) != own:
+    own = checks.check_shape(tuple(array.shape))
+    if shape is not None and checks.check_shape(shape) != own:
         raise ValueError(f"The source has shape {own}, not {tuple(shape)}. Leave out shape.")
     return lambda indices: _read(array, tuple(indices.T)), own
 

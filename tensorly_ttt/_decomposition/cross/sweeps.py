@@ -13,15 +13,16 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from ... import _backend, _progress
+from ... import _backend
 from ..._backend import Tensor
+from ..._common import progress
+from ..._common.targets import ErrorTarget
+from ..._common.types import AnyTransform
 from ..._numerics import scaling
 from ..._numerics.threads import own_threads
 from ..._slices import trains
 from ..._slices.trains import Block, Cores
-from ..._targets import ErrorTarget
 from ..._tensors import Sliced, TTTensor, arithmetic, train_of
-from ..._types import AnyTransform
 from .pivots import choose_rows, column_space, interpolation, is_nonzero
 from .runs import Runs
 from .validation import TOLERANCE, Estimate, Validation, advance, partial_products
@@ -110,7 +111,7 @@ class Search:
         floor = self.runs.rounding_error
         return math.sqrt(self.rel_error**2 - floor**2) if floor < self.rel_error else floor
 
-    def sweep(self, tick: _progress.Tick) -> End | None:
+    def sweep(self, tick: progress.Tick) -> End | None:
         """Renew each core in turn, unless the search ends on the way."""
         self.n_sweeps += 1
         points, heads, tails = self._sides(0)

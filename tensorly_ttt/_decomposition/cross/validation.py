@@ -16,10 +16,10 @@ import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
+from ..._common.types import AnyTransform
 from ..._numerics import scaling
 from ..._slices.trains import Cores
 from ..._transforms import fit_transform
-from ..._types import AnyTransform
 from .runs import Runs, in_groups
 
 # The sample only has to tell better trains from worse ones.

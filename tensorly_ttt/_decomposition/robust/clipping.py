@@ -13,8 +13,8 @@ from collections.abc import Iterator, Sequence
 import tensorly as tl
 
 from ... import _backend
+from ..._common.types import AnyTransform, is_named
 from ..._tensors import train_of
-from ..._types import AnyTransform, is_named
 from ..denoising import above_noise
 from ..filling import real_like
 from .fits import Fit, Problem, finest_spread, learned_slice, share_used

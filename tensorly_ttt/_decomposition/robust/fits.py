@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ... import _backend
 from ..._backend import Tensor
+from ..._common.types import AnyTransform
 from ..._tensors import TTTensor
-from ..._types import AnyTransform
 
 _MOST_USED = 0.9  # of the data's degrees of freedom; a train may have more numbers than the data
 

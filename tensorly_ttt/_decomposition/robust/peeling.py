@@ -14,9 +14,9 @@ import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
+from ..._common.types import AnyTransform, is_named
 from ..._slices.trains import Block
 from ..._tensors import Sliced, TTTensor, train_of
-from ..._types import AnyTransform, is_named
 from ..denoising import above_noise
 from ..filling import real_like
 from .fits import Fit, Problem, finest_spread, learned_slice, share_used

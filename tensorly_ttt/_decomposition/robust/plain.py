@@ -9,8 +9,8 @@ import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
+from ..._common.types import AnyTransform, AutoTransform, is_named
 from ..._tensors import TTTensor, train_of, transform_of
-from ..._types import AnyTransform, AutoTransform, is_named
 from ..denoising import above_noise
 from ..filling import LOOSEST, real_like
 from ..tatcu.tatcu import tatcu

@@ -10,7 +10,7 @@ import tensorly as tl
 
 from ... import _backend
 from ..._backend import Tensor
-from ..._types import AnyTransform, AutoTransform, TransformName, is_named
+from ..._common.types import AnyTransform, AutoTransform, TransformName, is_named
 from ..filling import taken
 from .clipping import clipped_fits
 from .fits import Method, Problem, settled

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ... import _backend, _checks
+from ... import _backend
 from ..._backend import Tensor
-from ..._errors import AccuracyWarning, ConvergenceWarning
+from ..._common import checks
+from ..._common.errors import AccuracyWarning, ConvergenceWarning
+from ..._common.types import AnyTransform, AutoTransform, Rank
 from ..._numerics import scaling
 from ..._tensors import TTTensor, sliced_of, train_of
 from ..._tensors.ranks import validate_ttt_rank
-from ..._types import AnyTransform, AutoTransform, Rank
 from ..filling import observed_entries, real_like
 from ..ttt_svd import tubal_tensor_train
 from . import plain, stripes
@@ -83,9 +84,9 @@ def tubal_robust_pca(
     (True, True)
     """
     tensor, observed = observed_entries(tensor, mask)
-    n_iter_max = _checks.check_count("n_iter_max", n_iter_max)
+    n_iter_max = checks.check_count("n_iter_max", n_iter_max)
     if isinstance(transform, str):
-        _checks.check_choice("transform", transform, ("auto", "fft", "dct", "pca"))
+        checks.check_choice("transform", transform, ("auto", "fft", "dct", "pca"))
     if tensor.ndim == 2 and rank is not None:
         raise ValueError(
             "A matrix is a train of one core, which has no rank. Leave rank out, or pass "
@@ -138,11 +139,11 @@ def _checked(
 
     if not (fit.is_exact or fit.has_stalled):
         message = f"The fit had not settled after {n_iter_max} rounds. Raise n_iter_max."
-        _checks.warn(message, ConvergenceWarning)
+        checks.warn(message, ConvergenceWarning)
     share = math.sqrt(_backend.sum_of_squares(spikes) / (_backend.sum_of_squares(data) or 1))
     is_noise = split.noise**2 > _backend.sum_of_squares(fit.dense * problem.known)
     if share > _HARMLESS and is_noise and not problem.count_unit:  # small counts are mostly noise
-        _checks.warn(
+        checks.warn(
             "The train explains less of the data than is left as dense noise, so the outliers may "
             "be no more than the tails of that. Check that time or bands are the last axis.",
             AccuracyWarning,
@@ -150,7 +151,7 @@ def _checked(
     elif share > _HARMLESS and (
         plain.come_in_runs(spikes) or plain.is_simpler(data, spikes, split.noise, split.transform)
     ):
-        _checks.warn(
+        checks.warn(
             f"The outliers hold {share:.0%} of the data's norm, and may be signal: they come in "
             "runs, or a plain train takes fewer numbers. Look at them before you subtract them.",
             AccuracyWarning,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target
+from ..._common.targets import ErrorTarget, RankTarget, SizeTarget, Target
 
 # The logarithm of the price is bisected over a range this wide, which reaches below the square of
 # any precision. This many halvings then find the price to 0.15%.

@@ -10,14 +10,14 @@ from typing import Any
 
 import tensorly as tl
 
-from ... import _checks
 from ..._backend import Tensor
+from ..._common import checks
+from ..._common.targets import ErrorTarget, RankTarget, Target
+from ..._common.types import is_named
 from ..._numerics import linalg, scaling
 from ..._numerics.threads import own_threads
-from ..._targets import ErrorTarget, RankTarget, Target
 from ..._tensors import TTTensor, sliced_of, train_of, transform_of
 from ..._tensors.ranks import validate_max_rank, validate_ttt_rank
-from ..._types import is_named
 from ..filling import refilled, restored
 from ..inputs import data_of
 from .gauss_newton import ENTRIES_PER_NUMBER, Step, gauss_newton
@@ -114,6 +114,6 @@ class MaskedRun:
             for step in islice(self._fits(start, filled, pull, self._settings.tol), count):
                 train = train_of(step.sliced.rescaled(self._exponent))
                 bar.update(1 / _STEPS_PER_SWEEP)
-                if callback is not None and _checks.asks_to_stop(callback(train, step.misfit)):
+                if callback is not None and checks.asks_to_stop(callback(train, step.misfit)):
                     break
         return train

@@ -10,6 +10,7 @@ import numpy as np
 import tensorly as tl
 
 from ... import _backend
+from ..._common.targets import ErrorTarget, Target
 from ..._numerics import linalg, scaling
 from ..._numerics.threads import own_threads, parallel_map
 from ..._slices import trains
@@ -17,7 +18,6 @@ from ..._slices.sources import Pieces, Stacks, single_slices
 from ..._slices.trains import Block
 from ..._slices.truncation import ErrorBudget, Solver, truncation_for
 from ..._slices.tt_svd import tt_svd
-from ..._targets import ErrorTarget, Target
 from ..._tensors import Sliced, TTTensor, train_of
 from ..._transforms import Transform
 from .allocation import Costs, Forecast, Outcome, Plan, plan_for, score_for

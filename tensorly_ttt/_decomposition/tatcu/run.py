@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from ... import _backend, _checks
+from ... import _backend
 from ..._backend import Tensor
-from ..._errors import UnreachableTargetError
+from ..._common import checks
+from ..._common.errors import UnreachableTargetError
+from ..._common.targets import ErrorTarget, RankTarget, SizeTarget, Target
+from ..._common.types import IntRank
 from ..._numerics import linalg, scaling
 from ..._numerics.reduced import Components
 from ..._slices import trains
 from ..._slices.sources import Pieces
 from ..._slices.trains import Cores
 from ..._slices.truncation import ErrorBudget, Truncation, truncation_for
-from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target
 from ..._tensors import Sliced, Stored, TTTensor, chain_of, sliced_of, transform_of
 from ..._tensors.ranks import validate_max_rank
-from ..._types import IntRank
 from ..inputs import Data
 from .allocation import score_for
 from .optimiser import Optimiser, Snapshot, may_be_rough
@@ -149,7 +150,7 @@ class Run:
             )
             self._bar.update()
         if self._callback is not None:
-            self._stopped = _checks.asks_to_stop(self._callback(self._train(best), error))
+            self._stopped = checks.asks_to_stop(self._callback(self._train(best), error))
         return self._stopped
 
     def _sweep_from(self, start: Snapshot, target: Target) -> Snapshot:
@@ -220,7 +221,7 @@ class Run:
         # Return the smallest train within the bound, or else the one that comes nearest to it.
         best = min(attempts, key=lambda each: (max(each.rel_error, bound), each.train.n_params))
         if self._settings.warns:
-            _checks.warn_if_missed(best.rel_error, bound, self._settings.max_rank)
+            checks.warn_if_missed(best.rel_error, bound, self._settings.max_rank)
         return best
 
     def _within_size_by_energy(self, max_params: int, init: TTTensor | None) -> TTTensor:

@@ -8,14 +8,15 @@ from typing import Literal
 import tensorly as tl
 from tqdm.auto import tqdm
 
-from ... import _backend, _checks
+from ... import _backend
 from ..._backend import Tensor
+from ..._common import checks
+from ..._common.targets import ErrorTarget, RankTarget, SizeTarget, Target
+from ..._common.types import Allocation, AnyTransform, IntRank, RandomState, Rank, is_named
 from ..._numerics import chunked
-from ..._targets import ErrorTarget, RankTarget, SizeTarget, Target
 from ..._tensors import TTTensor, transform_of
 from ..._tensors.ranks import validate_max_rank, validate_ttt_rank
 from ..._transforms import Transform
-from ..._types import Allocation, AnyTransform, IntRank, RandomState, Rank, is_named
 from ..filling import observed_entries
 from ..inputs import data_of
 from ..ttt_svd import rank_example
@@ -121,31 +122,31 @@ def tatcu(
         tensor, known = observed_entries(tensor, mask)
     tensor = chunked.check_input(tensor)
     shape = tuple(tensor.shape)
-    _checks.check_concrete(chunked.scalar_like(tensor), "tatcu")
-    _checks.check_one_target(
+    checks.check_concrete(chunked.scalar_like(tensor), "tatcu")
+    checks.check_one_target(
         rank_example(shape), rank=rank, rel_error=rel_error, max_params=max_params
     )
-    _checks.random_generator(random_state)
-    _checks.check_callback(callback)
-    by_energy = _checks.check_choice("allocation", allocation, ("optimal", "energy")) == "energy"
+    checks.random_generator(random_state)
+    checks.check_callback(callback)
+    by_energy = checks.check_choice("allocation", allocation, ("optimal", "energy")) == "energy"
     caps = validate_max_rank(shape, max_rank)
     target: Target
     if rank is not None:
         target = RankTarget(list(map(min, validate_ttt_rank(shape, rank)[1:-1], caps)))
     elif rel_error is not None:
-        target = ErrorTarget(_checks.check_rel_error(rel_error))
+        target = ErrorTarget(checks.check_rel_error(rel_error))
     else:
-        target = SizeTarget(_checks.check_count("max_params", max_params))
+        target = SizeTarget(checks.check_count("max_params", max_params))
     settings = Settings(
         max_rank=max_rank,
         common_rank=bool(common_rank) or rank is not None,
         by_energy=by_energy and rank is None,
-        n_iter_max=_checks.check_count("n_iter_max", n_iter_max),
-        tol=_checks.check_number("tol", tol),
+        n_iter_max=checks.check_count("n_iter_max", n_iter_max),
+        tol=checks.check_number("tol", tol),
     )
     start = init if isinstance(init, TTTensor) and init.shape == shape else None
     if start is None and not is_named(init, "svd"):
-        _checks.check_not_tensorly(init)
+        checks.check_not_tensorly(init)
         raise ValueError(f'init must be "svd" or a TTTensor of shape {shape}; got {init!r}.')
     used: AnyTransform | Transform = transform
     if is_named(transform, "pca") and start is not None and transform_of(start).name == "pca":
