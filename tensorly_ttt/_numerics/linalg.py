@@ -17,13 +17,14 @@ from .. import _backend
 from .._backend import Tensor
 from .threads import parallel_map, spans, team_size
 
-# A sketch takes at least this many columns beyond the rank, and is refined this many times. That
-# brings its error within about 1% of the best, also where singular values fall slowly.
-_OVERSAMPLING = 6
-_POWER_ITERATIONS = 3
+# Together, these bring the error of a randomised SVD within about 1% of the best, also where
+# singular values fall slowly.
+_OVERSAMPLING = 6  # the least number of columns that a sketch takes beyond the rank
+_POWER_ITERATIONS = 3  # each one weakens the small singular values in the sketch
 # A block of columns is at least this many times as wide as tall, so that the work on it outweighs
-# that of merging its square result. Merging triangles takes another QR, and so costs more.
-_GRAM_ASPECT, _QR_ASPECT = 4, 16
+# that of adding up its Gram matrix.
+_GRAM_ASPECT = 4
+_QR_ASPECT = 16  # blocks for QR are wider, since merging their triangles takes another QR
 _SHARED_WORK = 2**25  # multiplications, from which threads pay however small the operands are
 _TINY_PRODUCT = 2**9  # entries, for which any planning takes longer than the product
 _PRODUCT_PARTS = 8  # a large product is cut into this many: enough to keep a few threads busy

@@ -15,9 +15,10 @@ from .threads import spans
 
 # A sample takes this many parts. More would be fairer to the whole, but each has borders.
 _PARTS = 4
-# A batch of slices has about the first number of entries, to stay in the cache. A slice is cut only
-# above the second, to bound the memory, since each cut is a border.
-_BATCH, _LARGEST_SLICE = 2**17, 2**21
+_BATCH = 2**17  # a batch of slices has about this many entries, to stay in the cache
+# A slice with more entries is cut, to bound the memory. Smaller ones stay whole, since each cut
+# adds a border.
+_LARGEST_SLICE = 2**21
 
 
 def central_window(

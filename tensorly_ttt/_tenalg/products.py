@@ -17,10 +17,11 @@ from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
 from .._transforms import SHORT_TUBE, Transform, algebra_transform
 
-# From this many entries on, a t-product is shared among our threads. A smaller one would be over
-# before they had started, and is left to those of BLAS, which are always there. Those do all
-# the work for a short tube, but not the FFT of a long one, for which ours pay sooner.
-_OWN_THREADS_IF_SHORT, _OWN_THREADS_IF_LONG = 2**20, 2**17
+# From this many entries on, a t-product of short tubes is shared among our threads. A smaller one
+# would be over before they had started, and is left to those of BLAS, which are always there.
+_OWN_THREADS_IF_SHORT = 2**20
+# The threads of BLAS do not share the FFT of a long tube, so there ours pay with fewer entries.
+_OWN_THREADS_IF_LONG = 2**17
 
 
 def prepare(

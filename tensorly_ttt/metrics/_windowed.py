@@ -16,8 +16,11 @@ from .._numerics.threads import parallel_map, spans
 from ._inputs import DEFAULT_AXIS, Pair, checked_pair, ratio_or
 from ._moments import Moments, exact_moments, quick_moments
 
-_K1, _K2 = 0.01, 0.03  # Wang et al.'s shares of the data range, which keep SSIM from dividing by 0
-_UNIFORM_WINDOW, _GAUSSIAN_WINDOW = 7, 11  # as in scikit-image, and as in Wang et al.
+# Wang et al. keep SSIM from dividing by 0 with two shares of the data range.
+_K1 = 0.01  # for the term that compares means
+_K2 = 0.03  # for the term that compares variances
+_UNIFORM_WINDOW = 7  # pixels on a side, as in scikit-image
+_GAUSSIAN_WINDOW = 11  # pixels on a side, as in Wang et al.
 # Neighbouring strips share the rows of a window. At this height, under a quarter is done twice.
 _WINDOWS_PER_STRIP = 4
 

@@ -28,8 +28,8 @@ def test_no_step_makes_the_fit_to_the_observed_entries_worse(seed):
     x = gaussian(known.shape) * known
     start = ttt.tubal_tensor_train(x, 2)
     sliced, misfits = sliced_of(start), [error(x, known * start.to_tensor())]
-    for _ in range(20):  # a new fit each time, so that the gaps are never pulled anywhere
-        sliced, dense, *_ = next(gauss_newton(sliced, x, known, tol=0, pull=0))
+    for _ in range(20):  # a new fit each time, so that the gaps are never regularised
+        sliced, dense, *_ = next(gauss_newton(sliced, x, known, tol=0, regularisation=0))
         misfits.append(error(x, known * dense))
     assert (np.diff(misfits) <= 1e-12).all()
     assert misfits[-1] < 0.9 * misfits[0]

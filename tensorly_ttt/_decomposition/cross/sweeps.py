@@ -134,7 +134,7 @@ class Search:
                 self._judge(tl.sum(advance(heads, self.cores[n], points[:, n]) * tails[n], axis=2))
             tick(self.status)
             # A near miss must not lead to another test at every core.
-            if (self.error.cautious if self.has_failed_test else self.error.guarded) <= self.goal:
+            if (self.error.upper if self.has_failed_test else self.error.midway) <= self.goal:
                 if self._passes_test():
                     return End.REACHED
                 # Single tubes that stand out would have to be found one by one, all over the grid.
@@ -169,7 +169,7 @@ class Search:
         self.is_tight = False
 
     def _judge(self, predicted: Tensor) -> None:
-        if (error := self.sample.estimate(predicted)).cautious <= self.error.cautious:
+        if (error := self.sample.estimate(predicted)).upper <= self.error.upper:
             self.error = error
             self.best = trains.mirror(self.cores) if self.is_mirrored else list(self.cores)
 
@@ -271,7 +271,7 @@ class Search:
             if is_used[n] or not blocks:
                 blocks.append(Block((index,), cores))
         likely = self.error.likely
-        allowance = math.sqrt(max(self.goal**2 - self.error.guarded**2, 0))
+        allowance = math.sqrt(max(self.goal**2 - self.error.midway**2, 0))
         if likely > self.goal:  # the target is missed, and a tenth of the error adds 0.5% to it
             allowance = min(likely, 1) / 10
         target = ErrorTarget(allowance or self.runs.rounding_error / 10)

@@ -61,12 +61,12 @@ class Estimate(NamedTuple):
     """A relative error, and the same with two standard errors of the sample added."""
 
     likely: float
-    cautious: float
+    upper: float
 
     @property
-    def guarded(self) -> float:
+    def midway(self) -> float:
         """With about one standard error added."""
-        return math.sqrt(self.likely * self.cautious)
+        return math.sqrt(self.likely * self.upper)
 
 
 class Validation:
@@ -166,9 +166,9 @@ class Validation:
         """The error on the sample. It is high for as long as a counterexample stands."""
         random, counterexamples = np.split(self.misfits(predicted), [len(self._random)])
         energy = self._mean_energy
-        likely, cautious = _estimate(random, energy, is_whole=self.is_whole)
+        likely, upper = _estimate(random, energy, is_whole=self.is_whole)
         floor = scaling.root_ratio(counterexamples.sum(), self._searched_energy * energy)
-        return Estimate(*(math.hypot(each, floor / TOLERANCE) for each in (likely, cautious)))
+        return Estimate(*(math.hypot(each, floor / TOLERANCE) for each in (likely, upper)))
 
     def error_of(self, cores: Cores) -> Estimate:
         return self.estimate(partial_products(cores, self.indices)[-1][..., 0])

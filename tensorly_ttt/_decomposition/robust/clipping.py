@@ -26,15 +26,23 @@ from .spreads import (
     sample_slabs,
 )
 
-_IGNORED = 7.0  # spreads; the pull of an entry fades from `OUTLIER` to nothing here
-# While the fit is poor, outliers hide in a wide residual, so every pull is clipped this tightly.
-# The clip opens with this power of the fit's progress, or the largest true entries would lag.
-_FIRST_CLIP, _OPENING = 0.55, 0.2
-_STRIDE = 1.5  # makes up for the clipping; from 2 on, the rounds would diverge
-_MARGIN = 1.4  # over the noise's variance, which is uneven, and more so as the clip opens
-_SLOWEST_FALL = 0.6  # of the noise floor in a round; ranks that come too early would fit outliers
-_FIXED_SLICE = 0.3  # of the floor; a slice of a fixed transform may hold a signal and yet be weak
-_PATIENCE, _PROGRESS = 3, 0.9  # stop when this many rounds have not cut the score to this share
+# The influence of an entry fades from full at `OUTLIER` spreads to nothing at this many.
+_REJECTION_POINT = 7.0
+# While the fit is poor, outliers hide in a wide residual, so it is clipped at this many spreads.
+_FIRST_CLIP = 0.55
+# The clip widens with this power of the fit's progress, or the largest true entries would lag.
+_CLIP_EXPONENT = 0.2
+_STEP_LENGTH = 1.5  # a long step makes up for the clipping; from 2 on, the rounds would diverge
+# A rank must exceed this many times the variance of the noise. The noise is uneven, and more so as
+# the clip widens.
+_NOISE_MARGIN = 1.4
+# A round keeps at least this share of the noise floor, since ranks that come early fit outliers.
+_SLOWEST_FALL = 0.6
+# A slice of a fixed transform may hold a signal and yet be weak, so it needs only this share of
+# the noise floor.
+_FIXED_SLICE = 0.3
+_PATIENCE = 3  # progress is judged over this many rounds, since a single one may gain little
+_STALL_RATIO = 0.9  # the fit has stalled if those rounds leave more than this share of the score
 _FEWEST_ROUNDS = 10  # the first rounds gain little, as the clip is still tight
 
 
@@ -54,14 +62,14 @@ def clipped_fits(problem: Problem, transform: AnyTransform) -> Iterator[Fit]:
     scores: list[float] = []
     while True:
         # Hampel's weights: an entry pulls in full up to the clip, and then ever less.
-        clip = min(_FIRST_CLIP * max(first_spread / spread, 1) ** _OPENING, OUTLIER)
-        distance = tl.clip(sizes / spreads, clip, _IGNORED)
-        fading = _IGNORED - tl.clip(distance, OUTLIER, None)
-        step = fading / distance * (_STRIDE * clip / (_IGNORED - OUTLIER)) * residual
+        clip = min(_FIRST_CLIP * max(first_spread / spread, 1) ** _CLIP_EXPONENT, OUTLIER)
+        distance = tl.clip(sizes / spreads, clip, _REJECTION_POINT)
+        fading = _REJECTION_POINT - tl.clip(distance, OUTLIER, None)
+        step = fading / distance * (_STEP_LENGTH * clip / (_REJECTION_POINT - OUTLIER)) * residual
 
         # The step is the noise in what is projected. The fit has absorbed some of it already.
         variance = _backend.sum_of_squares(step) / n_entries / (1 - used)
-        noise = max(_MARGIN * math.sqrt(clip / _FIRST_CLIP) * variance, finest**2)
+        noise = max(_NOISE_MARGIN * math.sqrt(clip / _FIRST_CLIP) * variance, finest**2)
         floor = max(noise, _SLOWEST_FALL * floor)
         sliced = above_noise(
             low + step,
@@ -89,4 +97,4 @@ def clipped_fits(problem: Problem, transform: AnyTransform) -> Iterator[Fit]:
 
 def _has_stalled(history: Sequence[float]) -> bool:
     earlier, recent = history[:-_PATIENCE], history[-_PATIENCE:]
-    return len(earlier) >= _FEWEST_ROUNDS and min(recent) > _PROGRESS * min(earlier)
+    return len(earlier) >= _FEWEST_ROUNDS and min(recent) > _STALL_RATIO * min(earlier)

@@ -25,13 +25,19 @@ from .spreads import (
     neighbourhood,
 )
 
-_FALL = 0.7  # of the threshold in a round; the fit must keep up with it
-_LOWEST = 2.0  # root mean squares of the residual; uniform spikes reach only 1.73
-_ISOLATED = 5.0  # times the neighbourhood; 3 cuts measured echoes, and more leaves spikes in them
-_MARGIN = 1.4  # over the noise's variance, which is uneven
+_THRESHOLD_DECAY = 0.7  # each round multiplies the threshold by this; the fit must keep up with it
+# The threshold stays above this many root mean squares of the residual. Uniform spikes reach 1.73.
+_LOWEST_THRESHOLD = 2.0
+# A residual is isolated if it is this many times what its neighbours support. A factor of 3 cuts
+# measured echoes, and a larger one leaves spikes in them.
+_ISOLATED = 5.0
+_NOISE_MARGIN = 1.4  # the noise is uneven, so a rank must exceed this many times its variance
 _SPIKES = 8.0  # a rank must outweigh so many spikes at the threshold; with 2, chance rows got in
-_LEARNED_SPREAD = 4  # slices that share a spike; with `_SPIKES`, one slice must outweigh two spikes
-_PATIENCE, _PROGRESS = 3, 0.9  # stop when this many rounds have not cut the threshold to this share
+# A learned transform is taken to spread a spike over this many slices. With `_SPIKES`, one slice
+# must then outweigh two spikes.
+_LEARNED_SPREAD = 4
+_PATIENCE = 3  # progress is judged over this many rounds, since a single one may gain little
+_STALL_RATIO = 0.9  # it has stalled if those rounds leave over this share of the threshold
 
 
 def peeled_fits(problem: Problem, transform: AnyTransform) -> Iterator[Fit]:
@@ -51,7 +57,10 @@ def peeled_fits(problem: Problem, transform: AnyTransform) -> Iterator[Fit]:
 
         # Where no residual is just below the threshold, it skips ahead.
         next_largest = float(tl.max(sizes * (sizes <= thresholds[-1])))
-        threshold = max(min(_FALL * thresholds[-1], next_largest), _LOWEST * math.sqrt(variance))
+        threshold = max(
+            min(_THRESHOLD_DECAY * thresholds[-1], next_largest),
+            _LOWEST_THRESHOLD * math.sqrt(variance),
+        )
         thresholds.append(max(threshold, OUTLIER * unit))
         limits = _ISOLATED * neighbourhood(sizes * inliers)
         if unit:  # the variance of a count is its mean, and one more event is never a surprise
@@ -61,7 +70,7 @@ def peeled_fits(problem: Problem, transform: AnyTransform) -> Iterator[Fit]:
         inliers = sizes <= tl.clip(limits, thresholds[-1], None)
 
         size = max(math.sqrt(_backend.sum_of_squares(low) / n_entries), 1)
-        least = max(threshold * OUTLIER / _LOWEST, math.sqrt(eps) * size)
+        least = max(threshold * OUTLIER / _LOWEST_THRESHOLD, math.sqrt(eps) * size)
         yield Fit(
             train,
             low,
@@ -69,7 +78,7 @@ def peeled_fits(problem: Problem, transform: AnyTransform) -> Iterator[Fit]:
             score=math.sqrt(_backend.sum_of_squares(residual) / n_entries) / (1 - used) ** 2,
             is_exact=threshold < OUTLIER * finest_spread(data) * size,
             has_stalled=len(thresholds) > 2 * _PATIENCE
-            and thresholds[-1] > _PROGRESS * thresholds[-1 - _PATIENCE],
+            and thresholds[-1] > _STALL_RATIO * thresholds[-1 - _PATIENCE],
         )
 
 
@@ -90,7 +99,7 @@ def _significant(
     if is_learned:  # a fixed transform spreads a spike over all slices, but this one need not
         spikes *= max(tensor.shape[-1] / _LEARNED_SPREAD, 1)
     shortest = min(modes) if len(modes) > 1 else 1  # a spike hides best in the narrowest unfolding
-    floor = max(_MARGIN * variance, spikes * shortest, finest_spread(tensor) ** 2)
+    floor = max(_NOISE_MARGIN * variance, spikes * shortest, finest_spread(tensor) ** 2)
     # A slice must reach this, or its first rank would only hold the largest spike in its noise.
     edge = floor * (math.sqrt(modes[0]) + math.sqrt(math.prod(modes[1:]))) ** 2
     sliced = above_noise(

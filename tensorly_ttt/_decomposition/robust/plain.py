@@ -16,9 +16,13 @@ from ..filling import LOOSEST, real_like
 from ..tatcu.tatcu import tatcu
 from .fits import Problem, finest_spread
 
-_TOLERANCE = 0.3  # of the outliers' norm; a plain train must fit most of them to get so close
-_RUNS = 0.5  # of the way from chance to always; a pulse of three samples reaches it
-_LARGEST_EXACT = 2**16  # entries; in more, the rounds tell a high rank from noise by themselves
+# A plain train may miss by this share of the outliers' norm, so it must fit most of them.
+_TOLERANCE = 0.3
+# Outliers come in runs if the share that is followed by another is this far from chance towards 1.
+# A pulse of three samples reaches it.
+_RUNS = 0.5
+# In a tensor of more entries, the rounds tell a high rank from noise by themselves.
+_LARGEST_EXACT = 2**16
 
 
 def is_simpler(data: Tensor, sparse: Tensor, noise: float, transform: AnyTransform) -> bool:

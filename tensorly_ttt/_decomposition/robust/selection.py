@@ -16,16 +16,18 @@ from .clipping import clipped_fits
 from .fits import Method, Problem, settled
 from .peeling import despiked, peeled_fits
 
-_BEATEN = 1.3  # times the best score; a transform that falls so far behind does not catch up
+_BEATEN = 1.3  # a transform whose score is this many times the best does not catch up
 _TRIAL_ENTRIES = 2**16  # enough to tell the transforms and the methods apart
 # Steps that are not clipped show a difference sooner.
 _TRIAL_ROUNDS: dict[Method, int] = {clipped_fits: 10, peeled_fits: 4}
 _VALIDATION_SHARE = 0.03  # more gaps would slow the rounds down
 _VALIDATION_ROUNDS = 30  # a fit that needs more is by then far ahead of one that has stalled
 _SEED = 4_815_162_342  # not a common one, or the same draws may have placed outliers or gaps
-_SIGNIFICANT = 2.0  # standard errors
-_MANY = 0.03  # of the entries; from here on, outliers often have others beside them
-_LOST_SIGNAL = 2.0  # times the squared error of peeling; on image cubes the two are closer
+_SIGNIFICANT = 2.0  # a gain in validation error counts if it is this many standard errors
+_MANY_OUTLIERS = 0.03  # from this share of the entries on, outliers often have others beside them
+# Clipping has cut into the signal if its squared validation error is this many times that of
+# peeling. On image cubes the two are closer.
+_LOST_SIGNAL = 2.0
 
 
 class _Validation(NamedTuple):
@@ -49,7 +51,7 @@ def best_method(problem: Problem, transform: AutoTransform) -> tuple[Method, Any
     peeled = _validated(peeled_fits, for_peeling, sample, held_out)
     # A train with enough ranks is exact too, but then misses what was held out.
     missed_share = int(tl.sum(peeled.is_outlier)) / int(tl.sum(held_out))
-    if peeled.is_exact and max(peeled.outlier_share, missed_share) < _MANY:
+    if peeled.is_exact and max(peeled.outlier_share, missed_share) < _MANY_OUTLIERS:
         return peeled_fits, for_peeling
     for_clipping = _best_transform(clipped_fits, sample, transform)
     if _clipping_wins(_validated(clipped_fits, for_clipping, sample, held_out), peeled):
@@ -89,7 +91,7 @@ def _clipping_wins(clipped: _Validation, peeled: _Validation) -> bool:
         return False
     gains = peeled.errors - clipped.errors
     is_better = float(tl.sum(gains)) > _SIGNIFICANT * math.sqrt(_backend.sum_of_squares(gains))
-    return is_better or min(clipped.outlier_share, peeled.outlier_share) > _MANY
+    return is_better or min(clipped.outlier_share, peeled.outlier_share) > _MANY_OUTLIERS
 
 
 def _sampled(problem: Problem) -> Problem:

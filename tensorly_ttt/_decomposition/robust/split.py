@@ -25,9 +25,13 @@ from .spreads import (
     quantiles,
 )
 
-_TAIL = 10.0  # a quarter of the sizes above a median lie within this factor, unless it is in a tail
-_NOTICEABLE = 0.5  # of the noise's norm; a smaller misfit of false stripes is not worth a new fit
-_HARMLESS = 0.1  # of the data's norm; the tails of dense noise alone come close to it
+# A quarter of the sizes above a median lie within this factor of it, unless it is in a tail.
+_TAIL = 10.0
+# False stripes are worth a new fit only if their misfit exceeds this share of the noise's norm.
+_NOTICEABLE = 0.5
+# Outliers below this share of the data's norm get no warning: the tails of dense noise alone come
+# close to it.
+_HARMLESS = 0.1
 
 
 class _Split(NamedTuple):

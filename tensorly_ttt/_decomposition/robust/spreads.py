@@ -13,16 +13,19 @@ from ... import _backend
 from ..._backend import Tensor
 from ..filling import taken
 
-SPREADS_PER_MEDIAN = 1.4826  # of the magnitudes of normal noise
-OUTLIER = 3.5  # spreads; normal noise goes further once in 2,000 entries
-_FEWEST, _ENOUGH = 32, 512  # entries for a median: fewer are unreliable, and more are only slow
-# A fibre is a line of entries along one axis. It is short, so half of it may be outliers by chance,
-# and it is judged by its lower third.
-SHORTEST_FIBRE, _FIBRE_PART = 12, 3
+SPREADS_PER_MEDIAN = 1.4826  # the standard deviation of normal noise, over its median magnitude
+OUTLIER = 3.5  # an outlier is this many spreads off; normal noise is so once in 2,000 entries
+_FEWEST_FOR_MEDIAN = 32  # the median of fewer entries is unreliable
+_ENOUGH_FOR_MEDIAN = 512  # more entries only make it slower
+SHORTEST_FIBRE = 12  # a fibre is a line of entries along one axis; a shorter one is not judged
+# Half of a fibre may be outliers by chance, so it is judged by its lower third, not by its median.
+_FIBRE_PART = 3
 _MEDIAN_PER_THIRD = 1.4  # a little under the 1.57 of normal noise, so that chance widens few fibres
-HARDEST_FIBRE = 8.0  # times the usual spread; a worse fibre is a stripe or a dead pixel
-_TWO_NEIGHBOURS = 0.4  # of the support of three; with more, spikes would shelter each other
-_SAME_COUNT = 1e-4  # of the unit; it allows for the rounding of scaled counts
+HARDEST_FIBRE = 8.0  # a fibre of over this many times the usual spread is a stripe or a dead pixel
+# Two large neighbours support an entry by this share of what three would. With more, spikes would
+# shelter each other.
+_TWO_NEIGHBOURS = 0.4
+_SAME_COUNT = 1e-4  # scaled counts are rounded, so they may be off by this share of their unit
 _WINDOW = 5  # an entry and its neighbours; a wider one would miss pulses of a few samples
 
 
@@ -38,7 +41,9 @@ def sample_slabs(known: Tensor) -> list[_Slabs]:
     slabs = []
     for axis, size in enumerate(shape):
         others, stride = math.prod(shape) // size, math.prod(shape[axis + 1 :])
-        count = min(others, max(_ENOUGH, _ENOUGH * _FEWEST // size))
+        count = min(
+            others, max(_ENOUGH_FOR_MEDIAN, _ENOUGH_FOR_MEDIAN * _FEWEST_FOR_MEDIAN // size)
+        )
         before, after = np.divmod(generator.choice(others, count, replace=False), stride)
         flat = (before * size + np.arange(size)[:, None]) * stride + after
         entries = _backend.indices(flat, known)
@@ -78,7 +83,7 @@ class Gauge:
         widest = tl.zeros_like(bands[:1])
         widening = widest + 1
         for medians, slab in zip(modes, slabs, strict=False):
-            reliable = medians[:, None] * (slab.entries.shape[1] >= _FEWEST)
+            reliable = medians[:, None] * (slab.entries.shape[1] >= _FEWEST_FOR_MEDIAN)
             widening = widening[..., None, :] * tl.clip(reliable / typical, 1, None)
             widest = tl.maximum(widest[..., None, :], reliable)
         product, widest = widening * bands, tl.maximum(widest, bands)

@@ -22,12 +22,16 @@ from .spreads import (
     quantiles,
 )
 
-_STANDARD_ERRORS = 5.0  # of a fibre's mean; its median, which is noisier, seldom strays so far
-_CHANCE_SHARE = 0.01  # of the fibres; so few stand out in clean images, and they must be obvious:
-_OBVIOUS = 5.0  # median deviations, of the fibre itself and of an average one
-_MOST_STRIPED = 0.5  # of a line of the profile; more is a feature of the data
-_CONSTANT = 2.0  # median deviations of its residual; a smaller offset does not make a stripe
-_SHORTEST_STRIPE = 6  # entries; fewer agree too often by chance
+# By chance, the median of a fibre seldom strays by this many standard errors of its mean.
+_STANDARD_ERRORS = 5.0
+# Up to this share of the fibres stand out in clean images too, so then only obvious ones count.
+_CHANCE_SHARE = 0.01
+# An obvious stripe is off by this many median deviations, of itself and of an average fibre.
+_OBVIOUS = 5.0
+# If over this share of a line of the profile stands out, that is a feature of the data.
+_MOST_STRIPED = 0.5
+_CONSTANT = 2.0  # a stripe is offset by more than this many median deviations of its residual
+_SHORTEST_STRIPE = 6  # fewer entries agree too often by chance
 _MOST_MISSED = 2  # if clipping finds over this many times what peeling does, it is cutting signal
 _ROUNDS = 20  # suspects need no exact fit
 

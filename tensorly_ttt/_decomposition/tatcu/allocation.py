@@ -17,8 +17,9 @@ import numpy as np
 from ..._common.targets import ErrorTarget, RankTarget, SizeTarget, Target
 
 # The logarithm of the price is bisected over a range this wide, which reaches below the square of
-# any precision. This many halvings then find the price to 0.15%.
-_LOG_PRICE_RANGE, _BISECTIONS = 100, 16
+# any precision.
+_LOG_PRICE_RANGE = 100
+_BISECTIONS = 16  # this many halvings of that range find the price to 0.15%
 _MAX_ADJUSTMENTS = 200  # single changes of a rank after that; the limit only bounds the time
 
 

@@ -25,18 +25,20 @@ from ..._slices.tt_svd import tt_svd
 from ..._tensors import Sliced
 from ..filling import real_like
 
-# The tangent plane only approximates the surface, so its problem is solved roughly: for at most
-# this many steps, or until the gradient has fallen to this fraction.
-_MOST_INNER_STEPS, _INNER_TOLERANCE = 20, 0.1
+# The tangent plane only approximates the surface, so its problem is not worth more steps.
+_MOST_INNER_STEPS = 20
+_INNER_TOLERANCE = 0.1  # nor is it worth solving once the gradient has fallen to this fraction
 ENTRIES_PER_NUMBER = 2  # with fewer observed entries for each number stored, many trains fit them
 _STEP_LENGTHS = (1.0, 0.4, 0.1)  # a step that makes the fit worse is tried again, shorter
 # Left to itself, an early fit puts spikes in the gaps, where nothing contradicts them, and never
-# recovers. So the gaps are pulled towards a guess. The pull fades by the first factor in each
-# step, down to the second times the share of the variance that the fit leaves unexplained.
-_FADING, _LASTING = 0.7, 0.1
-# In units of eps: a misfit below the first is exact. Below the second, a step that does not halve
-# it is taken to be held up by rounding errors.
-_EXACT, _NEAR_ROUNDING = 8, 8000
+# recovers. So a regularisation term holds the gaps near a guess. Each step multiplies its weight
+# by this, so that the observed entries decide in the end.
+_REGULARISATION_DECAY = 0.7
+# A poor fit stays regularised: the weight is at least this times the unexplained share of variance.
+_LEAST_REGULARISATION = 0.1
+_EXACT_IN_EPS = 8  # a misfit of this many eps is all rounding errors
+# Below this many eps, a step that does not halve the misfit is taken to be held up by rounding.
+_NEAR_ROUNDING_IN_EPS = 8000
 
 
 class Step(NamedTuple):
@@ -126,16 +128,18 @@ class _Linearised:
 
 
 def gauss_newton(
-    start: Sliced, filled: Tensor, known: Tensor, tol: float, pull: float
+    start: Sliced, filled: Tensor, known: Tensor, tol: float, regularisation: float
 ) -> Iterator[Step]:
     """Yield ever better fits, until the misfit changes by less than the fraction `tol`.
 
-    Where `known` is False, `filled` holds a guess, which at first has the weight `pull`.
+    Where `known` is False, `filled` holds a guess, which at first has the weight `regularisation`.
     """
     observed = known * (tl.zeros_like(filled.real) + 1)
     energy, eps = _backend.sum_of_squares(filled * observed), _backend.eps(filled)
     seen = filled[known]
-    variation = max(_backend.sum_of_squares(seen - tl.mean(seen)), _EXACT * eps * energy) or 1.0
+    variation = (
+        max(_backend.sum_of_squares(seen - tl.mean(seen)), _EXACT_IN_EPS * eps * energy) or 1.0
+    )
 
     def misfit_of(dense: Tensor) -> float:
         return scaling.root_ratio(_backend.sum_of_squares((dense - filled) * observed), energy)
@@ -143,21 +147,21 @@ def gauss_newton(
     sliced, dense = start, to_dense(start.blocks, start.transform)
     misfit = misfit_of(dense)
     while True:
-        weights = observed + pull * (1 - observed)
+        weights = observed + regularisation * (1 - observed)
         sliced, dense = _improved(sliced, dense, filled, weights)
         before, misfit = misfit, misfit_of(dense)
         unexplained = min(misfit**2 * energy / variation, 1.0)
-        is_stuck_at_rounding = before / 2 < misfit < _NEAR_ROUNDING * eps
-        is_exact = misfit <= _EXACT * eps or is_stuck_at_rounding
+        is_stuck_at_rounding = before / 2 < misfit < _NEAR_ROUNDING_IN_EPS * eps
+        is_exact = misfit <= _EXACT_IN_EPS * eps or is_stuck_at_rounding
         has_settled = is_exact or abs(before - misfit) <= tol * misfit
-        # While the pull is still fading, the problem itself is changing.
-        has_converged = has_settled and pull <= max(
-            tol**2, _EXACT * eps, 2 * _LASTING * unexplained
-        )
+        # While the regularisation still decays, the problem itself is changing.
+        least = _LEAST_REGULARISATION * unexplained
+        has_decayed = regularisation <= max(tol**2, _EXACT_IN_EPS * eps, 2 * least)
+        has_converged = has_settled and has_decayed
         yield Step(sliced, dense, misfit, has_converged)
         if has_converged:
             return
-        pull = max(min(pull * _FADING, unexplained), _LASTING * unexplained)
+        regularisation = max(min(regularisation * _REGULARISATION_DECAY, unexplained), least)
 
 
 def _improved(

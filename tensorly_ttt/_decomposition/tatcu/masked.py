@@ -24,12 +24,12 @@ from .gauss_newton import ENTRIES_PER_NUMBER, Step, gauss_newton
 from .run import ROUGH_SWEEPS, Run, Settings
 
 _GROWTH = 1.4  # each rank tried is this many times the last, so that the last few take most time
-# A fit that only serves to fill the gaps stops at this tolerance, or after these many steps:
-# few between refills, which come often, and more where it must show whether a rank is enough.
-_ROUGH_TOL, _REFILL_STEPS, _TRIAL_STEPS = 0.03, 5, 40
-# How hard the gaps are pulled towards their filling, as a multiple of the share that is observed.
-# A start that is already good needs only a light pull.
-_LIGHT, _FIRM = 0.01, 0.3
+_ROUGH_TOL = 0.03  # a fit that only serves to fill the gaps need not converge further
+_REFILL_STEPS = 5  # refills come often, so the fit between two of them is short
+_TRIAL_STEPS = 40  # a fit that must show whether a rank is enough needs longer
+# Regularisation holds the gaps near their filling, with a weight of this times the observed share.
+_STRONG_REGULARISATION = 0.3
+_WEAK_REGULARISATION = 0.01  # enough for a start that is already good
 _STEPS_PER_SWEEP = 2  # `n_iter_max` counts sweeps, and a step does about half as much
 
 
@@ -57,12 +57,14 @@ class MaskedRun:
             quick = replace(quick, common_rank=True, by_energy=False)
         return Run(data_of(filled, self._transform), target, quick).solve(init)[0]
 
-    def _fits(self, start: TTTensor, filled: Tensor, pull: float, tol: float) -> Iterator[Step]:
+    def _fits(
+        self, start: TTTensor, filled: Tensor, regularisation: float, tol: float
+    ) -> Iterator[Step]:
         typed = transform_of(start).typed(filled)
-        return gauss_newton(sliced_of(start), typed, self._known, tol, pull * self._share)
+        return gauss_newton(sliced_of(start), typed, self._known, tol, regularisation * self._share)
 
     def _refitted(self, filled: Tensor, target: Target) -> Tensor:
-        fits = self._fits(self._swept(filled, target), filled, _LIGHT, _ROUGH_TOL)
+        fits = self._fits(self._swept(filled, target), filled, _WEAK_REGULARISATION, _ROUGH_TOL)
         return _last_of(fits, _REFILL_STEPS).dense
 
     def _within_error(self, filled: Tensor, target: ErrorTarget) -> tuple[TTTensor, Tensor]:
@@ -74,11 +76,12 @@ class MaskedRun:
         while True:
             ranks = list(map(min, validate_ttt_rank(filled.shape, rank)[1:-1], caps))
             start = self._swept(filled, RankTarget(ranks))
-            last = _last_of(self._fits(start, filled, _FIRM, _ROUGH_TOL), _TRIAL_STEPS)
-            filled = restored(filled, self._known, last.dense)
-            is_underdetermined = ENTRIES_PER_NUMBER * start.n_params > self._share * linalg.size(
-                filled
+            last = _last_of(
+                self._fits(start, filled, _STRONG_REGULARISATION, _ROUGH_TOL), _TRIAL_STEPS
             )
+            filled = restored(filled, self._known, last.dense)
+            n_observed = self._share * linalg.size(filled)
+            is_underdetermined = ENTRIES_PER_NUMBER * start.n_params > n_observed
             is_at_its_limit = is_underdetermined or max(ranks, default=0) < rank
             if last.misfit <= target.rel_error or is_at_its_limit:
                 break
@@ -88,7 +91,7 @@ class MaskedRun:
         return run.solve()[0], filled
 
     def _start(self, init: TTTensor | None) -> tuple[TTTensor, Tensor, float]:
-        """A train, the filled tensor that it approximates, and how hard to pull towards that."""
+        """A train, the filled tensor that it approximates, and the weight of the regularisation."""
         target, values = self._target, self._values
         guess = tl.sum(values) / (self._share * linalg.size(values))
         if init is not None:
@@ -101,17 +104,19 @@ class MaskedRun:
         if isinstance(target, RankTarget) and not is_named(self._transform, "pca"):
             return self._swept(filled, target, init), filled, float(init is None)
         filled = refilled(filled, self._known, target, self._refitted)
-        return self._swept(filled, target), filled, _LIGHT
+        return self._swept(filled, target), filled, _WEAK_REGULARISATION
 
     def solve(
         self, init: TTTensor | None, callback: Callable[[TTTensor, float], object] | None, bar: Any
     ) -> TTTensor:
         with own_threads(linalg.size(self._values)):
-            start, filled, pull = self._start(init)
+            start, filled, regularisation = self._start(init)
             # A bound is met already, and a closer fit would only follow the noise into the gaps.
             is_bounded = isinstance(self._target, ErrorTarget)
             count = 1 if is_bounded else _STEPS_PER_SWEEP * self._settings.n_iter_max
-            for step in islice(self._fits(start, filled, pull, self._settings.tol), count):
+            for step in islice(
+                self._fits(start, filled, regularisation, self._settings.tol), count
+            ):
                 train = train_of(step.sliced.rescaled(self._exponent))
                 bar.update(1 / _STEPS_PER_SWEEP)
                 if callback is not None and checks.asks_to_stop(callback(train, step.misfit)):

@@ -29,7 +29,7 @@ _PATIENCE = 3
 # A plan that breaks the limit counted some gain twice, so the next trusts its forecast less.
 _TRUST_AFTER_MISS = 0.75
 # Trust returns once the limit is kept. After it was broken anew this often, the plans only swing
-# back and forth for little gain, so they stay cautious.
+# back and forth for little gain, so the trust stays low.
 _MOST_RELAPSES = 4
 _MOST_FORGONE = 1e-4  # a unit never rests while it moves the squared error by this share
 # Threads pay only for two-core problems of at least this side. In smaller ones, most of the time
@@ -210,7 +210,7 @@ class Optimiser:
         return self._sweep(start, Plan(ranks, start.live), target)
 
     def step(self, now: Snapshot, target: Target) -> Snapshot:
-        """One cautious sweep, for a caller that does not wait for convergence."""
+        """A single planned sweep, for a caller that does not wait for convergence."""
         return self._sweep(now, plan_for(target, self.forecast(now.states)), target)
 
     def run(

@@ -31,28 +31,33 @@ ROUGH_SWEEPS = 2  # enough for a train that only serves to fill gaps, or to star
 
 # The error that is measured against the input can differ from the one that the sweeps see. It is
 # smaller if some of it falls on padding, and larger through rounding. So a run corrects its
-# target and sweeps again. It gives up sooner if the bound is kept and only numbers are at stake.
-_MAX_ATTEMPTS, _MAX_ATTEMPTS_TO_USE_SLACK = 6, 3
+# target and sweeps again, up to this many times in all.
+_MAX_ATTEMPTS = 6
+_MAX_ATTEMPTS_TO_USE_SLACK = 3  # fewer, if the bound is kept and only numbers are at stake
 _CLOSE_ENOUGH = 0.995  # above this share of the bound, another attempt saves next to nothing
 # A correction aims below the bound by this share of the squared error, so as not to miss it
-# narrowly again. Each further miss multiplies the share by the second number.
-_FIRST_MARGIN, _MARGIN_GROWTH = 0.002, 8
+# narrowly again.
+_FIRST_MARGIN = 0.002
+_MARGIN_GROWTH = 8  # a further miss shows that the margin was too small, and multiplies it by this
 
 # Dask data is truncated until it fits in memory, as gently as possible. For a bound, these are the
-# shares of the allowed squared error to try. A size names no error, so there ranks are tried.
-_REDUCTION_SHARES, _REDUCTION_RANKS = (0.02, 0.3, 0.9), (512, 256, 128, 64, 32, 16, 8)
+# shares of the allowed squared error to try.
+_REDUCTION_SHARES = (0.02, 0.3, 0.9)
+_REDUCTION_RANKS = (512, 256, 128, 64, 32, 16, 8)  # a size names no error, so these ranks are tried
 # The sweeps' error is not quite orthogonal to what that truncation lost, so the two squares add up
 # to a little more than their sum. This many times the loss is set aside for it.
 _CROSS_TERM = 1.05
 
-# To shorten the last mode of a large plain TT, find the PCA rank that loses 40% of the allowed
-# squared error, and keep twice as many components. That pays only if the other modes together
-# are at least 8 times as long, and if it halves the mode.
-_TRIMMED_SHARE, _TRIMMED_HEADROOM, _TRIMMED_ASPECT = 0.4, 2, 8
+# The last mode of a large plain TT is shortened by PCA. Its rank is estimated as the one that
+# loses this share of the allowed squared error.
+_TRIMMED_SHARE = 0.4
+_TRIMMED_HEADROOM = 2  # this many times that rank is kept, so that the sweeps still have a choice
+_TRIMMED_ASPECT = 8  # it pays only if the other modes together are this many times as long
 
-# The energy rule meets a size by a search for the error, between just under 1 (as a logarithm) and
-# this many eps. Each bisection is a whole run, and ten find the error to within a few per cent.
-_LOG_LOOSEST, _FINEST, _ENERGY_BISECTIONS = -1e-6, 100, 10
+# The energy rule meets a size by bisecting the logarithm of the error, which starts just under 1.
+_LOG_LOOSEST = -1e-6
+_FINEST_IN_EPS = 100  # the search ends at this error, since a smaller one is lost in rounding
+_ENERGY_BISECTIONS = 10  # each is a whole run, and ten find the error to within a few per cent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -231,7 +236,7 @@ class Run:
             target = self._allowing(math.exp(2 * log_error) * self._energy)
             return self._train(self._optimise(target, init))
 
-        fitting, too_large = _LOG_LOOSEST, math.log(_FINEST * _backend.eps(self._data.like))
+        fitting, too_large = _LOG_LOOSEST, math.log(_FINEST_IN_EPS * _backend.eps(self._data.like))
         best = at(fitting)
         _check_budget(max_params, best.n_params)
         for _ in range(_ENERGY_BISECTIONS):

@@ -25,8 +25,9 @@ from ..._slices.trains import Cores
 # many times the root of eps, as a share of the energy, the error is computed directly instead.
 _CANCELLATION = 100
 # A plan can raise a rank only as far as singular values were seen. So a sweep finds this many
-# times the rank, and this many more.
-_LOOKAHEAD_FACTOR, _LOOKAHEAD = 2, 4
+# times as many as the rank.
+_OVERSAMPLING_FACTOR = 2
+_OVERSAMPLING = 4  # it finds this many more, so that a small rank has room to grow too
 
 
 class State(NamedTuple):
@@ -127,7 +128,7 @@ class BlockData:
             piece = self.pieces.get(bond + 1)
             pair = _pair(left, piece, rights.pop(bond + 2), self.modes[bond : bond + 2])
             side = min(pair.shape[1:])
-            rank, seen = min(wanted, side), min(_LOOKAHEAD_FACTOR * wanted + _LOOKAHEAD, side)
+            rank, seen = min(wanted, side), min(_OVERSAMPLING_FACTOR * wanted + _OVERSAMPLING, side)
             # A bond that loses nothing needs no singular vectors: the identity serves as its core.
             keeps_all = rank == pair.shape[1]
             if precise:

@@ -35,9 +35,9 @@ _NOT_COPIED = ("file compression", "major frame offsets", "minor frame offsets",
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_()./-]*( [a-z0-9_()./-]+)*")
 _LINE_LENGTH = 100  # a longer list gets a line for each entry, for people who edit the header
 _LONGEST_VALUE = 5000  # GDAL stops reading a header at a line of 10,000 characters
-# A header has fewer digits than a float, so its grid may be off by this share of a pixel's size,
-# and by this share of a coordinate.
-_PIXEL_SHARE, _COORDINATE_SHARE = 1e-6, 1e-13
+# A header has fewer digits than a float, so its grid may be off by this share of a pixel's size.
+_PIXEL_SHARE = 1e-6
+_COORDINATE_SHARE = 1e-13  # a large coordinate may lose this share of itself in printing, too
 
 
 def metadata_of(fields: dict[str, Any], bands: int, *, with_place: bool) -> Metadata:

@@ -30,8 +30,11 @@ from .base import (
 
 _LUMA = np.array([0.299, 0.587, 0.114])  # as Pillow weighs the colours (ITU-R BT.601)
 _GDAL_DRIVERS = ("PNG", "JPEG", "BMP", "GIF")  # Pillow has the same names
-_PNG_BIT_DEPTH, _PNG_HEADER_END = 24, 33  # offsets in bytes from the start of the file
-_PNG_IHDR, _PNG_WIDTH = 12, 16  # where the header's name starts, and its first field
+# These are offsets in bytes from the start of a PNG file.
+_PNG_IHDR = 12  # the name of the header chunk, from which its checksum is taken
+_PNG_WIDTH = 16  # the header's first field
+_PNG_BIT_DEPTH = 24  # one byte, for the bits of a sample
+_PNG_HEADER_END = 33  # just after the header's checksum
 _FEW_BITS = {3: 2, 15: 4}  # the depths of grey that Pillow would stretch to 8 bits, by their white
 _PNG_KEYWORD = re.compile(r"[ -~\xa1-\xff]{1,79}")  # all that PNG allows as the name of a text
 _GIF_TRAILER = b";"

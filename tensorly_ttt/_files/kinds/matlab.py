@@ -29,7 +29,8 @@ _DEEPEST = 32  # levels of structs and cells; HDF5's references can go round in 
 _MOST_NAMED = 5  # A warning lists this many variables.
 _OPAQUE = (scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction)
 _UNREADABLE = Variable.of(np.empty((), object))  # stands for an object, so that it can be named
-_VERSION_4, _VERSION_73 = 0, 2  # as SciPy numbers them
+_VERSION_4 = 0  # SciPy's number for MATLAB's oldest format
+_VERSION_73 = 2  # SciPy's number for version 7.3, which is HDF5
 
 
 class _Sparse(Variable):

@@ -19,7 +19,8 @@ _PAIR = (".hdr", ".img")
 _TWO_FILES = (("PAR", "REC"), ("HEAD", "BRIK", "BRIK.gz"))
 _COMMENT = 6  # the code of a header extension that holds text
 _LONGEST_IN_VERSION_1 = 2**15 - 1  # it keeps the length of an axis in an int16
-_MOST_AXES, _MOST_MGH_AXES = 7, 4  # the headers have room for no more
+_MOST_AXES = 7  # a NIfTI header has room for no more
+_MOST_MGH_AXES = 4  # an MGH header has three of space, and one of frames
 _HEADER_BYTES = {1: 348, 2: 540}  # by version
 _BLOCK_BYTES = 2**24  # unzipped at a time, so that checking a file takes little memory
 # The header's fields that do not follow from the array.

@@ -19,7 +19,10 @@ from .tiff_tags import GDAL_TAGS, ICC_TAG, NOTE_TAG
 
 STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # of TIFF and BigTIFF, in both byte orders
 _SAMPLES = {"rgb": 3, "cielab": 3, "separated": 4}  # of a colour; any further ones are extra
-_UNSPECIFIED, _PREMULTIPLIED_ALPHA, _ALPHA = 0, 1, 2  # kinds of extra samples
+# TIFF has these codes for the meaning of an extra sample.
+_UNSPECIFIED = 0  # a band like any other
+_PREMULTIPLIED_ALPHA = 1  # opacity, by which the colours have been multiplied
+_ALPHA = 2  # opacity that leaves the colours as they are
 _WIDER_FOR_GDAL = {"bool": "uint8", "float16": "float32"}  # for the dtypes that GDAL lacks
 _TRUNCATED = "it is truncated or damaged ({}). Copy it again."
 

@@ -16,8 +16,11 @@ from .base import EACH_BAND, ORIENTATION_TAG, SWAPPING_ORIENTATIONS, Metadata, k
 
 NOTE_TAG = 65000  # the first of the tags that TIFF leaves for private use
 ICC_TAG = 34675
-_GDAL_NODATA, _XMP, _SOFTWARE = 42113, 700, 305
-_TEXT, _BYTES = 2, 7  # types of tags
+_GDAL_NODATA = 42113  # the tag in which GDAL keeps the fill value
+_XMP = 700  # the tag for Adobe's metadata
+_SOFTWARE = 305  # the tag that names the program that wrote the file
+_TEXT = 2  # the type of a tag that holds ASCII
+_BYTES = 7  # the type of a tag that holds raw bytes
 # GeoTIFF's pixel scale, tie points, transformation and keys, the RPCs, and GDAL's own two.
 GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844, 42112, _GDAL_NODATA)
 # The tags that say how pixels are stored, and those that have keys of their own in the metadata.
@@ -26,9 +29,11 @@ _HANDLED = {
     *(292, 293, 296, 297, 317, 320, 322, 323, 324, 325, 330, 338, 339, 340, 341, 347, 50674),
     *(*range(512, 533), *GDAL_TAGS, ORIENTATION_TAG, ICC_TAG, NOTE_TAG),
 }
-# A private tag may point into its file, so it is copied only if it is text or one of these: IPTC,
-# Photoshop's, those of Zeiss's and FEI's electron microscopes, and ImageJ's two.
-_FIRST_PRIVATE, _SELF_CONTAINED = 32768, (33723, 34377, 34118, 34680, 34682, 50838, 50839)
+# Tags from here on are private. Such a tag may point into its file, so it is not safe to copy.
+_FIRST_PRIVATE = 32768
+# Private tags are copied if they are text, or one of these: IPTC, Photoshop's, those of Zeiss's
+# and FEI's electron microscopes, and ImageJ's two.
+_SELF_CONTAINED = (33723, 34377, 34118, 34680, 34682, 50838, 50839)
 _KEPT_BY_GDAL = (269, _SOFTWARE, 306, 315, 316, 33432, _XMP)
 _PHOTOMETRIC = {0: "miniswhite", 2: "rgb", 5: "separated", 6: "rgb", 8: "cielab"}  # 6 is read so
 
