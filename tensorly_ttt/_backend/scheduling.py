@@ -12,10 +12,20 @@ def compute(*values: Any) -> tuple[Any, ...]:
 
     try:
         return _compute_and_wait(values)
-    except RuntimeError as error:
-        if "after interpreter shutdown" not in str(error):
+    except RuntimeError:
+        if _pools_take_work():
             raise
     return tuple(dask.compute(*values, scheduler="synchronous"))
+
+
+def _pools_take_work() -> bool:
+    """Only a trial can tell, since pools may close while the main thread still counts as alive."""
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(lambda: None)
+    except RuntimeError:
+        return False
+    return True
 
 
 def _compute_and_wait(values: tuple[Any, ...]) -> tuple[Any, ...]:

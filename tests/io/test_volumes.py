@@ -170,6 +170,15 @@ def test_an_unsupported_file_is_not_called_damaged(name, start):
         ttt.io.read(name)
 
 
+def test_a_dtype_that_nibabel_lacks_is_to_be_converted():
+    nib.Nifti1Image(CUBE, np.eye(4)).to_filename("a.nii")
+    content = bytearray(Path("a.nii").read_bytes())
+    content[70:72] = np.int16(1).tobytes()  # the datatype of single bits
+    Path("a.nii").write_bytes(content)
+    with pytest.raises(ValueError, match=r"it is not supported.*Convert it"):
+        ttt.io.read("a.nii")
+
+
 def test_the_missing_half_of_a_pair_is_named():
     nib.Nifti1Pair(CUBE, np.eye(4)).to_filename("a.hdr")
     Path("a.img").unlink()

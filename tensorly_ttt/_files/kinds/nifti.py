@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from ..._data.dataset import plain
 from .base import Metadata, Raw, Request, from_note, known, leaving_out, note, start_of
 
 _PAIR = (".hdr", ".img")
+_MINC = (".mnc", ".mnc.gz")
 _TWO_FILES = (("PAR", "REC"), ("HEAD", "BRIK", "BRIK.gz"))
 _COMMENT = 6  # the code of a header extension that holds text
 _LONGEST_IN_VERSION_1 = 2**15 - 1  # it keeps the length of an axis in an int16
@@ -100,14 +100,25 @@ def _metadata(image: Any, length: int) -> Metadata:
 
 
 def read(path: Path, request: Request) -> Raw:
+    nibabel = import_extra("nibabel", "io")
+    # NiBabel raises these for a variant that it does not support, and for some damage as well.
+    refusals = (
+        nibabel.spatialimages.HeaderDataError,
+        nibabel.spatialimages.ImageDataError,
+        nibabel.parrec.PARRECError,
+    )
+    is_minc = path.name.lower().endswith(_MINC)  # its irregular spacing gets a plain ValueError
     try:
         return _read(path)
     except FileNotFoundError as error:
         raise BadFileError(f"it needs {error.filename}, which is missing. Copy it too.") from None
-    except Exception as error:  # NiBabel has no class for what it does not support
-        if not re.search("not supported|multiple data types", str(error)):
+    except Exception as error:
+        if not (isinstance(error, refusals) or (is_minc and isinstance(error, ValueError))):
             raise
-        raise BadFileError(f"it is not supported ({error}). Convert it to NIfTI.") from None
+        raise BadFileError(
+            f"it is not supported, or else damaged ({error}). "
+            "Convert it to NIfTI, or copy it again."
+        ) from None
 
 
 def _read(path: Path) -> Raw:

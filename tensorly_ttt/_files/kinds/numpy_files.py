@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,26 @@ import numpy as np
 from .base import Metadata, Raw, Request, leaving_out
 from .variables import Variable, chosen
 
+# A header names its dtype first. Records may hold objects, or have a header too long to be safe.
+_OBJECTS_OR_RECORDS = re.compile(rb"'descr': *('\|O|\[)")
+_HEADER_START = 64  # bytes, which is enough to reach the dtype
+
 
 def read_npy(path: Path, request: Request) -> Raw:
     return Raw(np.asarray(np.load(path, allow_pickle=False)))
+
+
+def _holds_objects_or_records(archive: Any, name: str) -> bool:
+    with archive.zip.open(name if name in archive.zip.namelist() else f"{name}.npy") as member:
+        return bool(_OBJECTS_OR_RECORDS.search(member.read(_HEADER_START)))
 
 
 def _member(archive: Any, name: str) -> np.ndarray:
     """Pickled objects, such as a dict of settings, could run code. A placeholder stands in."""
     try:
         return np.asarray(archive[name])
-    except ValueError as error:
-        if "allow_pickle" not in str(error):  # NumPy has no class for this error
+    except ValueError:  # NumPy raises this for a damaged member too
+        if not _holds_objects_or_records(archive, name):
             raise
         return np.empty((), object)
 
