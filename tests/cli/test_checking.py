@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.cli import main
+from tensorly_ttt.__main__ import main
 
 RNG = np.random.default_rng(0)
 BASE, STEPS = RNG.integers(9, 99, (9, 8, 2)), np.resize([-3, 0, 1, 0], (9, 8, 2))

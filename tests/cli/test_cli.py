@@ -11,8 +11,8 @@ import scipy.io
 from reference import error, smooth_image
 
 import tensorly_ttt as ttt
+from tensorly_ttt.__main__ import main
 from tensorly_ttt._compare.methods import METHODS
-from tensorly_ttt._files.cli import main
 
 IMAGE = np.clip(400 * smooth_image(24, 20) - 800, 0, 255).astype(np.uint8)
 

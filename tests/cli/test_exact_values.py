@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from reference import smooth_image
 
-from tensorly_ttt._files.cli import main
+from tensorly_ttt.__main__ import main
 
 BANDS = np.maximum(smooth_image(20, 18, 3) - 1, -0.5) * [1, 1e3, 1]
 

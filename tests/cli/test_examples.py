@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.cli import comparison, examples, main
+from tensorly_ttt.__main__ import main
+from tensorly_ttt._files.cli import comparison, examples
 
 
 def row(method, n_params):

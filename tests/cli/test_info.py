@@ -10,8 +10,8 @@ from reference import decaying, smooth_image
 from stream_cases import DATA, SAVED
 
 import tensorly_ttt as ttt
+from tensorly_ttt.__main__ import main
 from tensorly_ttt._data.fills import Fill
-from tensorly_ttt._files.cli import main
 from tensorly_ttt._files.codec.stream import Field, read_header, read_stream, write_stream
 from tensorly_ttt._files.codec.wire import Writer
 

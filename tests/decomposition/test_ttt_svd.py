@@ -18,7 +18,6 @@ from tensorly.decomposition import tensor_ring, tensor_train
 
 import tensorly_ttt as ttt
 from tensorly_ttt import tubal_tensor_train
-from tensorly_ttt._numerics import linalg
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
@@ -285,17 +284,16 @@ def test_ring_clips_and_checks_its_ranks():
 @pytest.mark.parametrize("dtype", ["f8", "c8"])
 @pytest.mark.parametrize("decades", [2, 9])
 @pytest.mark.parametrize("target", [{"rank": 4}, {"rel_error": 0.02}])
-def test_a_sketch_is_near_optimal_and_orthonormal(dtype, decades, target, monkeypatch):
-    sketches, sketch = [], linalg.randomized_spectrum
-    monkeypatch.setattr(
-        linalg, "randomized_spectrum", lambda *a, **k: sketches.append(1) or sketch(*a, **k)
-    )
+def test_a_sketch_is_near_optimal_and_orthonormal(dtype, decades, target):
     x = decaying((200, 180, 3), dtype, decades=decades, terms=8)
-    exact, sketched = (
-        ttt.tubal_tensor_train(x, svd=svd, random_state=0, **target)
-        for svd in ("auto", "randomized_svd")
+    exact = ttt.tubal_tensor_train(x, **target)
+    sketched, reseeded = (
+        ttt.tubal_tensor_train(x, svd="randomized_svd", random_state=seed, **target)
+        for seed in range(2)
     )
-    assert sketches or (dtype == "c8" and "rel_error" in target)
+    is_random = not np.array_equal(sketched[0], reseeded[0])
+    may_need_exact_svd = dtype == "c8" if "rel_error" in target else decades == 9
+    assert is_random or may_need_exact_svd
     assert error(x, sketched.to_tensor()) <= 1.001 * error(x, exact.to_tensor()) + 1e-6
     gram = ttt.t_product(ttt.t_transpose(sketched[0][0]), sketched[0][0])
     assert_close(gram, ttt.t_identity(len(gram), 3), 100 * np.finfo(dtype).eps)

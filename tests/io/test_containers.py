@@ -1,6 +1,7 @@
 """Files of named variables and volumes, checked against the libraries of their fields."""
 
 import json
+import zipfile
 
 import numpy as np
 import pytest
@@ -9,8 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.cli import main
-from tensorly_ttt._files.values.packing import Packing
+from tensorly_ttt.__main__ import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -103,9 +103,15 @@ def test_packed_netcdf_comes_back_within_its_bound(nc, tmp_path, case, option, b
 
 @pytest.mark.parametrize("dtype", ["i2", "f4"])
 @pytest.mark.parametrize(("limits", "fill"), [((0, 100), 100), ((0, 100), 0), ((0.4, 99.6), None)])
-def test_no_stored_value_is_a_gap(dtype, limits, fill):
-    packing = Packing(np.dtype(dtype), fill, valid_range=limits)
-    assert not packing.gaps_in(packing.stored(np.array([-5.0, 0, 100, 105]))).any()
+def test_no_stored_value_is_a_gap(tmp_path, dtype, limits, fill):
+    metadata = {"dtype": dtype, "nodata": fill, "valid_range": list(limits)}
+    values = np.array([-5, 1e-60, 100 - 1e-9, 105])  # the inner two round to 0 and 100
+    with pytest.warns(UserWarning):
+        ttt.io.write(tmp_path / "a.nc", values, metadata)
+    back = ttt.io.read(tmp_path / "a.nc")
+    assert back.mask is None
+    assert back.array.dtype == dtype
+    assert all(limits[0] <= value <= limits[1] and value != fill for value in back.array)
 
 
 def test_netcdf_groups_keep_their_own_dimensions(nc, tmp_path):
@@ -205,11 +211,20 @@ def test_matlab_73_paths(tmp_path):
         assert_array_equal(ttt.io.read(path, key).array, array, strict=True)
 
 
-def test_npz_passes_over_pickled_objects(tmp_path):
-    np.savez(tmp_path / "a.npz", cube=CUBE, settings={"gain": 1})
+@pytest.mark.parametrize("settings", [{"gain": 1}, np.zeros(2, [("gain", object)])])
+def test_npz_passes_over_pickled_objects(tmp_path, settings):
+    np.savez(tmp_path / "a.npz", cube=CUBE, settings=settings)
     assert_array_equal(ttt.io.read_array(tmp_path / "a.npz"), CUBE)
     with pytest.raises(ValueError, match="not numbers"):
         ttt.io.read_array(tmp_path / "a.npz", "settings")
+
+
+def test_a_truncated_member_of_npz_is_not_taken_for_objects(tmp_path):
+    np.save(tmp_path / "cube.npy", CUBE)
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
+        archive.writestr("cube.npy", (tmp_path / "cube.npy").read_bytes()[:-8])
+    with pytest.raises(ValueError, match="truncated, damaged"):
+        ttt.io.read(tmp_path / "a.npz")
 
 
 def test_matlab_4_holds_doubles(tmp_path):

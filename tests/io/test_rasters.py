@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.cli import main
+from tensorly_ttt.__main__ import main
 
 rasterio = pytest.importorskip("rasterio")
 tifffile = pytest.importorskip("tifffile")

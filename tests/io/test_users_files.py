@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.cli import main
+from tensorly_ttt.__main__ import main
 
 pytest.importorskip("rasterio")
 
@@ -38,9 +38,7 @@ def test_the_same_kind_of_file_comes_back_within_the_bound(name, target):
     before, suffix = ttt.io.read(FILES / name), Path(name).suffix
     x, out = with_nan(before.array), "out" + WRITTEN_AS.get(suffix, suffix)
     bound = 0.1 * np.nanstd(x)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tensorly_ttt._files.cli.files.size_of", lambda _: 10**9)  # some are tiny
-        assert main(["compress", str(FILES / name), "a.ttt", target, str(bound)]) == 0
+    assert main(["compress", str(FILES / name), "a.ttt", target, str(bound)]) == 0
     assert main(["decompress", "a.ttt", out]) == 0
     after = ttt.io.read(out)
     errors = abs(with_nan(after.array) - x)

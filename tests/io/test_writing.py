@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.values.casting import unused_value
+
+
+def with_a_gap(values):
+    return np.ma.concatenate([values, np.ma.masked_all(1, values.dtype)])
 
 
 @pytest.mark.parametrize(
@@ -17,19 +20,18 @@ from tensorly_ttt._files.values.casting import unused_value
         (np.uint8([255, 254, 252]), 253),
         (np.int16([-32768, 32767]), -32767),
         (np.arange(-128, 127).astype("i1"), 127),
-        (np.arange(256).astype("u1"), None),
-        (np.array([True]), None),
         (np.float32([1]), np.nan),
     ],
 )
 def test_the_unused_value_is_nearest_to_the_usual_end(values, expected):
-    np.testing.assert_equal(unused_value(values), expected)
+    ttt.io.write("a.nc", with_a_gap(values).reshape(1, -1))
+    np.testing.assert_equal(float(ttt.io.read("a.nc").metadata["nodata"]), expected)
 
 
-def test_gaps_are_refused_if_every_value_is_in_use():
-    full = np.ma.MaskedArray(np.arange(257).astype("u1"), np.arange(257) == 256)
-    with pytest.raises(ValueError, match="No value of uint8 is free"):
-        ttt.io.write("a.mat", full)
+@pytest.mark.parametrize("values", [np.arange(256).astype("u1"), np.array([True])])
+def test_gaps_are_refused_if_no_value_is_free(values):
+    with pytest.raises(ValueError, match=f"No value of {values.dtype} is free"):
+        ttt.io.write("a.mat", with_a_gap(values))
     assert not list(Path().iterdir())
 
 

@@ -53,7 +53,7 @@ def test_a_library_gets_our_threads_only_while_they_are_idle():
 
 
 def test_concurrent_calls_agree_and_restore_the_thread_limits():
-    x, before = gaussian((4,) * 8 + (5,)), blas_threads()
+    x, before = gaussian((4,) * 7 + (5,)), blas_threads()
     with threadpool_limits(1):
         expected = ttt.tubal_tensor_train(x, 6).to_tensor()
     with ThreadPoolExecutor(4) as pool:

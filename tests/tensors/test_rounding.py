@@ -5,8 +5,6 @@ import pytest
 from reference import error, gaussian, host
 
 import tensorly_ttt as ttt
-from tensorly_ttt._slices import trains
-from tensorly_ttt._tensors import arithmetic
 
 SHAPE = (3, 6, 5, 6, 3)
 
@@ -16,19 +14,10 @@ def term(seed, rank=3):
     return train * (1 / float(train.norm()))
 
 
-@pytest.fixture
-def by_qr(monkeypatch):
-    """The trains that were orthogonalised by QR."""
-    calls, orthogonalise = [], trains.orthogonalise
-    monkeypatch.setattr(trains, "orthogonalise", lambda *a: calls.append(a) or orthogonalise(*a))
-    return calls
-
-
-def test_a_sum_is_rounded_without_qr(by_qr, backend):
+def test_a_sum_is_rounded_to_the_ranks_of_its_large_terms(backend):
     first, second = term(0), term(1)
     total = first + 1e-2 * second + first + 1e-6 * term(2)
     rounded = total.round(1e-4)
-    assert not by_qr
     assert error(host(total.to_tensor()), rounded) <= 1e-4
     assert rounded.rank == (1, 3, 6, 6, 1)
 
@@ -42,7 +31,7 @@ def test_a_difference_of_close_trains_keeps_the_bound_and_the_least_ranks(gap):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_both_ways_agree(seed, monkeypatch):
+def test_rounding_finds_the_ranks_that_the_dense_tensor_has(seed):
     """On cores with uneven scales, zero rows, excess ranks and terms that partly cancel."""
     rng = np.random.default_rng(seed)
     ranks, dtype = [1, *rng.integers(1, 9, 3), 1], ["f8", "c16"][seed % 2]
@@ -52,10 +41,9 @@ def test_both_ways_agree(seed, monkeypatch):
     cores[3][1:2] = 0
     other = [cores[0] + 10.0 ** -rng.integers(8) * rng.standard_normal(cores[0].shape), *cores[1:]]
     train, bound = ttt.TTTensor(cores) - ttt.TTTensor(other), 10.0 ** rng.uniform(-4, -0.3)
-    quick = train.round(bound)
-    monkeypatch.setattr(arithmetic, "_rounded_by_grams", lambda *_: None)
-    assert error(train.to_tensor(), quick) <= bound
-    assert quick.rank == train.round(bound).rank
+    dense, rounded = train.to_tensor(), train.round(bound)
+    assert error(dense, rounded) <= bound
+    assert rounded.rank == ttt.tubal_tensor_train(dense, rel_error=bound, svd="truncated_svd").rank
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1e200])

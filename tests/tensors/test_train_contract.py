@@ -129,15 +129,18 @@ def test_compare_raises_for_bad_arguments(methods):
 
 @pytest.mark.parametrize("allocation", ["optimal", "energy"])
 @pytest.mark.parametrize("target", [{"rank": 2}, {"rel_error": 0.2}, {"max_params": 300}], ids=str)
-def test_init_is_always_used(monkeypatch, allocation, target):
-    from tensorly_ttt._decomposition.tatcu.optimiser import Optimiser
+def test_init_is_always_used(allocation, target):
+    """The sweeps are deterministic, so only the start can make their errors differ."""
 
-    starts, given_start = [], Optimiser.given_start
-    monkeypatch.setattr(
-        Optimiser, "given_start", lambda s, t: starts.append(t) or given_start(s, t)
-    )
-    ttt.tatcu(X, init=ttt.tubal_tensor_train(X, 2), allocation=allocation, **target)
-    assert starts
+    def errors_from(start):
+        errors = []
+        options = {"allocation": allocation, "n_iter_max": 1, **target}
+        ttt.tatcu(X, init=start, callback=lambda _, reached: errors.append(reached), **options)
+        return errors
+
+    noisy = (X + 0.05 * gaussian(X.shape, seed=seed) for seed in range(2))
+    first, second = (ttt.tubal_tensor_train(each, 3) for each in noisy)
+    assert errors_from(first) != pytest.approx(errors_from(second), rel=1e-10)
 
 
 def test_numpy_sees_the_dense_array(backend):
