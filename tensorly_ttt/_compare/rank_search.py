@@ -9,18 +9,21 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._common.targets import ErrorTarget, SizeTarget, TradeOff
+from .._numerics.bracketing import Bracket
 from .._numerics.threads import parallel_map
 
 Ranks: TypeAlias = tuple[int, ...]
 
 _FINE_ENOUGH = 1.02  # The bisection stops at scales this close, which mostly give the same ranks.
-# A scale first moves by a long stride from a rough profile, and by a short one after rebalancing.
-# Until the target is bracketed, each stride is longer than the last, by at most the third factor.
-_LONG_STRIDE, _SHORT_STRIDE, _STRIDE_GROWTH = 1.5, 1.1, 1.2
+_LONG_STRIDE = 1.5  # A scale first moves by this factor from a profile, which is only rough.
+_SHORT_STRIDE = 1.1  # After rebalancing, the ranks are nearly right, so it moves by less.
+# Until the target is bracketed, strides grow by up to this factor, so that few runs are needed.
+_STRIDE_GROWTH = 1.2
 _NUDGE = 1.25  # Each rank is divided by this in turn, to measure what its last part is worth.
-# A rank then moves by this power of its worth over the median worth. The measurement holds only
-# nearby, so the logarithm of that move is limited.
-_RESPONSE, _LARGEST_MOVE = 0.3, 0.4
+# A rank moves by this power of its worth over the median worth. It is well below 1 because all
+# ranks move at once, and each changes the worth of its neighbours.
+_DAMPING = 0.3
+_LARGEST_MOVE = 0.4  # A worth holds only nearby, so a rank's logarithm moves by at most this.
 
 
 class Attempt(NamedTuple):
@@ -48,14 +51,14 @@ class RankSearch:
         self._attempts: dict[Ranks, Attempt] = {}
 
     def best(self, profile: Sequence[float]) -> Ranks:
-        self._scale(np.array(profile, float), step=_LONG_STRIDE)
+        self._scale(np.array(profile, float), stride=_LONG_STRIDE)
         if len(self._limits) > 1:
-            self._scale(self._rebalanced(self._leader()), step=_SHORT_STRIDE)
+            self._scale(self._rebalanced(self._leader()), stride=_SHORT_STRIDE)
         return self._leader()
 
     def near(self, ranks: Ranks) -> Ranks:
         """Only scale `ranks`, which a search on a cheaper problem has balanced."""
-        self._scale(np.array(ranks, float), step=_FINE_ENOUGH**2)
+        self._scale(np.array(ranks, float), stride=_FINE_ENOUGH**2)
         return self._leader()
 
     def _leader(self) -> Ranks:
@@ -69,19 +72,19 @@ class RankSearch:
             self._attempts[ranks] = self._run(ranks)
         return self._attempts[ranks]
 
-    def _scale(self, profile: np.ndarray, step: float) -> None:
+    def _scale(self, profile: np.ndarray, stride: float) -> None:
         """Try multiples of `profile`, closing in on the one at which the target is just met."""
-        low, high, scale = 0.0, math.inf, 1.0
-        while high > low * _FINE_ENOUGH:
+        scales, scale = Bracket(), 1.0
+        while not scales.is_within(_FINE_ENOUGH):
             ranks = self._rounded(scale * profile)
             if self._try(ranks).meets(self._target) == isinstance(self._target, ErrorTarget):
-                high, at_end = scale, max(ranks, default=1) == 1
+                scales.high, at_end = scale, max(ranks, default=1) == 1
             else:
-                low, at_end = scale, ranks == self._rounded(self._limits)
+                scales.low, at_end = scale, ranks == self._rounded(self._limits)
             if at_end:
                 return
-            scale = low * step if high == math.inf else math.sqrt(low * high) or high / step
-            step = min(step**2, _STRIDE_GROWTH * step)
+            scale = scales.middle(stride)
+            stride = min(stride**2, _STRIDE_GROWTH * stride)
 
     def _rebalanced(self, ranks: Ranks) -> np.ndarray:
         """Raise the ranks whose last part removed most error per number; lower the others."""
@@ -96,5 +99,5 @@ class RankSearch:
                 values[n] = math.log(gain / (base.n_params - lower.n_params))
         if np.isnan(values).all():
             return np.array(ranks, float)
-        shifts = np.nan_to_num(_RESPONSE * (values - np.nanmedian(values)))
+        shifts = np.nan_to_num(_DAMPING * (values - np.nanmedian(values)))
         return np.asarray(ranks * np.exp(np.clip(shifts, -_LARGEST_MOVE, _LARGEST_MOVE)))

@@ -18,6 +18,7 @@ import numpy as np
 from ... import _backend
 from ..._folding import Folding
 from ..._numerics import linalg
+from ..._numerics.bracketing import zero_of
 from ..._numerics.threads import spans
 from .cores import Part, as_real, orthonormalised, rows_of
 from .payload import grids_of
@@ -38,11 +39,8 @@ _LITTLE_ROOM = 0.55
 _WORST_CONDITION = 1000
 # A difference of two energies is trusted only above this many times their rounding error.
 _TRUSTED_DIFFERENCE = 1e4
-# The error of a core grows like a power of its step: 2 at fine steps, and less once most entries
-# round to zero. `scale_for` starts from a usual power, and keeps its estimates within this range.
-_USUAL_POWER, _POWERS = 1.3, (0.4, 2.5)
-# That power holds only nearby, so each of a few secant steps changes the scale by a bounded factor.
-_SECANT_STEPS, _FACTORS = 5, (0.25, 4)
+_OCTAVES = (-10, 10)  # A scale is sought this far from its start. Beyond, a new draft is due.
+_SAME_OCTAVE = 0.001  # The error of a small core jumps, so a search also ends at scales this close.
 _AT_ONCE = 2**18  # An error is measured on this many entries at a time, to save memory.
 
 
@@ -123,18 +121,17 @@ class Draft:
 
     def scale_for(self, squared_error: float, scale: float, tolerance: float) -> float:
         """The scale of the first core's step that should give this error, starting at `scale`."""
-        wanted, power = squared_error - self.lost, _USUAL_POWER
+        wanted = squared_error - self.lost
         if wanted <= 0:  # The bases alone lose too much, so only point the caller to a finer step.
             return scale / 2
-        error = self.squared_error(scale) - self.lost
-        for _ in range(_SECANT_STEPS):
-            if error <= 0 or abs(error - wanted) <= tolerance * squared_error:
-                break
-            factor = float(np.clip((wanted / error) ** (1 / power), *_FACTORS))
-            scale, before = scale * factor, error
+
+        def excess(scale: float) -> float:
+            """The error is nearly a power of the scale, so its logarithm interpolates well."""
             error = self.squared_error(scale) - self.lost
-            power = float(np.clip(math.log((error or before) / before, factor), *_POWERS))
-        return scale
+            is_settled = error <= 0 or abs(error - wanted) <= tolerance * squared_error
+            return 0.0 if is_settled else math.log(error / wanted)
+
+        return zero_of(excess, scale, _OCTAVES, _SAME_OCTAVE)
 
     def cores(self, scale: float) -> list[list[Part]]:
         return [*self.bases, self.first.rounded(scale)]

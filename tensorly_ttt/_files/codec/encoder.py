@@ -20,6 +20,7 @@ from ..._common.errors import TooFineError, UnreachableTargetError
 from ..._common.progress import Tick
 from ..._folding import Folding
 from ..._numerics import scaling
+from ..._numerics.bracketing import Bracket
 from ..values.extremes import Extremes
 from .contest import Contest, Winner
 from .corrections import Corrections, WholeNumbers, plane_axis
@@ -58,7 +59,7 @@ _USUAL_POWER, _POWERS, _LONGEST_MOVE = 1.2, (0.2, 2.0), 3.0
 _DAMPING = 0.6  # The step moves by at least this power of the scale that the first core needed.
 # The error jumps where a rank changes. A jump is located once two drafts are within this factor.
 _SAME_DRAFT = 1.05
-_FINER_SCALE = 0.8  # When a scale fails and none is known to fit, the next one shrinks so.
+_SCALE_STRIDE = 1.25  # When a scale fails and none is known to fit, the next is this much finer.
 # A scale may miss the wanted error by the first share to judge a draft, and the second to be kept.
 _ROUGH, _EXACT = 0.02, 0.001
 # A step of this many times the array's norm rounds everything to zero, so no plan is coarser.
@@ -226,14 +227,14 @@ class Encoder:
     def _fitted(self, allowed: float) -> list[Quantised]:
         """Draft again until the first core meets the bound at about the step of the others.
 
-        `fine` is the coarsest step whose draft had error to spare, and `coarse` the finest whose
-        draft had not. A later draft may be worse, so all that meet the bound are coded in the end.
+        The bracket lies between steps whose drafts had error to spare, and those whose drafts had
+        not. A later draft may be worse, so all that meet the bound are coded in the end.
         """
         original = self._original
         step = self._plan(allowed / max(original.count, 1))
         # A draft's estimate includes the error in the padding, which the bound does not count.
         with_padding = self._drafter.flat.size / original.count if original.valid is None else 1
-        wanted, found, fine, coarse = allowed * with_padding, list[Quantised](), 0.0, math.inf
+        wanted, found, steps = allowed * with_padding, list[Quantised](), Bracket()
         errors = dict[float, float]()  # For each step so far, its error over the wanted one.
         for _ in range(_MAX_DRAFTS):
             draft = self._draft(step, wanted)
@@ -244,13 +245,16 @@ class Encoder:
                 is_near = draft.worth(wanted - draft.squared_error(1.0)) < _SLIGHT_GAIN
                 if quantised and (1 / _DRIFT < scale < _DRIFT or is_near):
                     break
-            fine, coarse = (step, coarse) if scale > 1 and found else (fine, step)
-            if coarse < _SAME_DRAFT * _SAME_SCALE * fine:
+            has_room = scale > 1 and bool(found)
+            if has_room:
+                steps.low = step
+            else:
+                steps.high = step
+            if steps.is_within(_SAME_DRAFT * _SAME_SCALE):
                 break
             errors[step] = draft.squared_error(1.0) / wanted or 1.0  # Zero tells no ratio.
-            step *= _move(errors, scale ** draft.share_of_first()) ** (1 if step == fine else -1)
-            if not fine < step < coarse:
-                step = math.sqrt(fine * coarse)
+            move = _move(errors, scale ** draft.share_of_first())
+            step = steps.safeguarded(step * move if has_room else step / move)
         return found
 
     def _adjusted(
@@ -258,29 +262,30 @@ class Encoder:
     ) -> tuple[Quantised | None, float]:
         """The coarsest first core that is measured to be within the bound, and its scale.
 
-        The draft's own estimate of the error is quick, and each measurement corrects it. `fits` is
-        the largest scale known to meet the bound, and `fails` the smallest known to miss it.
+        The draft's own estimate of the error is quick, and each measurement corrects it. The
+        bracket lies between the scales that are known to meet the bound and those known to miss it.
         """
-        best, fits, fails, correction = None, 0.0, math.inf, 1.0
+        best, scales, correction = None, Bracket(), 1.0
         aim = allowed * (1 + _CLOSE_ENOUGH) / 2
         for attempt in range(1, _MAX_ATTEMPTS + 1):
             scale = draft.scale_for(aim / correction, scale, _EXACT)
-            if not fits < scale < fails:
-                scale = math.sqrt(fits * fails) if fits else fails * _FINER_SCALE
-            if scale == math.inf or fails < _SAME_SCALE * fits:
+            if scale <= scales.low and scales.high == math.inf:
+                break  # Nothing has failed, and the estimate sees nothing coarser that fits.
+            scale = scales.safeguarded(scale, _SCALE_STRIDE)
+            if scales.is_within(_SAME_SCALE):
                 break
             quantised = self._quantised(draft, scale)
             error = self._original.squared_error(self._decoded(quantised).runs())
             if error <= allowed:
-                best, fits = quantised, scale
+                best, scales.low = quantised, scale
                 is_close = error >= allowed * (1 - attempt * (1 - _CLOSE_ENOUGH))
                 if is_close or draft.worth(allowed - error, scale) < _NO_GAIN:
                     break
             else:
-                fails = scale
+                scales.high = scale
             # An error of exactly zero tells no ratio, so it counts as well within the bound.
             correction = (error or allowed / 4) / (draft.squared_error(scale) or allowed)
-        return best, fits or scale
+        return best, scales.low or scale
 
     # A bound on every entry
 
@@ -318,31 +323,29 @@ class Encoder:
     def _filling(self, sketch: Sketch, step: float, budget: int) -> bytes:
         """The finest payload found within the budget or, if there is none, the smallest tried.
 
-        `fits` is the finest step known to be within the budget, and `fails` the coarsest known not
-        to be. The sketch proposes each next step, corrected by how far off it was at the last.
+        The bracket lies between the steps that are known to exceed the budget, and those within
+        it. The sketch proposes each next step, corrected by how far off it was at the last.
         """
-        best, draft, fits, fails = b"", None, math.inf, 0.0  # No real payload is empty.
+        best, draft, steps = b"", None, Bracket()  # No real payload is empty.
         for _ in range(2 * _MAX_ATTEMPTS):
             try:
                 if draft is None or not 1 / _DRIFT < step / draft.step < _DRIFT:
                     draft = self._draft(step).refined()
                 payload = self._written(self._quantised(draft, step / draft.step))
             except TooFineError:
-                fails = step
-                step = math.sqrt(fails * fits) if fits < math.inf else _OVERFLOW_JUMP * fails
+                steps.low = step
+                step = steps.middle(_OVERFLOW_JUMP)
                 continue
             if len(payload) <= budget:
-                best, fits = payload, step
+                best, steps.high = payload, step
                 if len(payload) >= _FULL_ENOUGH * budget or step < self._finest:
                     break
             else:
-                best, fails = min(best or payload, payload, key=len), step
-            if fits < _SAME_STEP * fails or fails > _HOPELESS * self._norm:
+                best, steps.low = min(best or payload, payload, key=len), step
+            if steps.is_within(_SAME_STEP) or steps.low > _HOPELESS * self._norm:
                 break
             wanted = sketch.at(step).bits * (1 + _FULL_ENOUGH) / 2 * budget / len(payload)
-            step = sketch.step_for_bits(wanted)
-            if not fails < step < fits:  # Bisect, or move an octave while one end is unknown.
-                step = 2 * fails if fits == math.inf else math.sqrt(fits * fails) or fits / 2
+            step = steps.safeguarded(sketch.step_for_bits(wanted))
             step = min(step, 2 * _HOPELESS * self._norm or 1.0)
         return best
 

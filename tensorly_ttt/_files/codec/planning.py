@@ -6,16 +6,15 @@ those between them. The effort is fixed, never timed, so one input always gives 
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.optimize
 
 from ... import _backend
 from ..._folding import Folding
+from ..._numerics.bracketing import zero_of
 from ..._numerics.reduced import tiles
 from ..._numerics.threads import parallel_map
 from . import rates, sparsify
@@ -31,8 +30,7 @@ _SLICE_ENTRIES, _SLICES = 2**14, 8
 _LONE_SLICE_ENTRIES = 2**17  # A train of one core has only one slice, so its tiles are larger.
 _LONGEST_SIDE = 2048  # A folding that needs a larger eigenproblem is too slow to be a candidate.
 _BITS_PER_CORE = 200  # A core's header and the weights of its contexts take about this much.
-# A step is sought between these powers of two times the guess, in strides of this many octaves.
-_OCTAVES, _STRIDE = (-10, 44), 2
+_OCTAVES = (-10, 44)  # A step is sought this far below and above the guess.
 # The quantiser widens its dead zone where that pays. It errs as much as a sketch does at a step
 # that is finer by about this factor.
 _REFINED = 0.92
@@ -129,14 +127,9 @@ class Sketch:
 
     def _step_where(self, excess: Callable[[Quote], float], allowed: float = math.inf) -> float:
         """`excess` rises with the step. This is where it is zero, or the end of the range."""
-        at = functools.cache(lambda octave: excess(self.at(self._guess * 2.0**octave, allowed)))
-        octave, stride = 0, -_STRIDE if at(0) > 0 else _STRIDE
-        while octave not in _OCTAVES:
-            if (at(octave + stride) > 0) != (at(octave) > 0):
-                root = scipy.optimize.brentq(at, octave, octave + stride, xtol=_SAME_OCTAVE)
-                return float(self._guess * 2.0**root)
-            octave += stride
-        return self._guess * 2.0**octave
+        return zero_of(
+            lambda step: excess(self.at(step, allowed)), self._guess, _OCTAVES, _SAME_OCTAVE
+        )
 
     def step_for_bits(self, bits: float) -> float:
         return self._step_where(lambda quote: (bits - quote.bits) / (abs(bits) + quote.bits + 1))
