@@ -9,7 +9,6 @@ from reference import smooth_image
 from stream_cases import DATA
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.codec.target import recorded
 
 X = smooth_image(12, 10, 3)
 MASKED = np.where(X.min() < X, X, np.nan)
@@ -41,11 +40,15 @@ def test_older_files_have_no_target():
 
 
 def test_of_too_many_bounds_the_loosest_is_recorded():
-    bounds = np.random.default_rng(0).random((100, 100))
-    assert recorded("max_error", bounds) == {"max_error": bounds.max()}
-    assert np.array_equal(recorded("max_error", bounds > 0.5)["max_error"], bounds > 0.5)
-    per_band = np.broadcast_to(bounds[0], (300, 300, 100))
-    assert np.array_equal(recorded("max_error", per_band)["max_error"], bounds[:1, None])
+    def recorded(bounds):
+        content = ttt.compress(np.zeros(bounds.shape), max_error=bounds, verbose=False).to_bytes()
+        return ttt.load(content).target["max_error"]
+
+    bounds = 1 + np.random.default_rng(0).random((40, 40))
+    assert recorded(bounds) == bounds.max()
+    assert np.array_equal(recorded(bounds.round()), bounds.round())
+    per_band = np.broadcast_to(bounds.ravel()[:300], (30, 30, 300))
+    assert np.array_equal(recorded(per_band), per_band[:1, :1])
 
 
 def test_an_array_of_bounds_survives_files_and_pickles():

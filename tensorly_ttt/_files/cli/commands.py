@@ -9,13 +9,13 @@ import numpy as np
 
 from ... import _backend
 from ..._common.checks import warn
+from ..._common.targets import ArrayTarget
 from ..._completion.complete import complete as complete_array
 from ..._data.dataset import Dataset
 from ..codec.stream import MAGIC, Field, read_header
 from ..compression.compress import compress_input
 from ..compression.compressed import CompressedArray
 from ..compression.inputs import Input
-from ..compression.limits import Limit
 from ..saved import load, save
 from ..values.packing import Packing
 from ..writing import check_holds, files_for, write
@@ -28,13 +28,13 @@ _LEAST_PAYLOAD = 32  # A train takes about this many bytes, however loose its bo
 def compress(options: Namespace) -> None:
     """Compress a file to an error bound or a size."""
     files.check_outputs([options.output], options.input, force=options.force)
-    limit = Limit.of(**{name: getattr(options, name) for name in _TARGETS})
+    target = ArrayTarget.of(**{name: getattr(options, name) for name in _TARGETS})
     data, is_coded = files.dataset(options.input, options), options.output.suffix.lower() == ".ttt"
     # In a packed file --nodata is a stored value, and is already masked. It may equal real data.
     is_packed = Packing.of(data.metadata, None).is_packed
     result = compress_input(
         Input.of(data, None if is_packed else options.nodata),
-        limit,
+        target,
         "bytes" if is_coded else "auto",
         exact=options.exact and np.hstack(options.exact),
         shows_progress=True,
@@ -45,13 +45,15 @@ def compress(options: Namespace) -> None:
     save(options.output, result)
     before, after = files.size_of(options.input), options.output.stat().st_size
     if after > before:
-        remedy = _remedy(result, limit, before, in_bytes=is_coded or limit.is_in_bytes("auto"))
+        remedy = _remedy(result, target, before, in_bytes=is_coded or target.needs_bytes)
         warn(f"{options.output} is larger than its source. {remedy}.")
     print(result)
     print(f"wrote {options.output}, {after:,} bytes, from {options.input}, {before:,} bytes")
 
 
-def _remedy(result: CompressedArray, limit: Limit, source_bytes: int, *, in_bytes: bool) -> str:
+def _remedy(
+    result: CompressedArray, target: ArrayTarget, source_bytes: int, *, in_bytes: bool
+) -> str:
     """For a result that is larger than its source. Another target shrinks only the payload."""
     content = result.to_bytes()
     if content.startswith(MAGIC):
@@ -62,7 +64,7 @@ def _remedy(result: CompressedArray, limit: Limit, source_bytes: int, *, in_byte
     if not in_bytes:
         return "End its name in .ttt"
     changes = {"max_bytes": "Lower --max-bytes", "ratio": "Raise --ratio"}
-    return f"{changes.get(limit.name, 'Loosen the bound')}, or keep the source"
+    return f"{changes.get(target.name, 'Loosen the bound')}, or keep the source"
 
 
 def decompress(options: Namespace) -> None:

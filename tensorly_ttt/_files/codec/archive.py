@@ -23,7 +23,7 @@ from ..._tensors import Sliced, TTTensor, TubalCores, TubalTRTensor, stored_of, 
 from ..._tensors.factors import Factors
 from ..._transforms import Learned, Scaled, Transform, Unitary, resolve_transform
 from ..values.extremes import Extremes
-from .target import Asked, checked_target
+from .target import checked_target
 
 FORMAT = "tensorly_ttt"
 VERSION = 1
@@ -36,7 +36,7 @@ class ArrayDetails(NamedTuple):
     folding: Folding
     rel_error: float
     source_dtype: str
-    target: Asked | None = None
+    target: dict[str, Any] | None = None
     extremes: Extremes | None = None
 
     def check_fits(self, chain: TubalCores) -> TTTensor:

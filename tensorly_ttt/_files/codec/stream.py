@@ -19,7 +19,7 @@ from ..._data.fills import Fill, Tally
 from ..._folding import Folding
 from ..values.extremes import Extremes
 from .metadata import read_metadata, read_text, write_metadata
-from .target import Asked, read_target, write_target
+from .target import read_target, write_target
 from .verbatim import read_numbers, write_numbers
 from .wire import Reader, Writer
 
@@ -68,7 +68,7 @@ class Header(NamedTuple):
     kind: int  # the flags with which a coded payload starts
     places: dict[Field, slice]  # where the bytes of each field lie in the stream
     nbytes: int  # of the whole stream
-    target: Asked | None
+    target: dict[str, Any] | None
     tally: Tally | None = None  # None in version 2, and where there are no fills
 
 
@@ -80,7 +80,7 @@ class Contents(NamedTuple):
     metadata: dict[str, Any]
     payload: bytes
     dtype: np.dtype | None  # None if the payload is a train in version 1, with its own dtype
-    target: Asked | None = None
+    target: dict[str, Any] | None = None
     extremes: Extremes | None = None
     marked: Sequence[Fill] = ()  # further fills, which only the payload holds; for writing
 

@@ -1,26 +1,30 @@
-"""What was asked of `compress`, such as ``{"max_error": 0.25}``, as a field of a stream."""
+"""The record of an `ArrayTarget`, such as ``{"max_error": 0.25}``, and its field in a stream.
+
+That dict is what `CompressedArray.target` shows, and what an archive holds as JSON.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ..._common.checks import check_number
+from ..._common.targets import ArrayTarget
 from ..._data.fills import compact
 from .wire import Reader, Writer
 
-Asked: TypeAlias = dict[str, Any]
-
+# A name is stored as its place in this list.
 _NAMES = ("rel_error", "rmse", "max_error", "max_bytes", "ratio")
 _ARRAY = len(_NAMES)  # This stands in the place of a name for an array of bounds.
 _MOST_BYTES = 2**12  # The field must leave room in the header, and a record must not cost much.
 _MOST_BOUNDS = 2**22  # No more than these can deflate to that size, so more are not tried.
 
 
-def recorded(name: str, value: Any) -> Asked:
+def recorded(target: ArrayTarget) -> dict[str, Any]:
     """The target as a file will hold it: of bounds that are too many, only the loosest."""
+    name, value = target
     if np.ndim(value) == 0:
         return checked_target({name: value})
     for bounds in (value, compact(np.asarray(value))):
@@ -29,7 +33,7 @@ def recorded(name: str, value: Any) -> Asked:
     return {name: float(np.max(value))}
 
 
-def checked_target(target: Any) -> Asked:
+def checked_target(target: Any) -> dict[str, Any]:
     """A target of one number."""
     if not (isinstance(target, dict) and len(target) == 1 and target.keys() <= set(_NAMES)):
         raise ValueError(f"target must be None, or a dict of one of {_NAMES}; got {target!r}.")
@@ -38,7 +42,7 @@ def checked_target(target: Any) -> Asked:
     return {name: int(number) if name == "max_bytes" else number}
 
 
-def write_target(target: Asked) -> bytes:
+def write_target(target: dict[str, Any]) -> bytes:
     field = Writer()
     if isinstance(target, dict) and np.ndim(bounds := target.get("max_error", 0)):
         field.count(_ARRAY)
@@ -51,7 +55,7 @@ def write_target(target: Asked) -> bytes:
     return bytes(field.content)
 
 
-def read_target(content: bytes) -> Asked:
+def read_target(content: bytes) -> dict[str, Any]:
     field = Reader(content)
     if (number := field.count(most=_ARRAY)) == _ARRAY:
         shape = field.counts()

@@ -5,9 +5,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Literal, TypeAlias
 
 from ... import _backend
-from ..._common import progress
+from ..._common import checks, progress
+from ..._common.targets import ArrayTarget
 from ..._common.types import AutoTransform, Data, is_named
 from ..._folding import AutoFolding, check_folding
 from ..._folding.search import check_transform_name
@@ -18,7 +20,8 @@ from .exact import with_exact_entries, with_exact_values, without_rounding
 from .fewest_bytes import compress_to_bytes
 from .fewest_numbers import compress_to_numbers
 from .inputs import Input
-from .limits import Limit, Minimize
+
+Minimize: TypeAlias = Literal["auto", "numbers", "bytes"]
 
 
 @_backend.lending
@@ -103,12 +106,12 @@ def compress(
     >>> c.at[10, :3].round(2)
     array([0.48, 0.52, 0.56])
     """
-    limit = Limit.of(
+    target = ArrayTarget.of(
         rel_error=rel_error, ratio=ratio, rmse=rmse, max_error=max_error, max_bytes=max_bytes
     )
     compressed = compress_input(
         Input.of(array, nodata),
-        limit,
+        target,
         minimize,
         folding,
         transform,
@@ -122,7 +125,7 @@ def compress(
 
 def compress_input(
     source: Input,
-    limit: Limit,
+    target: ArrayTarget,
     minimize: Minimize,
     folding: AutoFolding = "auto",
     transform: AutoTransform = "auto",
@@ -130,14 +133,24 @@ def compress_input(
     exact: float | Collection[float] | None = None,
     shows_progress: bool = False,
 ) -> CompressedArray:
-    run = compress_to_bytes if limit.is_in_bytes(minimize) else compress_to_numbers
+    run = compress_to_bytes if _is_in_bytes(target, minimize) else compress_to_numbers
     given = check_folding(folding, source.shape)
     check_transform_name(transform)
     transform = named_if_fourier(transform)
-    source = with_exact_entries(with_exact_values(source, exact), limit)
+    source = with_exact_entries(with_exact_values(source, exact), target)
     if run is compress_to_numbers and source.source_dtype in ("float64", "complex128"):
         source = replace(source, lost=None)  # A train of floats has the backend's precision.
-    left, lost = without_rounding(source, limit)
+    left, lost = without_rounding(source, target)
     with progress.patient_bar("compress", shown=shows_progress) as bar:
         result = run(source, left, given, transform, functools.partial(progress.announce, bar))
-    return replace(result, rel_error=result.rel_error + lost, target=recorded(*limit))
+    return replace(result, rel_error=result.rel_error + lost, target=recorded(target))
+
+
+def _is_in_bytes(target: ArrayTarget, minimize: Minimize) -> bool:
+    checks.check_choice("minimize", minimize, ("auto", "numbers", "bytes"))
+    if minimize == "numbers" and target.needs_bytes:
+        raise ValueError(
+            f'{target.name} needs a result in bytes. Leave out minimize="numbers", or give '
+            "rel_error, rmse or ratio."
+        )
+    return minimize == "bytes" or target.needs_bytes

@@ -10,10 +10,10 @@ import numpy as np
 
 from ... import _backend
 from ..._common import checks
+from ..._common.targets import ArrayTarget
 from ..._numerics import chunked, scaling
 from ..codec.original import whole_range
 from .inputs import Input, as_stored, lost_in_rounding
-from .limits import Limit
 
 # A bound within this many roundings of the entries is met by keeping them. Coding them would leave
 # the other entries too little of their bounds, since one allowance for rounding serves them all.
@@ -33,11 +33,11 @@ def with_exact_values(source: Input, exact: Any) -> Input:
     return source
 
 
-def with_exact_entries(source: Input, limit: Limit) -> Input:
+def with_exact_entries(source: Input, target: ArrayTarget) -> Input:
     """Keep what a bound of 0 demands and the coder would not give."""
-    if _backend.is_chunked(source.values) or limit.name != "max_error":
+    if _backend.is_chunked(source.values) or target.name != "max_error":
         return source
-    array, bound = _backend.to_host(source.values), limit.bounds(source.shape)
+    array, bound = _backend.to_host(source.values), source.bounds(target)
     if not bound.any():
         # Floats are then stored as they are, but whole numbers are coded, and lose a zero's sign.
         is_negative_zero = np.signbit(array.real) & (array == 0)
@@ -49,25 +49,25 @@ def with_exact_entries(source: Input, limit: Limit) -> Input:
     return source.keeping(bound <= _FINEST_BOUND * _backend.eps(array) * peaks)
 
 
-def without_rounding(source: Input, limit: Limit) -> tuple[Limit, float]:
-    """What is left of `limit` once the entries are floats, and the relative error of that step."""
+def without_rounding(source: Input, target: ArrayTarget) -> tuple[ArrayTarget, float]:
+    """What is left of `target` once the entries are floats, and the relative error of that step."""
     if source.lost is None:
-        return limit, 0.0
+        return target, 0.0
     valid, array = source.valid, _backend.to_host(source.values)
     with _backend.using("numpy"):
         norm, lost = scaling.length(array), scaling.length(source.lost)
     share = lost / norm if norm else 1.0
-    if limit.name in ("ratio", "max_bytes"):
-        left = limit.value
-    elif limit.name == "max_error":
-        bound = limit.bounds(source.shape)
+    if target.is_budget:
+        left = target.value
+    elif target.name == "max_error":
+        bound = source.bounds(target)
         left = bound - _largest(source.lost, bound.shape)
     else:
         count = max(source.n_valid, 1)
-        left = limit.value - (share if limit.name == "rel_error" else lost / math.sqrt(count))
+        left = target.value - (share if target.name == "rel_error" else lost / math.sqrt(count))
     if np.min(left) < 0 or (valid is not None and source.lost.any(where=~valid)):
         raise _refusal(source, array.dtype, source.lost.max())
-    return limit._replace(value=left), share
+    return target._replace(value=left), share
 
 
 def check_chunks_as_floats(source: Input, rel_error: float) -> None:

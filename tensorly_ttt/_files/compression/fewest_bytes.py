@@ -10,6 +10,7 @@ import numpy as np
 from ... import _backend
 from ..._common.errors import UnreachableTargetError
 from ..._common.progress import Tick
+from ..._common.targets import ArrayTarget
 from ..._common.types import AutoTransform
 from ..._data.fills import compact
 from ..._decomposition.filling import smoothly_filled
@@ -25,7 +26,6 @@ from ..codec.stream import Contents, write_stream
 from ..codec.target import recorded
 from .compressed import CompressedArray, entry_bytes, with_coded
 from .inputs import Input
-from .limits import Limit
 
 _LENGTH_BYTES = 4  # Stating a payload's length takes at most this many more than for none.
 # A Fourier tube with under this share of the bytes that the best sketch of a learned one expects
@@ -34,11 +34,15 @@ _SURE_WIN, _SMALL_FILE = 0.5, 2000
 
 
 def compress_to_bytes(
-    source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
+    source: Input,
+    target: ArrayTarget,
+    folding: Folding | None,
+    transform: AutoTransform,
+    tick: Tick,
 ) -> CompressedArray:
     _check_arguments(source, folding, transform)
     array, valid = _backend.to_host(source.values), source.valid
-    target = recorded(limit.name, limit.value)
+    record = recorded(target)
 
     def contents(folding: Folding, coded: Coded | None = None) -> Contents:
         """Until there is a result, this has room for all but the payload."""
@@ -46,13 +50,13 @@ def compress_to_bytes(
         error, payload, ends = (
             (coded.rel_error, coded.payload, coded.extremes) if coded else (0.0, b"", data.extremes)
         )
-        return Contents(folding, error, *details, payload, array.dtype, target, ends)
+        return Contents(folding, error, *details, payload, array.dtype, record, ends)
 
     def allowed() -> float | None:
         """The squared error, if that is what the target bounds."""
-        if limit.name == "rmse":
-            return min(data.scaled(limit.value), data.peak) ** 2 * data.count
-        return limit.value**2 * data.energy if limit.name == "rel_error" else None
+        if target.name == "rmse":
+            return min(data.scaled(target.value), data.peak) ** 2 * data.count
+        return target.value**2 * data.energy if target.name == "rel_error" else None
 
     def fourier(folding: Folding) -> Coded:
         settle_gaps(data, folding)
@@ -65,13 +69,13 @@ def compress_to_bytes(
             return encoder.within_max_error(wanted)
         raw = array.size * entry_bytes(source.source_dtype)
         return encoder.within_bytes(
-            int(raw / limit.value if limit.name == "ratio" else limit.value),
+            int(raw / target.value if target.name == "ratio" else target.value),
             lambda folding: len(write_stream(contents(folding))) + _LENGTH_BYTES,
         )
 
     def merit(coded: Coded) -> tuple[float, int]:
         size = len(write_stream(contents(coded.decoded.folding, coded)))
-        return coded.rel_error if limit.name in ("max_bytes", "ratio") else 0.0, size
+        return coded.rel_error if target.is_budget else 0.0, size
 
     def either_tube() -> Coded:
         learned, rival = Encoder(data, folding, tick), FourierRival(data, folding)
@@ -91,7 +95,7 @@ def compress_to_bytes(
         return min(results, key=merit) if len(results) > 1 else coded
 
     with _backend.using("numpy"), own_threads(array.size):
-        wanted = _entry_bound(source, array, limit) if limit.name == "max_error" else None
+        wanted = _entry_bound(source, array, target) if target.name == "max_error" else None
         unit = wanted.unit if wanted else None
         filled = array if unit is None else array / unit
         filled = filled if valid is None else smoothly_filled(filled, valid)
@@ -107,8 +111,8 @@ def compress_to_bytes(
     return with_coded(*best, like=source.values)
 
 
-def _entry_bound(source: Input, array: np.ndarray, limit: Limit) -> EntryBound:
-    bound = room = limit.bounds(source.shape)
+def _entry_bound(source: Input, array: np.ndarray, target: ArrayTarget) -> EntryBound:
+    bound = room = source.bounds(target)
     valid = source.valid
     if valid is not None and bound.size > 1:
         # Where no entry is coded, any bound will do, and one of the others costs least.

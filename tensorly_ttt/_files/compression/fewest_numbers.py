@@ -12,7 +12,7 @@ from ..._backend import Tensor
 from ..._common import checks
 from ..._common.errors import AccuracyWarning
 from ..._common.progress import Tick
-from ..._common.targets import ErrorTarget, SizeTarget, TradeOff
+from ..._common.targets import ArrayTarget, ErrorTarget, SizeTarget, TradeOff
 from ..._common.types import AutoTransform
 from ..._data.fills import n_kept
 from ..._decomposition.dask import chunked_norm
@@ -24,18 +24,21 @@ from ..values.extremes import Extremes
 from .compressed import CompressedArray
 from .exact import check_chunks_as_floats
 from .inputs import Input
-from .limits import Limit
 
 
 def compress_to_numbers(
-    source: Input, limit: Limit, folding: Folding | None, transform: AutoTransform, tick: Tick
+    source: Input,
+    target: ArrayTarget,
+    folding: Folding | None,
+    transform: AutoTransform,
+    tick: Tick,
 ) -> CompressedArray:
-    target = _target(source, limit)
-    if _backend.is_chunked(source.values) and isinstance(target, ErrorTarget):
-        check_chunks_as_floats(source, target.rel_error)
+    trade_off = _trade_off(source, target)
+    if _backend.is_chunked(source.values) and isinstance(trade_off, ErrorTarget):
+        check_chunks_as_floats(source, trade_off.rel_error)
     as_saved = None if source.packing is None else source.packing.tensor_as_saved
     best = best_train(
-        Original(source.values, source.valid, as_saved), target, folding, transform, tick
+        Original(source.values, source.valid, as_saved), trade_off, folding, transform, tick
     )
     result = CompressedArray(best.decomposition, best.folding, best.rel_error, source.source_dtype)
     return _within_range(source, replace(result, metadata=source.metadata, _fills=source.fills))
@@ -65,18 +68,18 @@ def _within_range(source: Input, result: CompressedArray) -> CompressedArray:
     return replace(result, rel_error=error, _extremes=ends)
 
 
-def _target(source: Input, limit: Limit) -> TradeOff:
-    if limit.name == "ratio":
-        budget, kept = int(count_numbers(source.values) / limit.value), n_kept(source.fills)
+def _trade_off(source: Input, target: ArrayTarget) -> TradeOff:
+    if target.name == "ratio":
+        budget, kept = int(count_numbers(source.values) / target.value), n_kept(source.fills)
         if kept and kept >= budget:
             checks.warn(
-                f"ratio={limit.value:g} is missed, since the entries kept exactly take {kept:,} "
+                f"ratio={target.value:g} is missed, since the entries kept exactly take {kept:,} "
                 'numbers. Pass minimize="bytes", or name the output .ttt, which packs them.',
                 AccuracyWarning,
             )
         return SizeTarget(budget - kept if kept < budget else budget)
-    if limit.name == "rel_error":
-        return ErrorTarget(limit.value)
+    if target.name == "rel_error":
+        return ErrorTarget(target.value)
     values = source.values
     norm = chunked_norm(values) if _backend.is_chunked(values) else scaling.length(values)
-    return ErrorTarget(min(limit.value * math.sqrt(source.n_valid) / (norm or 1.0), LOOSEST))
+    return ErrorTarget(min(target.value * math.sqrt(source.n_valid) / (norm or 1.0), LOOSEST))

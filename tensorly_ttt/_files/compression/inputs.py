@@ -14,6 +14,7 @@ import tensorly as tl
 from ... import _backend
 from ..._backend import Tensor
 from ..._common import checks
+from ..._common.targets import ArrayTarget
 from ..._data.dataset import LEFT_OUT, Dataset, as_json, no_measurements
 from ..._data.fills import Fill, compact, outside, picked, with_fills
 from ..._folding.fitting import checked_array
@@ -66,6 +67,19 @@ class Input:
         if packing is not None and packing.fill is not None and not packing.is_packed:
             fill = packing.fill
         return replace(source, packing=packing, avoided=fill)
+
+    def bounds(self, target: ArrayTarget) -> np.ndarray:
+        """``max_error`` with the axes of the array, of length 1 where it does not vary."""
+        given, shape = np.shape(target.value), self.shape
+        sizes = (1,) * (len(shape) - len(given)) + given
+        if len(given) > len(shape) or any(
+            m not in (1, n) for m, n in zip(sizes, shape, strict=True)
+        ):
+            raise ValueError(
+                f"max_error has shape {given}, which does not broadcast to the array's {shape}. "
+                f"Give one bound, or {shape[-1]}: one for each index of the last axis."
+            )
+        return compact(np.reshape(target.value, sizes))
 
     def keeping(self, where: np.ndarray) -> Input:
         """Set these entries aside as data that comes back exactly. `where` broadcasts."""

@@ -25,7 +25,7 @@ from zarr.codecs import ShardingCodec
 from zarr.core.metadata import ArrayV3Metadata
 
 from ..._common.errors import AccuracyWarning
-from ..compression.limits import Limit
+from ..._common.targets import ArrayTarget
 from ..values.packing import Packing
 
 _CREATES_AN_ARRAY = "init_array"
@@ -39,16 +39,16 @@ class Lookout:
         self._is_from_a_store = bool(callers) and _CREATES_AN_ARRAY not in callers
         self._arrays = weakref.WeakValueDictionary[int, ArrayV3Metadata]()
 
-    def meet_array(self, limit: Limit) -> None:
+    def meet_array(self, target: ArrayTarget) -> None:
         """Zarr is building the metadata of an array, to create, open or resize it."""
         callers = _callers_in_zarr()
         # xarray sets the attributes only after this, so they are looked at when a chunk is written.
         metadata = callers["__init__"].f_locals.get("self") if "__init__" in callers else None
         if isinstance(metadata, ArrayV3Metadata):
             self._arrays[id(metadata)] = metadata
-        if self._is_from_a_store and _CREATES_AN_ARRAY in callers and limit.value > 0:
+        if self._is_from_a_store and _CREATES_AN_ARRAY in callers and target.value > 0:
             warnings.warn(
-                f"A new array takes its ZarrCodec({limit.name}={limit.value:g}) from an opened "
+                f"A new array takes its ZarrCodec({target.name}={target.value:g}) from an opened "
                 "store. Values read from that store are compressed a second time, and the two "
                 "errors add up. Copy the store's files instead, or call drop_encoding() in xarray, "
                 "or pass a new ZarrCodec to accept the added error.",
@@ -56,25 +56,25 @@ class Lookout:
                 stacklevel=2,
             )
 
-    def check_chunk(self, values: np.ndarray, limit: Limit, nodata: float | None) -> None:
+    def check_chunk(self, values: np.ndarray, target: ArrayTarget, nodata: float | None) -> None:
         """These values are about to be written."""
-        for reference in self._arrays.valuerefs() if limit.value > 0 else ():
+        for reference in self._arrays.valuerefs() if target.value > 0 else ():
             if (metadata := reference()) is not None:
-                _check_packing(metadata.attributes, limit)
+                _check_packing(metadata.attributes, target)
                 _check_gaps(metadata, values, nodata)
                 _check_shards(metadata.codecs)
 
 
-def _check_packing(attributes: Mapping[str, Any], limit: Limit) -> None:
+def _check_packing(attributes: Mapping[str, Any], target: ArrayTarget) -> None:
     scale, offset = attributes.get("scale_factor"), attributes.get("add_offset")
-    if limit.name == "rel_error" and isinstance(offset, Real) and offset != 0:
+    if target.name == "rel_error" and isinstance(offset, Real) and offset != 0:
         effect = f"is relative to the values less add_offset={offset}"
-    elif limit.name != "rel_error" and isinstance(scale, Real) and abs(float(scale)) > 1:
-        effect = f"is {limit.value * abs(float(scale)):g} after scale_factor={scale}"
+    elif target.name != "rel_error" and isinstance(scale, Real) and abs(float(scale)) > 1:
+        effect = f"is {target.value * abs(float(scale)):g} after scale_factor={scale}"
     else:
         return
     warnings.warn(
-        f"ZarrCodec bounds the numbers as they are stored, so {limit.name}={limit.value:g} "
+        f"ZarrCodec bounds the numbers as they are stored, so {target.name}={target.value:g} "
         f"{effect}. Remove scale_factor, add_offset and dtype from the variable's encoding, or "
         "give the bound for the stored numbers.",
         AccuracyWarning,

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _backend
+from ..._common.targets import ArrayTarget
 from ..._data.fills import Fill, compact
 from ..codec.wire import Reader, Writer
 from ..compression.compress import compress_input
 from ..compression.compressed import CompressedArray
 from ..compression.inputs import Input
-from ..compression.limits import Limit
 from ..saved import load
 from ..values.casting import nearest
 from ..values.packing import Packing
@@ -65,7 +65,7 @@ class ChunkCoder:
     dtype: np.dtype
     fill_value: Any
     nodata: float | None
-    limit: Limit
+    target: ArrayTarget
 
     def read(self, content: bytes) -> Chunk:
         if not content.startswith(MAGIC):
@@ -90,26 +90,26 @@ class ChunkCoder:
             if (had_data & ~changed).any():
                 new, pieces = changed, list(old.pieces)
                 is_overwritten = old.is_overwritten or bool((had_data & changed).any())
-        limit = self._limit(is_overwritten=is_overwritten)
-        is_data = new & self._is_data(values) & _fits_a_float(values, limit)
-        if (piece := self._piece(values, new, is_data, limit)) is not None:
+        target = self._piece_target(is_overwritten=is_overwritten)
+        is_data = new & self._is_data(values) & _fits_a_float(values, target)
+        if (piece := self._piece(values, new, is_data, target)) is not None:
             pieces.append(piece)
-            if limit.value > 0:
+            if target.value > 0:
                 values = np.where(is_data, self._laid([piece]), values)
         return self._to_bytes(Chunk(values, self._worth_keeping(pieces, values), is_overwritten))
 
     # One piece
 
-    def _limit(self, *, is_overwritten: bool) -> Limit:
-        name, value = self.limit
+    def _piece_target(self, *, is_overwritten: bool) -> ArrayTarget:
+        name, value = self.target
         if name == "rel_error" and is_overwritten:
-            return Limit(name, value * _OVERWRITE_SHARE)
+            return ArrayTarget(name, value * _OVERWRITE_SHARE)
         if name != "rmse":
-            return self.limit
+            return self.target
         # The squares of these two bounds add up to that of `rmse`, whatever is overwritten later.
         if is_overwritten:
-            return Limit("max_error", value * _OVERWRITE_SHARE)
-        return Limit(name, value * math.sqrt(1 - _OVERWRITE_SHARE**2))
+            return ArrayTarget("max_error", value * _OVERWRITE_SHARE)
+        return ArrayTarget(name, value * math.sqrt(1 - _OVERWRITE_SHARE**2))
 
     def _markers(self) -> list[Any]:
         """The fill value and `nodata`, in the dtype, since a float would round 64-bit integers."""
@@ -120,7 +120,7 @@ class ChunkCoder:
         return np.asarray(np.isfinite(values) & ~np.isin(values, self._markers()))
 
     def _piece(
-        self, values: np.ndarray, new: np.ndarray, is_data: np.ndarray, limit: Limit
+        self, values: np.ndarray, new: np.ndarray, is_data: np.ndarray, target: ArrayTarget
     ) -> Piece | None:
         """The `new` entries; None if they take fewer bytes as they are."""
         needed, axes = new & ~self._is_fill(values), range(values.ndim)
@@ -128,11 +128,13 @@ class ChunkCoder:
             return None
         lines = [needed.any(tuple(other for other in axes if other != axis)) for axis in axes]
         index = _index_of(lines)
-        coded = self._encoded(values[index], is_data[index], limit)
+        coded = self._encoded(values[index], is_data[index], target)
         piece = Piece(lines, new[index], coded.to_bytes(), self._values_of(coded))
         return piece if self._pays(piece, int(needed.sum())) else None
 
-    def _encoded(self, values: np.ndarray, is_data: np.ndarray, limit: Limit) -> CompressedArray:
+    def _encoded(
+        self, values: np.ndarray, is_data: np.ndarray, target: ArrayTarget
+    ) -> CompressedArray:
         fills, left = [], ~is_data
         for value in (*self._markers(), math.nan, math.inf, -math.inf):
             if left.any() and (found := left & _is(values, value)).any():
@@ -146,7 +148,7 @@ class ChunkCoder:
                 packing=Packing(self.dtype, self.nodata),
                 avoided=math.nan if self.nodata is None else float(self.nodata),
             )
-            return compress_input(source, limit, minimize="bytes")
+            return compress_input(source, target, minimize="bytes")
 
     def _decoded(self, stream: bytes) -> np.ndarray:
         with _backend.using("numpy"):
@@ -219,12 +221,12 @@ class ChunkCoder:
         return Chunk(values, pieces, is_overwritten)
 
 
-def _fits_a_float(values: np.ndarray, limit: Limit) -> np.ndarray | np.bool_:
+def _fits_a_float(values: np.ndarray, target: ArrayTarget) -> np.ndarray | np.bool_:
     """False at integers so large that a float may miss them by the bound. They are kept exactly."""
     if values.dtype.kind not in "iu" or values.itemsize < 8:
         return np.True_
     sizes = np.abs(values.astype(float))
-    allowed = limit.value * sizes if limit.name == "rel_error" else limit.value
+    allowed = target.value * sizes if target.name == "rel_error" else target.value
     return np.asarray(np.spacing(sizes) <= np.maximum(allowed, 1))
 
 

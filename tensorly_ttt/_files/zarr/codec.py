@@ -24,8 +24,8 @@ from zarr.core.buffer import Buffer, NDBuffer, cpu
 
 from ..._common import checks
 from ..._common.errors import AccuracyWarning
+from ..._common.targets import ArrayTarget
 from ..._hooks import pickles
-from ..compression.limits import Limit
 from .checks import Lookout
 from .chunks import Chunk, ChunkCoder
 
@@ -102,13 +102,13 @@ class ZarrCodec(ArrayBytesCodec):
     is_fixed_size = False
 
     def __post_init__(self) -> None:
-        limit = self._limit()
-        if np.ndim(limit.value):
+        target = self._target()
+        if np.ndim(target.value):
             raise ValueError(
                 "ZarrCodec takes one max_error, since Zarr does not tell a codec where a chunk "
                 "lies. Store bands with different bounds as arrays of their own."
             )
-        object.__setattr__(self, limit.name, limit.value)  # a plain float, which JSON can hold
+        object.__setattr__(self, target.name, target.value)  # a plain float, which JSON can hold
         if self.nodata is not None:
             nodata = checks.check_nodata(self.nodata)
             if checks.is_integer(self.nodata) and int(self.nodata) != nodata:
@@ -126,8 +126,8 @@ class ZarrCodec(ArrayBytesCodec):
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # xarray copies encodings, and the lookout has to come along.
 
-    def _limit(self) -> Limit:
-        return Limit.of(rel_error=self.rel_error, rmse=self.rmse, max_error=self.max_error)
+    def _target(self) -> ArrayTarget:
+        return ArrayTarget.of(rel_error=self.rel_error, rmse=self.rmse, max_error=self.max_error)
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
@@ -141,7 +141,7 @@ class ZarrCodec(ArrayBytesCodec):
 
     def evolve_from_array_spec(self, array_spec: ArraySpec) -> Self:
         """Take note of an array that uses the codec."""
-        self._lookout.meet_array(self._limit())
+        self._lookout.meet_array(self._target())
         return self
 
     def validate(self, *, shape: Any, dtype: Any, chunk_grid: Any) -> None:
@@ -184,7 +184,7 @@ class ZarrCodec(ArrayBytesCodec):
 
     def _coder(self, spec: ArraySpec) -> ChunkCoder:
         dtype = spec.dtype.to_native_dtype().newbyteorder("=")
-        return ChunkCoder(spec.shape or (1,), dtype, spec.fill_value, self.nodata, self._limit())
+        return ChunkCoder(spec.shape or (1,), dtype, spec.fill_value, self.nodata, self._target())
 
     def _read(self, content: Buffer | None, spec: ArraySpec) -> Chunk | None:
         return None if content is None else self._coder(spec).read(content.to_bytes())
@@ -194,7 +194,7 @@ class ZarrCodec(ArrayBytesCodec):
             return None
         coder = self._coder(spec)
         values = np.asarray(chunk.as_numpy_array(), coder.dtype).reshape(coder.shape)
-        self._lookout.check_chunk(values, coder.limit, self.nodata)
+        self._lookout.check_chunk(values, coder.target, self.nodata)
         if old is not None and (old.values.shape, old.values.dtype) != (coder.shape, coder.dtype):
             old = None  # A direct caller has decoded a chunk of another array.
         content = coder.write(values, old, getattr(chunk, "assigned", None))
