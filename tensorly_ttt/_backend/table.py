@@ -102,10 +102,6 @@ class Backend:
         """`tensor`, with no axis split over several devices."""
         return tensor
 
-    def references_to(self, tensor: Tensor) -> int:
-        """A count that grows with each reference to `tensor`, and each view of its memory."""
-        return sys.getrefcount(tensor)
-
     # Public calls; see `calls`.
 
     def settings(self, device: Any) -> AbstractContextManager[Any]:
@@ -257,14 +253,6 @@ class PyTorch(Backend):
 
     def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
         return self.library.complex(real, imag)
-
-    def references_to(self, tensor: Tensor) -> int:
-        """Views, ``.data`` and ``.numpy()`` refer to the storage, and not to the Python object."""
-        if self.library._C._functorch.is_functorch_wrapped_tensor(tensor):  # noqa: SLF001
-            return sys.getrefcount(tensor)  # it has no storage to ask
-        storage = tensor.untyped_storage()
-        users = self.library._C._storage_Use_Count(storage._cdata)  # noqa: SLF001
-        return sys.getrefcount(tensor) + users
 
     def device_of(self, tensor: Tensor) -> Any:
         return tensor.device if isinstance(tensor, self.library.Tensor) else None

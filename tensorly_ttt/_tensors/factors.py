@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -65,30 +64,13 @@ def carried_transform(factors: object, argument: FixedTransform) -> FixedTransfo
 class WatchedFactors:
     """Cores that were built for a caller, who may edit them in place at any later time.
 
-    A copy tells whether that has happened. The counts of references tell whether it still can.
+    A copy tells whether that has happened.
     """
 
     def __init__(self, cores: list[Tensor], transform: Transform) -> None:
-        # The caller gets the copies. They own their memory, so every view of it refers to them.
         self.cores = as_factors(list(map(_backend.snapshot, cores)), transform)
         self.backend = tl.get_backend()
-        self._count = _backend.BACKENDS[self.backend].references_to  # asked on any backend later
         self._as_built = list(zip(self.cores, cores, strict=True))
-        self._own_references: int | None = None
-
-    def handed_out(self) -> list[Tensor]:
-        if self._own_references is None:
-            self._own_references = self._references()
-        return self.cores
-
-    def _references(self) -> int:
-        counts = (self._count(core) for core, _ in self._as_built)
-        return sys.getrefcount(self.cores) + sum(counts)
-
-    @property
-    def are_in_use(self) -> bool:
-        """Whether anyone else still holds the list, a core, or a view of one."""
-        return self._references() != self._own_references
 
     @property
     def are_edited(self) -> bool:

@@ -297,7 +297,7 @@ class SlicewiseTTTensor(TTTensor):
     """A `TTTensor` whose slices have ranks of their own. It stores no padding.
 
     Its `factors` are padded cores, which are built when asked for. If they are edited, they
-    become the train. If not, they are dropped once nobody holds them.
+    become the train.
     """
 
     _own_ranks: Stored | None = None
@@ -310,35 +310,29 @@ class SlicewiseTTTensor(TTTensor):
             super()._hold(stored)
 
     def _held(self) -> Stored:
-        if (padded := self._padded) is not None:
-            if padded.are_edited:
-                self._hold(Stored(self._transform.completed(), padded.cores))
-                self._keep_list(padded.cores)
-            elif not padded.are_in_use:
-                self._padded = None
+        if (padded := self._padded) is not None and padded.are_edited:
+            self._hold(Stored(self._transform.completed(), padded.cores))
+            self._keep_list(padded.cores)
         return self._own_ranks or super()._held()
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the dense tensor, with the tube last."""
-        if (padded := self._padded) is not None and padded.are_in_use:
+        if (padded := self._padded) is not None:
             # Edited or not, they have the shape. So they need not be searched for an edit.
             return (*(core.shape[1] for core in padded.cores), self.tube_length)
         return super().shape
 
     @_backend.guarded
     def _handed_out(self) -> list[Tensor]:
-        padded = self._padded  # taken first, so that reading core after core builds them once
         if self._stored().ids is None:
             return self._cores
-        if padded is None or padded.backend != tl.get_backend():
+        if self._padded is None or self._padded.backend != tl.get_backend():
             cores = self._sliced().tubal_cores()
             if _backend.is_traced(cores[0]) and not _backend.is_traced(self._held().first_core):
                 return as_factors(cores, self._transform)  # void after this jit, so not kept
-            padded = WatchedFactors(cores, self._transform)
-            del cores  # on JAX these are the watched arrays, whose references are counted
-        self._padded = padded
-        return padded.handed_out()
+            self._padded = WatchedFactors(cores, self._transform)
+        return self._padded.cores
 
 
 def train_of(sliced: Sliced) -> TTTensor:

@@ -1,7 +1,6 @@
 """Reading and writing the cores of trains and rings."""
 
 import pickle
-import weakref
 
 import numpy as np
 import pytest
@@ -63,18 +62,11 @@ def test_bad_cores_are_refused_and_change_nothing(kind):
     assert repr(chain) == before[1]
 
 
-def test_reading_a_core_has_no_lasting_cost(backend, monkeypatch):
+def test_reading_a_core_stores_no_more_numbers(backend):
     train = made("own ranks")
-    size, core = len(pickle.dumps(train)), train[0]
-    assert len(pickle.dumps(train)) == size
-    with monkeypatch.context() as patch:
-        patch.setattr("tensorly_ttt._backend.has_changed", None)
-        assert (train.shape, len(train)) == (X.shape, 3)
+    before, core = (train.n_params, len(pickle.dumps(train))), train[0]
+    assert (train.n_params, len(pickle.dumps(train))) == before
     assert train[0] is core
-    alive = weakref.ref(core)
-    del core
-    assert train.shape == X.shape
-    assert alive() is None
 
 
 @pytest.mark.backends("numpy", "pytorch")
