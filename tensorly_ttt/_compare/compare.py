@@ -27,7 +27,7 @@ from .._folding.fitting import (
     count_numbers,
 )
 from .._folding.search import check_transform_name, choose
-from .._folding.whole_axes import rivals
+from .._folding.whole_axes import whole_tubes
 from .._numerics import linalg, scaling
 from .._numerics.threads import Item, Result, parallel_map
 from .._transforms import resolve_transform
@@ -237,8 +237,8 @@ def tabulate(
 def _tubal_choice(
     data: Tensor, target: TradeOff, folding: Folding | None, transform: AutoTransform
 ) -> Choice:
-    """What `compress` would take with a tube. If it has rivals to weigh, only a real run tells."""
-    if rivals(data, folding, transform):
+    """What `compress` would take with a tube. With whole tubes to weigh, only a real run tells."""
+    if whole_tubes(data, folding, transform):
         source = Original(data)
         with suppress(UnreachableTargetError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # A miss is reported in its row.

@@ -176,7 +176,7 @@ class Lineup:
         return self._profile(self._proxy, None)
 
     def _profile(self, proxy: Proxy | None, transform: Any) -> Sequence[float]:
-        """The search starts from the ranks of our own allocation, so the rivals have it too."""
+        """The search starts from the ranks of our own allocation, so the others have it too."""
         tensor = self._folded if proxy is None else proxy.tensor
         if transform is None:
             tensor, transform = tensor[..., None], "fft"

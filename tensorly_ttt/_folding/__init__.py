@@ -6,8 +6,7 @@
 `samples`        small stand-ins for a large array
 `estimate`       what TATCU would reach on one folding
 `search`         which layouts are tried, and in which order
-`whole_axes`     the rivals of its result: the array unfolded, with a whole axis as the tube
-`lower_bound`    a quick proof that such a rival cannot win
+`whole_axes`     what its result has to beat: the array unfolded, with a whole axis as the tube
 `fitting`        the best train among them all, for `compress` and `compare`
 ================ ===============================================================================
 

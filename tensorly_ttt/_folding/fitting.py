@@ -1,4 +1,4 @@
-"""The best train of an array, by TATCU on the folding that the search chose and on its rivals."""
+"""The best train of an array, by TATCU on the folding that the search chose, and on whole tubes."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from .._backend import Tensor
 from .._common import checks
 from .._common.errors import UnreachableTargetError
 from .._common.progress import Tick
-from .._common.targets import ErrorTarget, SizeTarget, Target, TradeOff
+from .._common.targets import ErrorTarget, Target, TradeOff
 from .._common.types import AnyTransform, AutoTransform
 from .._decomposition.dask import chunked_error
-from .._decomposition.filling import refilled, restored, smoothly_filled
+from .._decomposition.filling import LOOSEST, refilled, restored, smoothly_filled
 from .._decomposition.inputs import data_of
 from .._decomposition.tatcu.masked import MaskedRun
 from .._decomposition.tatcu.run import ROUGH_SWEEPS, Run, Settings
@@ -30,7 +30,7 @@ from .._tensors import TTTensor, sliced_of, transform_of
 from .estimate import Choice
 from .folding import Folding, folded_positions
 from .search import choose
-from .whole_axes import Goal, may_reach, rivals
+from .whole_axes import may_win, whole_tubes
 
 _DEAR = 2**21  # From this many entries on, sweeping in single precision saves seconds.
 _LARGE = 2**23  # From this many entries on, passes over the data take most of the time.
@@ -117,27 +117,25 @@ def best_train(
         refusal = error
 
     valid_share = 1.0 if valid is None else float(valid.mean())
+    is_dear = valid is not None or _backend.is_chunked(filled)
     # On Dask, an array as given may also be refused because its unfoldings do not fit in memory.
     refusals = ValueError if _backend.is_chunked(filled) else UnreachableTargetError
-    for rival in rivals(filled, folding, transform) if valid_share else []:
-        is_done = valid is None and rival == choice
-        if is_done or (needs_tube and rival.folding.folded_shape[-1] == 1):
+    for whole in whole_tubes(filled, folding, transform) if valid_share else []:
+        is_done = valid is None and whole == choice
+        if is_done or (needs_tube and whole.folding.folded_shape[-1] == 1):
             continue
-        if best is None or may_reach(filled, rival, _goal(best, target), valid_share):
-            tick("whole tubes")
-            with suppress(refusals):
-                found = _as_tatcu_would(source, rival, target)
-                if best is None or _score(source, found, target) < _score(source, best, target):
-                    best = found
+        if is_dear and best is not None:
+            error, size = _score(source, best, target)
+            if not may_win(filled, whole, ErrorTarget(min(error, LOOSEST)), size, valid_share):
+                continue
+        tick("whole tubes")
+        with suppress(refusals):
+            found = _as_tatcu_would(source, whole, target)
+            if best is None or _score(source, found, target) < _score(source, best, target):
+                best = found
     if best is None:
         raise cast(UnreachableTargetError, refusal)
     return best
-
-
-def _goal(best: FoldedTrain, target: TradeOff) -> Goal:
-    if isinstance(target, SizeTarget):
-        return Goal(target.n_params, best.rel_error)
-    return Goal(best.decomposition.n_params, target.rel_error)
 
 
 def _score(source: Original, result: FoldedTrain, target: TradeOff) -> tuple[float, int]:

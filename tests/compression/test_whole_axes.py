@@ -1,11 +1,8 @@
 import numpy as np
 import pytest
-import tensorly as tl
-from reference import decaying, error, gaussian, smooth_image
+from reference import decaying, error, gaussian
 
 import tensorly_ttt as ttt
-from tensorly_ttt._folding import fitting
-from tensorly_ttt._folding.lower_bound import is_out_of_reach
 
 
 def delayed(modes, length, dtype=float):
@@ -80,35 +77,3 @@ def test_compare_shows_the_fourier_train_where_it_wins():
     compress, tatcu, plain = (row.n_params for row in table.rows)
     assert (table.folding.folded_shape, table.transform) == (x.shape, "fft")
     assert compress == tatcu == ttt.tatcu(x, rel_error=0.03).n_params < plain / 2
-
-
-def test_a_rival_that_cannot_win_is_not_run(monkeypatch):
-    monkeypatch.setattr(fitting, "_as_tatcu_would", lambda *_: pytest.fail("It was run."))
-    x = smooth_image(24, 24, bands=70)
-    assert error(x, ttt.compress(x, rel_error=0.02, verbose=False)) <= 0.02
-
-
-@pytest.mark.parametrize("transform", ["fft", "dct", "pca"])
-@pytest.mark.parametrize("dtype", ["f8", "c16"])
-@pytest.mark.parametrize("shape", [(9, 8), (6, 7, 1), (6, 7, 5), (4, 1, 3, 5, 6)], ids=str)
-def test_no_train_that_exists_is_ruled_out(shape, dtype, transform):
-    x = decaying(shape, dtype)
-    for bound in (0.5, 0.01):
-        train = ttt.tatcu(x, rel_error=bound, transform=transform)
-        share = error(x, train) ** 2 + 1e-12
-        assert not is_out_of_reach(x, transform, train.n_params, share)
-        assert is_out_of_reach(x, transform, train.n_params / 10, share / 10)
-
-
-def test_the_proof_holds_for_a_matrix_that_is_taken_in_bands():
-    x = decaying((600, 521, 1), decades=2)
-    energies = np.linalg.svd(x[..., 0], compute_uv=False) ** 2
-    share = energies[5:].sum() / energies.sum()
-    assert not is_out_of_reach(x, "fft", 5 * (600 + 521), 1.0001 * share)
-    assert is_out_of_reach(x, "fft", 4 * (600 + 521), share)
-
-
-def test_the_proof_on_each_backend(backend):
-    x = delayed((3, 4), 5)  # One rank in each slice takes 35 numbers, and leaves only the noise.
-    assert not is_out_of_reach(tl.tensor(x), "fft", 35, 0.02**2)
-    assert is_out_of_reach(tl.tensor(x), "fft", 28, 0.02**2)
