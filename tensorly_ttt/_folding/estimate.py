@@ -25,11 +25,10 @@ from .samples import Sample
 # Near a typical target, the error falls like this power of the size. That turns a forecast that
 # misses its target, or has bonds to spare, into a cost that can be compared.
 _ERROR_PER_SIZE = 0.3
-# Errors below these are rounding noise. With a floor, exact trains are still ranked by their size.
-_ERROR_FLOOR, _TARGET_FLOOR = 1e-7, 1e-6
+_ERROR_FLOOR = 1e-7  # It is added to an error, so that exact trains are still ranked by their size.
+_TARGET_FLOOR = 1e-6  # A finer target counts as this one, since the rest would be rounding noise.
 # At least this share of the error is taken to lie outside the padding, as a first look is rough.
 _LEAST_VISIBLE = 0.1
-_CLOSE_START = 1.1  # A start within this factor of the smallest is always swept.
 
 
 class Choice(NamedTuple):
@@ -116,7 +115,7 @@ def screened_costs(candidates: Sequence[tuple[Sample, Choice]]) -> list[float]:
     leader = min(trials, key=starts.__getitem__)
     sizes = {leader: swept_size(leader)}
     gain = starts[leader] / sizes[leader]
-    reach = starts[leader] * max(gain, _CLOSE_START)
+    reach = starts[leader] * gain
     close = [trial for trial in trials if trial is not leader and starts[trial] <= reach]
     sizes.update(zip(close, parallel_map(swept_size, close, entries), strict=True))
     return [sizes.get(trial, starts[trial] / gain) for trial in trials]

@@ -22,7 +22,8 @@ _COARSEST_DIGIT = 7  # An axis is split until this much remains, since smaller d
 _LARGEST_PRIME = 13  # A larger prime factor would be a large mode, so the axis is padded instead.
 # Digits of one scale share a mode up to this size, which an update of two cores squares.
 _LARGEST_MODE = 128
-_LARGEST_RUN = 4  # Digits of one axis share a mode up to this size: one of 2 is too small to pay.
+# Digits of one axis share a mode up to this size. With modes of 2, seismic data took 22% more.
+_LARGEST_RUN = 4
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,11 @@ from .layouts import Layout
 WINDOW_ENTRIES = 2**23  # A search reads at most this many entries, which bounds time and memory.
 _SMALL_ENTRIES = 2**19  # Below this, even a search through full ranks is quick.
 _NOISY_SHARE = 0.4  # A target that needs this share of the full rank is mostly keeping noise.
-# To shorten an axis, find the rank that loses 40% of the allowed squared error. A budget of numbers
-# does not tell that error, so there the rank may lose this share of the energy: a 1% error.
-_LOST_OF_ALLOWED, _LOST_OF_ENERGY = 0.4, 1e-4
-# Then keep a quarter more components, and two more, so that the sample never limits a layout.
-_HEADROOM, _SPARE_COMPONENTS = 1.25, 2
+_LOST_OF_ALLOWED = 0.4  # A shortened axis may lose this share of the allowed squared error.
+# A budget of numbers does not tell that error, so there it may lose this share of the energy.
+_LOST_OF_ENERGY = 1e-4
+# It keeps this many times the components that this needs. Without them, ERA5 took 2% more numbers.
+_OVERSAMPLING = 1.25
 
 
 class Sample(NamedTuple):
@@ -46,7 +46,7 @@ class Sample(NamedTuple):
         components, negligible = Components(self.array, axis), _LOST_OF_ENERGY
         if isinstance(self.target, ErrorTarget):
             negligible = _LOST_OF_ALLOWED * self.target.share
-        rank = math.ceil(_HEADROOM * components.rank_for(negligible)) + _SPARE_COMPONENTS
+        rank = math.ceil(_OVERSAMPLING * max(components.rank_for(negligible), 1))
         return components, min(rank, self.array.shape[axis])
 
     def is_noisy(self) -> bool:

@@ -23,8 +23,8 @@ from .layouts import Layout, merged, narrow_bonds
 from .samples import WINDOW_ENTRIES, Sample, sampled
 
 _SAMPLE_ENTRIES = 2**21  # Each candidate is swept on this many entries, which bounds the time.
-# The best few candidates are tried again on the whole array, as far as these entries in all allow.
-_FINALISTS, _FINALIST_ENTRIES = 4, 2**23
+_FINALISTS = 4  # So many of the best candidates are tried again on the whole array.
+_FINALIST_ENTRIES = 2**23  # They are fewer if they would hold more entries than this in all.
 # In noisy data only the narrow bonds near the ends of a train pay, and the others take all the
 # time. So a bond is dropped there if it has more than this many entries on its shorter side.
 _WIDEST_IN_NOISE = 700
@@ -36,7 +36,7 @@ LONGEST_CHANNEL = 2048  # The principal components of a longer axis take too lon
 # The matrix of "pca" is stored with the train, so on a tube this short "fft" may be smaller.
 _SHORT_TUBE = 8
 # An array as given is estimated with "fft" and "dct" up to this tube length, since each slice adds
-# to the time. `whole_axes` has a quicker test for a tube of any length.
+# to the time. `whole_axes` tries "fft" on a tube of any length.
 _LONGEST_GIVEN_TUBE = 64
 _TRANSFORMS: tuple[TransformName, ...] = ("fft", "dct", "pca")
 # The ways to split an axis into digits; see `Layout.radices`.
