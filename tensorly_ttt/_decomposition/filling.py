@@ -21,7 +21,7 @@ from .._common.targets import ErrorTarget, SizeTarget, Target
 LOOSEST = 0.99  # the largest relative error to ask for; at 1, no train would be needed at all
 # Gaps take the values of ever finer trains, which have this many times the error of the target,
 # or its size divided by this. A fine train at the start would only reproduce the first guess.
-_REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
+REFILL_FACTORS = (8, 4, 2, 1.4, 1, 1)
 _FINEST_REFILL = 1e4  # in units of eps; a smaller error would spend ranks on rounding errors
 
 
@@ -83,7 +83,7 @@ def refilled(
     filled: Tensor, known: Tensor, target: Target, approximate: Callable[[Tensor, Target], Tensor]
 ) -> Tensor:
     """Put values in the gaps that a train for `target` gives anyway, and so cost nothing."""
-    for factor in _REFILL_FACTORS:
+    for factor in REFILL_FACTORS:
         coarser = target
         if isinstance(target, ErrorTarget):
             bound = max(factor * target.rel_error, _FINEST_REFILL * _backend.eps(filled))

@@ -31,6 +31,7 @@ The rest only makes the encoder's choices, and may change freely. Start reading 
 `weights`        how much each neighbour counts towards an integer's class
 `rates`          the bits and the error of rounding, estimated without coding
 `quantiser`      the maps of one core, and its rounding
+`unfoldings`     the steps of a TT-SVD that drafts and sketches share
 `draft`          TT-SVD that rounds each core as it goes
 `planning`       estimates for each folding, and the step to start from
 `contest`        the choice among the foldings, which codes the close ones

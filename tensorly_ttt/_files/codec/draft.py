@@ -19,29 +19,23 @@ from ... import _backend
 from ..._folding import Folding
 from ..._numerics import linalg
 from ..._numerics.bracketing import zero_of
-from ..._numerics.threads import spans
 from .cores import Part, as_real, orthonormalised, rows_of
 from .payload import grids_of
 from .quantiser import Quantiser
 from .rates import ERROR_PER_BIT, bits_to_reach
 from .slice_trains import SliceRanks
+from .unfoldings import WORST_CONDITION, lost_by, spectra, unfolded
 
 Grid: TypeAlias = tuple[int, ...]
 
 # A direction stays while its energy for each stored entry exceeds this many squared steps. That
 # is generous, because most of those entries will be zeros, which cost little.
-LEAST_ENERGY = 0.05
+_LEAST_ENERGY = 0.05
 # Ranks that lose this share of the allowed error leave little to the rounding. One more may then
-# be cheaper than a fine step.
+# be cheaper than a fine step: it saved 6% of a file at an error of 25%.
 _LITTLE_ROOM = 0.55
-# A rounded basis may have at most this condition number, so that another LAPACK orthonormalises it
-# to nearly the same vectors.
-_WORST_CONDITION = 1000
-# A difference of two energies is trusted only above this many times their rounding error.
-_TRUSTED_DIFFERENCE = 1e4
 _OCTAVES = (-10, 10)  # A scale is sought this far from its start. Beyond, a new draft is due.
 _SAME_OCTAVE = 0.001  # The error of a small core jumps, so a search also ends at scales this close.
-_AT_ONCE = 2**18  # An error is measured on this many entries at a time, to save memory.
 
 
 class Directions(NamedTuple):
@@ -53,16 +47,12 @@ class Directions(NamedTuple):
 
     @classmethod
     def of(cls, matrix: np.ndarray, step: float) -> Directions:
-        """By the Gram matrix, unless its rounding noise would show at so fine a step."""
-        side = min(matrix.shape)
-        squares, vectors, _ = linalg.gram_spectrum(matrix[None], side)
-        if linalg.gram_resolution(side, matrix) * squares[0, 0] > matrix.size * step**2:
-            squares, vectors, _ = linalg.svd_spectrum(matrix[None], side)
+        squares, vectors = spectra(matrix[None], step)
         return cls(matrix, squares[0].astype(float), vectors[0])
 
     def rank(self, step: float, allowed: float = math.inf) -> int:
         """Those that may pay at this step, and at least enough to lose less than `allowed`."""
-        paying = np.count_nonzero(self.squares > LEAST_ENERGY * step**2 * sum(self.matrix.shape))
+        paying = np.count_nonzero(self.squares > _LEAST_ENERGY * step**2 * sum(self.matrix.shape))
         tails = self.tails()[:-1]
         needed = np.count_nonzero(tails >= allowed)
         with_room = min(np.count_nonzero(tails >= _LITTLE_ROOM * allowed), needed + 1)
@@ -114,11 +104,6 @@ class Draft:
         """The share of the bits that so much error is traded for, at this scale of the step."""
         return abs(squared_error) / (scale * self.step) ** 2 / ERROR_PER_BIT / max(self.bits, 1)
 
-    def share_of_first(self) -> float:
-        """The first core's share of the error that rounding causes."""
-        error = self.squared_error(1.0)
-        return min((error - self.lost) / (error - self.floor), 1.0) if error > self.floor else 1.0
-
     def scale_for(self, squared_error: float, scale: float, tolerance: float) -> float:
         """The scale of the first core's step that should give this error, starting at `scale`."""
         wanted = squared_error - self.lost
@@ -153,8 +138,7 @@ class Drafter:
         """Those of the next bond: `remainder` is ``(rank, ... * mode)``, with a mode of `grid`."""
         if remainder is self.flat and self._leading is not None:
             return self._leading
-        split = remainder.reshape(len(remainder), -1, math.prod(grid))
-        found = Directions.of(split.swapaxes(1, 2).reshape(-1, split.shape[1]), step)
+        found = Directions.of(unfolded(remainder[None], math.prod(grid))[0], step)
         self._leading = self._leading or found
         return found
 
@@ -213,18 +197,6 @@ def _best_rank(
     return int(np.argmin(bits + errors / step**2 / ERROR_PER_BIT)) + 1
 
 
-def lost_by(basis: np.ndarray, matrix: np.ndarray, remainder: np.ndarray, energy: float) -> float:
-    """The squared error of a projection: a difference of energies, unless too much cancels."""
-    lost = energy - _backend.sum_of_squares(remainder)
-    if lost > _TRUSTED_DIFFERENCE * _backend.eps(remainder) * energy:
-        return lost
-    parts = spans(matrix.shape[-1], _AT_ONCE * matrix.shape[-1] // matrix.size)
-    return sum(
-        _backend.sum_of_squares(matrix[..., part] - basis.swapaxes(-2, -1) @ remainder[..., part])
-        for part in parts
-    )
-
-
 def _quantised_basis(
     directions: Directions, rank: int, shape: Grid, step: float
 ) -> tuple[Quantiser, np.ndarray]:
@@ -251,8 +223,8 @@ def _quantised_basis(
 def _well_conditioned(triangle: np.ndarray) -> np.ndarray:
     """Drop the vectors that rounding made zero, or nearly a sum of those before them."""
     lengths = np.linalg.norm(triangle, axis=0)
-    kept = np.abs(triangle.diagonal()) > lengths / math.sqrt(_WORST_CONDITION)
-    if kept.all() and np.linalg.cond(triangle / lengths) > _WORST_CONDITION:
+    kept = np.abs(triangle.diagonal()) > lengths / math.sqrt(WORST_CONDITION)
+    if kept.all() and np.linalg.cond(triangle / lengths) > WORST_CONDITION:
         # No single vector is to blame, so drop the weakest eighth. The caller then tries again.
         kept[-(len(kept) // 8 + 1) :] = False
     return np.asarray(kept)

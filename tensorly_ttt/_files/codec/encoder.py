@@ -18,6 +18,7 @@ import numpy as np
 from ... import _backend
 from ..._common.errors import TooFineError, UnreachableTargetError
 from ..._common.progress import Tick
+from ..._decomposition.filling import REFILL_FACTORS
 from ..._folding import Folding
 from ..._numerics import scaling
 from ..._numerics.bracketing import Bracket
@@ -56,7 +57,6 @@ _DRIFT = 1.3
 # The error of a draft grows like a power of its step. The search starts from the usual one, keeps
 # its estimates within this range, and moves the step by at most this factor.
 _USUAL_POWER, _POWERS, _LONGEST_MOVE = 1.2, (0.2, 2.0), 3.0
-_DAMPING = 0.6  # The step moves by at least this power of the scale that the first core needed.
 # The error jumps where a rank changes. A jump is located once two drafts are within this factor.
 _SAME_DRAFT = 1.05
 _SCALE_STRIDE = 1.25  # When a scale fails and none is known to fit, the next is this much finer.
@@ -70,9 +70,6 @@ _OVERFLOW_JUMP = 16
 # A budget does not tell the error, so its first plan assumes this share of the energy: 1% error.
 _TYPICAL_LOSS = 1e-4
 
-# Gaps are refilled from drafts at these multiples of the planned step. The coarse ones come first,
-# since their low ranks carry the data furthest into a gap.
-_REFILL_STEPS = (32, 16, 8, 4, 2, 1.4, 1, 1)
 # The search for a bound on every entry starts where the bound is this many standard deviations of
 # the error. If that is Gaussian, one entry in a thousand then needs a correction.
 _ERROR_OVER_RMSE = 3.3
@@ -194,7 +191,7 @@ class Encoder:
         planned = step(known)
         if original.valid is None or roughly:
             return planned
-        for factor in _REFILL_STEPS:
+        for factor in REFILL_FACTORS:  # Coarse drafts carry the data furthest into a gap.
             self._tick("gaps")
             draft = self._drafter_of(original.values, self._folding).draft(factor * planned)
             original.refill(self._decoded(self._quantised(draft)).plain())
@@ -253,7 +250,7 @@ class Encoder:
             if steps.is_within(_SAME_DRAFT * _SAME_SCALE):
                 break
             errors[step] = draft.squared_error(1.0) / wanted or 1.0  # Zero tells no ratio.
-            move = _move(errors, scale ** draft.share_of_first())
+            move = _move(errors)
             step = steps.safeguarded(step * move if has_room else step / move)
         return found
 
@@ -414,11 +411,11 @@ def _has_sign(array: np.ndarray) -> bool:
     return any(np.signbit(part).any() for part in parts)
 
 
-def _move(errors: dict[float, float], scale: float) -> float:
+def _move(errors: dict[float, float]) -> float:
     """The factor, above 1, by which to change the last of these steps so that its error is 1."""
     steps, logs = np.log(list(errors.items())[-2:]).T
     power = np.clip(np.diff(logs) / np.diff(steps), *_POWERS)[0] if len(logs) > 1 else _USUAL_POWER
-    move = max(abs(logs[-1]) / power, _DAMPING * abs(math.log(scale)))
+    move = abs(logs[-1]) / power
     return math.exp(np.clip(move, math.log(_SAME_DRAFT), math.log(_LONGEST_MOVE)))
 
 

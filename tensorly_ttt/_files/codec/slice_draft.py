@@ -15,24 +15,26 @@ import scipy.fft
 
 from ... import _backend
 from ..._folding import Folding
-from ..._numerics import linalg
 from ..._transforms import Fourier
 from .cores import Part, orthonormalised
-from .draft import Draft, Grid, lost_by
+from .draft import Draft, Grid
 from .original import Original
 from .payload import Decoded, Quantised, grids_of
 from .quantiser import Quantiser
 from .slice_trains import Lines, SliceRanks, numbers_per_entry, slice_scales
+from .unfoldings import WORST_CONDITION, leading_rows, lost_by, spectra, unfolded
 
 # A direction stays while its energy for each number that it adds exceeds this many squared steps.
 # These cores are dense, so few of those numbers are cheap zeros.
 _LEAST_ENERGY = 0.2
-# As in `draft`, another LAPACK must orthonormalise a rounded basis to nearly the same vectors.
-_WORST_CONDITION = 1000
 _SAFE_SIZE = 2  # A vector whose entries have this many steps on average cannot round to zero.
-# The error in the gaps must fall faster than the step, or it is mistaken for a signal.
-_SETTLING_DRAFTS, _SETTLING_FACTOR = 24, 0.8
-_LARGEST_PULL = 1.4  # Nearer to 2, the fit oscillates.
+# `settle_gaps` shrinks the step by this factor for each draft. The error in the gaps must fall
+# faster than the step, or it is mistaken for a signal.
+_SETTLING_FACTOR = 0.8
+_SETTLING_DRAFTS = 24  # These end at a 200th of the coarsest step, and bound the time.
+# A residual is over-relaxed by at most this factor. Nearer to 2, the fit oscillates. With 1, a file
+# with half of its tubes missing was 2% larger.
+_LARGEST_RELAXATION = 1.4
 
 
 class Bond(NamedTuple):
@@ -50,46 +52,6 @@ class Bond(NamedTuple):
         numbers = parts[:, None] * (rows + np.minimum(count * self.next_size, self.rest))
         pays = (self.squares > _LEAST_ENERGY * step**2 * numbers) & (count <= rows)
         return np.asarray(pays.sum(axis=1))
-
-
-def unfolded(remainder: np.ndarray, size: int) -> np.ndarray:
-    """From ``(slices, rank, rest * size)`` to ``(slices, rank * size, rest)``."""
-    count, rank, _ = remainder.shape
-    return remainder.reshape(count, rank, -1, size).swapaxes(2, 3).reshape(count, rank * size, -1)
-
-
-def spectra(matrices: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The squared singular values of each matrix, and the vectors of its short side."""
-    side = min(matrices.shape[1:])
-    squares, vectors, _ = linalg.gram_spectrum(matrices, side)
-    if _is_too_noisy(matrices, squares, step):
-        squares, vectors, _ = linalg.svd_spectrum(matrices, side)
-    return squares, vectors
-
-
-def squares_alone(matrices: np.ndarray, step: float) -> np.ndarray:
-    """The first half of `spectra`, in a third of its time."""
-    wide = matrices.swapaxes(1, 2) if matrices.shape[1] > matrices.shape[2] else matrices
-    squares = np.linalg.eigvalsh(linalg.gram(wide))[:, ::-1].clip(0)
-    return spectra(matrices, step)[0] if _is_too_noisy(matrices, squares, step) else squares
-
-
-def _is_too_noisy(matrices: np.ndarray, squares: np.ndarray, step: float) -> bool:
-    """Whether the rounding noise of the Gram matrices would show at so fine a step."""
-    noise = linalg.gram_resolution(squares.shape[1], matrices) * float(squares.max())
-    return noise > matrices[0].size * step**2
-
-
-def leading_rows(matrices: np.ndarray, vectors: np.ndarray, rank: int) -> np.ndarray:
-    """``(slices, rank, rows)``: the left singular vectors, from those that `spectra` gives."""
-    vectors = vectors[..., :rank]
-    if matrices.shape[1] > matrices.shape[2]:
-        vectors = matrices @ vectors
-    rows = vectors.swapaxes(1, 2).copy()
-    rows[..., 0] += ~rows.any(axis=2)  # A slice of zeros has no direction, so any will do.
-    # A phase is arbitrary. With this one, the vectors of a real slice are real.
-    rows /= np.take_along_axis(rows, np.abs(rows).argmax(axis=2)[..., None], axis=2)
-    return np.asarray(rows / np.linalg.norm(rows, axis=2, keepdims=True))
 
 
 def worth_a_train(
@@ -165,9 +127,9 @@ class SliceDrafter:
         return Draft(step, cores, first, lost, bits, slice_ranks=slice_ranks)
 
 
-def pulled(model: np.ndarray, data: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def over_relaxed(model: np.ndarray, data: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """What to fit next. The residual is seen only where `valid`, so it counts for more there."""
-    return np.asarray(model + min(1 / valid.mean(), _LARGEST_PULL) * valid * (data - model))
+    return np.asarray(model + min(1 / valid.mean(), _LARGEST_RELAXATION) * valid * (data - model))
 
 
 def settle_gaps(original: Original, folding: Folding) -> None:
@@ -179,7 +141,7 @@ def settle_gaps(original: Original, folding: Folding) -> None:
         return
     step, model = None, np.zeros_like(original.values)
     for _ in range(_SETTLING_DRAFTS):
-        drafter = SliceDrafter(pulled(model, original.values, original.valid), folding)
+        drafter = SliceDrafter(over_relaxed(model, original.values, original.valid), folding)
         step = _SETTLING_FACTOR * (step or drafter.coarsest_step())
         draft = drafter.draft(step)
         if draft.bits > original.count:  # At a bit for each entry, it has begun to fit the gaps.
@@ -222,10 +184,10 @@ def _as_decoded(
     lengths = np.linalg.norm(triangles, axis=1, keepdims=True)
     triangles = triangles / (lengths + (lengths == 0))
     # Rounding may have made a weak vector zero, or nearly a sum of those before it.
-    is_sound = np.abs(triangles.diagonal(axis1=1, axis2=2)) > _WORST_CONDITION**-0.5
+    is_sound = np.abs(triangles.diagonal(axis1=1, axis2=2)) > WORST_CONDITION**-0.5
     ranks = np.minimum(ranks, is_sound.cumprod(axis=1).sum(axis=1))
     for n in np.flatnonzero(ranks > 2):  # Two sound vectors are always well conditioned.
-        while np.linalg.cond(triangles[n, : ranks[n], : ranks[n]]) > _WORST_CONDITION:
+        while np.linalg.cond(triangles[n, : ranks[n], : ranks[n]]) > WORST_CONDITION:
             ranks[n] -= ranks[n] // 8 + 1
     is_kept = np.arange(shape[1]) < ranks[:, None]
     return (basis * is_kept[..., None])[:, : ranks.max()], ranks

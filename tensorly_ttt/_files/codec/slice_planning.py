@@ -14,22 +14,18 @@ import scipy.fft
 
 from ... import _backend
 from ..._folding import Folding
+from ..._slices.sources import Stacks
+from ..._slices.trains import merge
+from ..._slices.truncation import FixedRanks
+from ..._slices.tt_svd import tt_svd
 from ..._transforms import Fourier
 from . import rates
 from .original import Original, whole_range
 from .payload import grids_of
 from .planning import Quote, Sketch, coarsened, safe_step
-from .slice_draft import (
-    Bond,
-    SliceDrafter,
-    leading_rows,
-    pulled,
-    spectra,
-    squares_alone,
-    unfolded,
-    worth_a_train,
-)
+from .slice_draft import Bond, SliceDrafter, over_relaxed, worth_a_train
 from .slice_trains import numbers_per_entry, slice_scales
+from .unfoldings import leading_rows, spectra, squares_alone, unfolded
 
 # A shorter tube has too few frequencies to tell delays apart, and a learned one does as well.
 _SHORTEST_TUBE = 8
@@ -143,18 +139,10 @@ def _filled(slices: np.ndarray, sizes: Sequence[int], is_missing: np.ndarray) ->
     """With the missing entries taken from trains of low rank that are fitted to the others."""
     model = np.zeros_like(slices)
     for rank in _FILLING_RANKS:
-        model = _truncated(pulled(model, slices, ~is_missing), sizes, rank)
+        source = Stacks.holding([over_relaxed(model, slices, ~is_missing)])
+        (cores,) = tt_svd(source, sizes, FixedRanks([rank] * (len(sizes) - 1)))
+        model = merge(cores).reshape(slices.shape)
     return np.where(is_missing, model, slices)
-
-
-def _truncated(slices: np.ndarray, sizes: Sequence[int], rank: int) -> np.ndarray:
-    """``(slices, rank before, entries)``, after a TT-SVD with this rank."""
-    if len(sizes) == 1:
-        return slices
-    matrices = unfolded(slices, sizes[-1])
-    rows = leading_rows(matrices, spectra(matrices, math.inf)[1], rank)
-    matrices = rows.swapaxes(1, 2) @ _truncated(rows.conj() @ matrices, sizes[:-1], rank)
-    return matrices.reshape(*slices.shape[:2], sizes[-1], -1).swapaxes(2, 3).reshape(slices.shape)
 
 
 def best_fourier_folding(original: Original) -> Folding:
