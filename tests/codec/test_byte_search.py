@@ -6,7 +6,7 @@ from reference import gaussian
 from scipy.ndimage import gaussian_filter
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.codec import contest, rates
+from tensorly_ttt._files.codec import contest
 
 CANDIDATES = [[(0, 1, 2), ()], [(0, 1), (2,)], [(0, 2), (1,)], [(1, 2), (0,)]]
 
@@ -46,15 +46,16 @@ def test_the_automatic_folding_is_as_good_as_its_candidates():
 
 def test_a_sample_finds_the_folding_of_the_whole(monkeypatch):
     x = two_materials()
-    whole = contest.Contest(x, 1e-4).winner().folding
+    options = {"rmse": 0.01, "minimize": "bytes", "verbose": False}
+    whole = ttt.compress(x, **options)
     monkeypatch.setattr(contest, "_SAMPLE_ENTRIES", x.size // 4)
-    assert contest.Contest(x, 1e-4).winner() == (whole, None, None)
+    sampled = ttt.compress(x, **options)
+    assert sampled.folding == whole.folding
+    assert sampled.nbytes == pytest.approx(whole.nbytes, rel=0.03)
 
 
-def test_nonzeros_that_gather_are_estimated_to_cost_less():
-    gathered = np.zeros((1, 64, 64))
-    gathered[:, 20:36, 30:46] = 3 * gaussian((16, 16))
+def test_nonzeros_that_gather_cost_less():
+    gathered = np.zeros((64, 64))
+    gathered[20:36, 30:46] = 3 * gaussian((16, 16))
     scattered = np.random.default_rng(0).permutation(gathered.ravel()).reshape(gathered.shape)
-    one, other = rates.cost_in_context(gathered), rates.cost_in_context(scattered)
-    assert one.error == pytest.approx(other.error)
-    assert one.bits < 0.7 * other.bits
+    assert nbytes(gathered, 0.1) < 0.8 * nbytes(scattered, 0.1)

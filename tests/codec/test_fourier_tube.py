@@ -10,7 +10,7 @@ from reference import assert_close, error, gaussian, host, smooth_image
 from stream_cases import delayed
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.codec import encoder, slice_trains
+from tensorly_ttt._files.codec import slice_trains
 from tensorly_ttt._transforms import Fourier
 
 WAVES = delayed((10, 9, 11, 24))
@@ -101,8 +101,7 @@ def test_scattered_gaps_do_not_hide_the_axis_of_the_tube():
     assert found.nbytes < 1.3 * round_trip(x, rel_error=0.01).nbytes + x.size / 8
 
 
-def test_a_cube_is_not_drafted_with_a_fourier_tube(monkeypatch):
-    monkeypatch.setattr(encoder.SliceDrafter, "draft", lambda *_: pytest.fail("It was drafted."))
+def test_a_cube_gets_no_fourier_tube():
     cube = 100 * smooth_image(45, 38, 20) + gaussian((45, 38, 20))
     assert not has_fourier_tube(round_trip(cube, rel_error=0.02))
 

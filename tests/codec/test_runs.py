@@ -6,7 +6,7 @@ from reference import gaussian
 from scipy.ndimage import gaussian_filter
 
 import tensorly_ttt as ttt
-from tensorly_ttt._files.codec import draft, payload, quantiser
+from tensorly_ttt._files.codec import payload, quantiser
 from tensorly_ttt._numerics import reduced
 
 SHAPE = (11, 1, 14, 16)
@@ -45,8 +45,9 @@ def test_short_runs_give_the_same_array_within_its_bound(monkeypatch, modes, tra
     assert in_runs.nbytes == pytest.approx(whole.nbytes, rel=0.05)
 
 
-def test_a_learned_tube_that_is_far_behind_is_not_drafted(monkeypatch):
+def test_a_fourier_tube_that_is_far_ahead_meets_the_bound():
     x = np.asarray(ttt.random_ttt((16, 16, 16, 32), 2, random_state=0).to_tensor())
-    monkeypatch.setattr(draft.Drafter, "draft", lambda *_: pytest.fail("It was drafted."))
     result = in_bytes(x, rel_error=0.02)
+    assert result.transform == "fft"
+    assert result.nbytes < in_bytes(x, rel_error=0.02, transform="pca").nbytes / 2
     assert np.linalg.norm(np.asarray(result) - x) <= 0.02 * np.linalg.norm(x)

@@ -37,7 +37,7 @@ def decoded(x, **options):
         np.testing.assert_allclose(each.to_tensor(), y, rtol=0, atol=rounding)
         np.testing.assert_allclose(each.at[key], y[key], rtol=0, atol=rounding)
         np.testing.assert_allclose(each.at[(1,) * y.ndim], y[(1,) * y.ndim], rtol=0, atol=rounding)
-    if c._coded is not None:
+    if options.get("minimize") == "bytes" or options.keys() & {"max_error", "max_bytes"}:
         np.testing.assert_allclose(spec_decoder.decode(c.to_bytes()), y, rtol=0, atol=rounding)
     return y, loaded
 

@@ -16,9 +16,11 @@ from .planning import Plan, ranked_plans
 from .rates import bits_to_reach
 
 _SAMPLE_ENTRIES = 2**21  # A far larger array is judged by a sample this large, to bound the time.
-# Two sketches can be wrong about each other by this factor and, in a tiny file, by these bits. So
-# candidates that close to the best are coded. Each adds a fifth to the time, so they are few.
-_CLOSE, _CLOSE_BITS, _MOST_TRIALS = 1.14, 300, 3
+# Two sketches can be wrong about each other by this factor, so candidates that close to the best
+# are coded. That seldom changes the choice, but has saved 5% on weather and 21% on a small clip.
+_CLOSE = 1.14
+_CLOSE_BITS = 300  # In a tiny file, headers make them wrong by this many bits more.
+_MOST_TRIALS = 3  # Each trial adds a fifth to the time.
 
 
 class Winner(NamedTuple):
@@ -45,10 +47,10 @@ class Contest:
         """`roughly` codes no candidate."""
         sample, (best, *others) = self._sample, self._plans
         reach, draft = _CLOSE * best.bits + _CLOSE_BITS, None
-        rivals = [plan for plan in others[: _MOST_TRIALS - 1] if plan.bits < reach]
-        if rivals and not roughly:
+        close = [plan for plan in others[: _MOST_TRIALS - 1] if plan.bits < reach]
+        if close and not roughly:
             allowed = self.mean_square * sample.size
-            trials = (_trial(sample, plan, allowed) for plan in (best, *rivals))
+            trials = (_trial(sample, plan, allowed) for plan in (best, *close))
             best, draft = min(trials, key=lambda trial: trial[0].bits)
         if sample is self._array:
             return Winner(best.folding, best.step, draft)

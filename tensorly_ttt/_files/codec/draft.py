@@ -100,10 +100,6 @@ class Draft:
     def squared_error(self, scale: float) -> float:
         return self.lost + self.step**2 * self.first.squared_error(scale)
 
-    def worth(self, squared_error: float, scale: float = 1.0) -> float:
-        """The share of the bits that so much error is traded for, at this scale of the step."""
-        return abs(squared_error) / (scale * self.step) ** 2 / ERROR_PER_BIT / max(self.bits, 1)
-
     def scale_for(self, squared_error: float, scale: float, tolerance: float) -> float:
         """The scale of the first core's step that should give this error, starting at `scale`."""
         wanted = squared_error - self.lost

@@ -34,37 +34,32 @@ from .slice_draft import SliceDrafter
 from .slice_planning import SliceSketch
 from .verbatim import LOSSLESS_SAMPLE, may_take_less
 
-# Another BLAS decodes to slightly different floats, and the bounds must hold there too. So a bound
-# on the norm, or on every entry, is first tightened by this share of itself,
-_NORM_SLACK, _ENTRY_SLACK = 2.0**-20, 2.0**-12
-# and then by this share of the array's norm, or of its largest entry.
-_NORM_ROUNDING, _ENTRY_ROUNDING = 2.0**-44, 2.0**-36
+# Another BLAS decodes to slightly different floats, and the bounds must hold there too.
+_NORM_SLACK = 2.0**-20  # So a bound on the norm is tightened by this share of itself,
+_NORM_ROUNDING = 2.0**-44  # and by this share of the array's norm.
+_ENTRY_SLACK = 2.0**-12  # A bound on every entry is tightened by this share of itself,
+_ENTRY_ROUNDING = 2.0**-36  # and by this share of the largest entry.
 
 # A search ends once it has used this share of the allowed squared error, since coming nearer would
 # save under 0.1% of the bytes. Each further attempt settles for that much less again.
 _CLOSE_ENOUGH = 0.996
-# Another scale, or another draft, is tried only if it may save these shares of the bytes.
-_NO_GAIN, _SLIGHT_GAIN = 0.001, 0.005
-# A search for a file of `max_bytes` ends once it has used this share of them.
-_FULL_ENOUGH = 0.985
-# These searches also end when a step that fits and one that fails are within this factor.
-_SAME_SCALE, _SAME_STEP = 1.002, 1.003
-# These limits end a search that does not settle, since the error is not smooth in the step.
-_MAX_DRAFTS, _MAX_ATTEMPTS = 6, 10
+_FULL_ENOUGH = 0.985  # A search for `max_bytes` ends at this share, since each try codes the file.
+_SAME_STEP = 1.002  # Steps within this factor give nearly the same file, so a search ends there.
+_MAX_DRAFTS = 6  # The error is not smooth in the step, so a search for a draft may never settle.
+_MAX_ATTEMPTS = 10  # Nor may one for a scale, whose tries are quicker.
 # One step for all cores gives the fewest bytes. If the first core needs a step that differs from
 # that of the others by more than this factor, the train is drafted again.
 _DRIFT = 1.3
-# The error of a draft grows like a power of its step. The search starts from the usual one, keeps
-# its estimates within this range, and moves the step by at most this factor.
-_USUAL_POWER, _POWERS, _LONGEST_MOVE = 1.2, (0.2, 2.0), 3.0
+_USUAL_POWER = 1.2  # The error of a draft grows like this power of its step, until two tell better.
+_POWERS = (0.2, 2.0)  # An estimate of the power outside this range comes from a jump in rank.
+_LONGEST_MOVE = 3.0  # The power holds only nearby, so the step moves by at most this factor.
 # The error jumps where a rank changes. A jump is located once two drafts are within this factor.
 _SAME_DRAFT = 1.05
 _SCALE_STRIDE = 1.25  # When a scale fails and none is known to fit, the next is this much finer.
-# A scale may miss the wanted error by the first share to judge a draft, and the second to be kept.
-_ROUGH, _EXACT = 0.02, 0.001
-# A step of this many times the array's norm rounds everything to zero, so no plan is coarser.
-# The search for a budget gives up only well beyond that, when the file can shrink no further.
-_ALL_ZERO, _HOPELESS = 4, 64
+_ROUGH_TOLERANCE = 0.02  # A scale that only judges a draft may miss the error by this share.
+_FINE_TOLERANCE = 0.001  # One that is kept must land within the window of `_CLOSE_ENOUGH`.
+_ALL_ZERO = 4  # A step of this many times the array's norm rounds everything to zero.
+_HOPELESS = 64  # At this many, the file can shrink no further, and a search for a budget gives up.
 # After a step whose integers overflow, the search for a budget tries one this much coarser.
 _OVERFLOW_JUMP = 16
 # A budget does not tell the error, so its first plan assumes this share of the energy: 1% error.
@@ -73,15 +68,17 @@ _TYPICAL_LOSS = 1e-4
 # The search for a bound on every entry starts where the bound is this many standard deviations of
 # the error. If that is Gaussian, one entry in a thousand then needs a correction.
 _ERROR_OVER_RMSE = 3.3
-_UNDERSTATED = 1.12  # A train takes about this many times the bits that its draft estimates.
-# Above this many bits an entry, the train holds much noise, which the corrections may hold more
-# cheaply. The search then also tries to start from steps that are coarser by these factors.
-_NOISY, _COARSER_STARTS = 1.5, (4, 16)
-# That search first moves the step by this factor, and raises it to this power after each gain.
-_STRIDE, _STRIDE_GROWTH = 1.35, 1.25
-# Storing the entries as they are can win above this many bits an entry, or in an array of at most
-# this many entries, where the headers of a train count. Elsewhere it is not worth the time.
-_DENSE, _TINY = 3.0, 4096
+# A train takes about this many times the bits that its draft estimates. With 1, it is preferred to
+# corrections too often, which made a file of rainfall 4.5% larger.
+_UNDERSTATED = 1.12
+_NOISY = 1.5  # Above this many bits an entry, corrections may hold the noise more cheaply,
+_COARSER_STARTS = (4, 16)  # so steps this much coarser are tried too. That saves 4% on pure noise.
+_STRIDE = 1.35  # The bits are flat near their minimum, so that search moves the step by this much.
+_STRIDE_GROWTH = 1.25  # Each gain raises the stride to this power, to reach a far minimum quickly.
+
+# Storing the entries as they are is slow to try, so it is tried only where it can win:
+_DENSE = 3.0  # above this many bits an entry,
+_TINY = 4096  # or up to this many entries, where the headers of a train count.
 _LOSSY_SAMPLE = 2**16  # This many entries tell whether it may, unless the result is lossless.
 
 
@@ -235,19 +232,18 @@ class Encoder:
         errors = dict[float, float]()  # For each step so far, its error over the wanted one.
         for _ in range(_MAX_DRAFTS):
             draft = self._draft(step, wanted)
-            scale = draft.scale_for(wanted, 1.0, _ROUGH)
+            scale = draft.scale_for(wanted, 1.0, _ROUGH_TOLERANCE)
             if draft.lost < wanted and (scale > 1 / _DRIFT**2 or errors):
                 quantised, scale = self._adjusted(draft.refined(), allowed, scale)
                 found += [quantised] if quantised else []
-                is_near = draft.worth(wanted - draft.squared_error(1.0)) < _SLIGHT_GAIN
-                if quantised and (1 / _DRIFT < scale < _DRIFT or is_near):
+                if quantised and 1 / _DRIFT < scale < _DRIFT:
                     break
             has_room = scale > 1 and bool(found)
             if has_room:
                 steps.low = step
             else:
                 steps.high = step
-            if steps.is_within(_SAME_DRAFT * _SAME_SCALE):
+            if steps.is_within(_SAME_DRAFT * _SAME_STEP):
                 break
             errors[step] = draft.squared_error(1.0) / wanted or 1.0  # Zero tells no ratio.
             move = _move(errors)
@@ -265,18 +261,17 @@ class Encoder:
         best, scales, correction = None, Bracket(), 1.0
         aim = allowed * (1 + _CLOSE_ENOUGH) / 2
         for attempt in range(1, _MAX_ATTEMPTS + 1):
-            scale = draft.scale_for(aim / correction, scale, _EXACT)
+            scale = draft.scale_for(aim / correction, scale, _FINE_TOLERANCE)
             if scale <= scales.low and scales.high == math.inf:
                 break  # Nothing has failed, and the estimate sees nothing coarser that fits.
             scale = scales.safeguarded(scale, _SCALE_STRIDE)
-            if scales.is_within(_SAME_SCALE):
+            if scales.is_within(_SAME_STEP):
                 break
             quantised = self._quantised(draft, scale)
             error = self._original.squared_error(self._decoded(quantised).runs())
             if error <= allowed:
                 best, scales.low = quantised, scale
-                is_close = error >= allowed * (1 - attempt * (1 - _CLOSE_ENOUGH))
-                if is_close or draft.worth(allowed - error, scale) < _NO_GAIN:
+                if error >= allowed * (1 - attempt * (1 - _CLOSE_ENOUGH)):
                     break
             else:
                 scales.high = scale

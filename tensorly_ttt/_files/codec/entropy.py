@@ -23,9 +23,10 @@ EXTRA_BITS = np.array([0 if token < 8 else token // 2 - 2 for token in range(N_T
 LOWEST = np.array([t if t < 8 else (2 + t % 2) << (t // 2 - 2) for t in range(N_TOKENS)])
 
 _TOTAL = 2**24  # The frequencies of a table add up to this, which is constriction's precision.
-_PRIOR_WEIGHT, _TOKEN_WEIGHT = 2**20, 2**15  # The prior thus counts as much as 32 tokens.
-# Tables are renewed often at first, while they learn most, and then more rarely, to save time.
-_FIRST_PERIOD, _LONGEST_PERIOD = 32, 2**18
+_TOKEN_WEIGHT = 2**15  # A token adds this to its count, which leaves room for rare ones' priors.
+_PRIOR_WEIGHT = 2**20  # The prior thus counts as much as 32 tokens.
+_FIRST_PERIOD = 32  # Tables are first renewed after this many tokens, while they learn most.
+_LONGEST_PERIOD = 2**18  # Later the periods grow up to this many, to save time.
 _AT_ONCE = 2**13  # The tables of this many tokens are gathered together, and stay in the cache.
 
 

@@ -22,9 +22,10 @@ _IN_CACHE = 2**15  # Classes are computed for this many entries at a time, to st
 # The constants below are part of the format.
 _RUN = 2**22  # A *run* of this many entries is coded together. It bounds the memory for features.
 _LINE = 1024  # A long line is cut into rows of this length, which are decoded side by side.
-# A scan takes a step for each plane, row and column. So more than `_LONG_SIDE` planes with under
-# `_SMALL_PLANE` entries are joined, and a grid that long and under `_SHORT_SIDE` wide is a line.
-_LONG_SIDE, _SHORT_SIDE, _SMALL_PLANE = 2048, 128, 4096
+# A scan takes a step of a Python loop for each plane, row and column, so thin shapes are recut.
+_LONG_SIDE = 2048  # More planes than this, or a longer side of a grid, would take too many steps.
+_SHORT_SIDE = 128  # So a long grid that is narrower than this is scanned as a line,
+_SMALL_PLANE = 4096  # and many planes with fewer entries than this are joined into one.
 _LOWEST_LEVEL = -32  # This stands for a mean magnitude of 2**-16 or less; see `Planes`.
 
 

@@ -29,15 +29,19 @@ from .wire import Reader, Writer
 Window: TypeAlias = tuple[slice, ...]
 
 # A payload starts with these flags.
-_VERBATIM, _HAS_CORRECTIONS, _IS_WHOLE, _IS_FOURIER, _HAS_UNIT = 1, 2, 4, 8, 16
+_VERBATIM = 1  # It holds the entries as they are, and no train.
+_HAS_CORRECTIONS = 2  # Corrections are added to the train, for ``max_error``.
+_IS_WHOLE = 4  # The result is rounded to whole numbers.
+_IS_FOURIER = 8  # It holds a train for each Fourier slice.
+_HAS_UNIT = 16  # The result is multiplied by an array, since the bounds vary.
 _MARKED = 3  # This stands in their place if verbatim numbers have the values of fills among them.
-# A payload may hold this many integers, and this many more for each of its bytes. So a short one
-# cannot make the decoder allocate much, and the encoder pads those that would break the rule.
-_FREE_INTEGERS, _INTEGERS_PER_BYTE = 2**20, 2**12
+# A short payload must not make the decoder allocate much, so the encoder pads it if need be.
+_FREE_INTEGERS = 2**20  # Any payload may hold this many integers,
+_INTEGERS_PER_BYTE = 2**12  # and this many more for each of its bytes.
 MOST_MARKS = 2**8  # Each costs the decoder a pass over the array, and a mask.
-# About this many entries are decoded at a time, to avoid a second whole array. A train of more than
-# two cores takes longer runs, since each contracts its later cores anew.
-_AT_ONCE, _LONGER_RUNS = 2**18, 16
+_AT_ONCE = 2**18  # About this many entries are decoded at a time, to avoid a second whole array.
+# A train of more than two cores takes runs this much longer, since each contracts its cores anew.
+_LONGER_RUNS = 16
 
 
 def grids_of(folding: Folding, *, with_tube: bool = True) -> list[tuple[int, ...]]:

@@ -25,18 +25,18 @@ from .sparsify import Map
 
 Modes: TypeAlias = list[tuple[int, ...]]  # For each core, the axes of the array that it covers.
 
-# A core is judged by tiles with this many entries from each of this many of its slices.
-_SLICE_ENTRIES, _SLICES = 2**14, 8
+_SLICES = 8  # A core is judged by this many slices, since those between them change smoothly.
+_SLICE_ENTRIES = 2**14  # Tiles with this many entries stand for a slice, to bound the time.
 _LONE_SLICE_ENTRIES = 2**17  # A train of one core has only one slice, so its tiles are larger.
 _LONGEST_SIDE = 2048  # A folding that needs a larger eigenproblem is too slow to be a candidate.
-_BITS_PER_CORE = 200  # A core's header and the weights of its contexts take about this much.
+BITS_PER_CORE = 200  # A core's header and the weights of its contexts take about this much.
 _OCTAVES = (-10, 44)  # A step is sought this far below and above the guess.
 # The quantiser widens its dead zone where that pays. It errs as much as a sketch does at a step
 # that is finer by about this factor.
 _REFINED = 0.92
 _USUAL_STEP = 2  # The step is mostly near this many times the guess.
-# Single precision resolves an error above this share of an energy that is within this factor of 1.
-_SINGLE_SHARE, _SINGLE_RANGE = 2e-4, 1e15
+_SINGLE_SHARE = 2e-4  # Single precision resolves a squared error above this share of the energy,
+_SINGLE_RANGE = 1e15  # and cannot overflow while the energy is within this factor of 1.
 _SAME_OCTAVE = 0.01  # The step is found to this share of an octave, which is 0.7%.
 
 
@@ -68,7 +68,7 @@ class _Tried(NamedTuple):
         stack = in_steps(as_real(sample.reshape(-1, *sample.shape[2:])), 1.0)
         options = [(Map.NONE, *maps) for maps in rates.uniform_maps(shape[1:])]
         if is_lone:  # Its axes may be of different kinds, such as space and time.
-            options = promising_maps(stack, _USUAL_STEP, 1)
+            options = promising_maps(stack, _USUAL_STEP, n_plain_axes=1)
         mapped = [sparsify.forward(stack, maps) for maps in options]
         counts = np.array([rates.histograms(each) for each in mapped])
         per_row = counts.reshape(len(mapped), len(rows), -1, *counts.shape[2:]).sum(axis=2)
@@ -121,7 +121,7 @@ class Sketch:
             outside = 1 - rank / len(directions.matrix)
             floor += float(directions.squares[rank:].sum())
             error += outside * basis.squared_error * (coarser * step) ** 2
-            bits += basis.bits + _BITS_PER_CORE
+            bits += basis.bits + BITS_PER_CORE
         first = self._first.quote(step / self._guess, rank, closely=closely)
         return Quote(floor + error + first.squared_error * step**2, bits + first.bits, floor)
 

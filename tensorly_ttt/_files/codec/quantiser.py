@@ -20,19 +20,17 @@ from .sparsify import Map, Maps
 
 # A magnitude is rounded down after adding this. It is under a half since smaller is cheaper.
 _ROUND_UP = 0.45
-# A magnitude inside the *dead zone* is rounded to 0. Where a 1 costs no more bits than a 0, the
-# zone ends at the first of these. It never grows beyond the second, where the error would be large.
-_NEUTRAL_ZONE, _WIDEST_ZONE = 0.52, 1.3
+# A magnitude inside the *dead zone* is rounded to 0. The zone widens with the bits that a 1 costs.
+_NEUTRAL_ZONE = 0.52  # It ends here if a 1 costs no more than a 0.
+_WIDEST_ZONE = 1.3  # Beyond this, the error outweighs the bits: 1% more bytes on sparse data.
 _SINGLE_PRECISION = 2**16  # Up to this many steps, float32 is exact enough, and twice as fast.
-# All maps are tried on tiles of a few slices, and only the winners on the whole core.
-_TRIED_SLICES, _TRIED_ENTRIES = 8, 2**14
+_TRIED_SLICES = 8  # To save time, all maps are tried on this many slices, and the winners on all.
+_TRIED_ENTRIES = 2**14  # Of each such slice, tiles with this many entries are enough to rank them.
 _LONE_ENTRIES = 2**16  # A core of one slice can afford larger tiles.
 # A larger core is held under one map at a time, and mapped again once the choice is made.
 _MOST_KEPT = 2**21
 _FINALISTS = 3  # A core has at most this many parts, since each takes a pass over all its slices.
-# A part of its own needs a header and tables that learn anew, so it must save this many bits. Its
-# slices no longer predict those of the other parts, so the first 3% that it saves does not count.
-_BITS_PER_PART, _LEAST_GAIN = 250, 0.03
+_BITS_PER_PART = 250  # A part needs a header and tables that learn anew, so it must save this much.
 
 
 @dataclass(frozen=True)
@@ -207,7 +205,7 @@ def _choice(totals: np.ndarray) -> np.ndarray:
     chosen = [int(totals.sum(axis=1).argmin())]
     while len(chosen) < _FINALISTS:
         now = totals[chosen].min(axis=0)
-        gains = np.maximum((1 - _LEAST_GAIN) * now - totals, 0).sum(axis=1)
+        gains = np.maximum(now - totals, 0).sum(axis=1)
         if gains.max() <= _BITS_PER_PART:
             break
         chosen.append(int(gains.argmax()))

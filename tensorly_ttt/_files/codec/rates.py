@@ -22,8 +22,9 @@ ERROR_PER_BIT = 0.125
 DEAD_ZONE = 0.66
 
 # A bin is the exponent and the top three mantissa bits of a float32, so no logarithm is needed.
-# The octaves reach from far inside the dead zone to beyond the largest integer.
-_BINS_PER_OCTAVE, _LOWEST_OCTAVE, _HIGHEST_OCTAVE = 8, -14, 46
+_BINS_PER_OCTAVE = 8
+_LOWEST_OCTAVE = -14  # It lies far inside the dead zone.
+_HIGHEST_OCTAVE = 46  # It lies beyond the largest integer.
 _FIRST_BIN = _BINS_PER_OCTAVE * (127 + _LOWEST_OCTAVE)
 _N_BINS = _BINS_PER_OCTAVE * (_HIGHEST_OCTAVE - _LOWEST_OCTAVE)
 _CENTRES = ((np.arange(_N_BINS, dtype=np.int32) + _FIRST_BIN << 20) + 2**19).view(np.float32)

@@ -22,29 +22,32 @@ from ..._transforms import Fourier
 from . import rates
 from .original import Original, whole_range
 from .payload import grids_of
-from .planning import Quote, Sketch, coarsened, safe_step
+from .planning import BITS_PER_CORE, Quote, Sketch, coarsened, safe_step
 from .slice_draft import Bond, SliceDrafter, over_relaxed, worth_a_train
 from .slice_trains import numbers_per_entry, slice_scales
 from .unfoldings import leading_rows, spectra, squares_alone, unfolded
 
 # A shorter tube has too few frequencies to tell delays apart, and a learned one does as well.
 _SHORTEST_TUBE = 8
-# The widest bond of a slice must leave room for a low rank, and be quick to solve.
-_NARROWEST, _WIDEST = 4, 1024
-# A candidate is really coded if its estimate is under this many times the best size. The estimate
-# knows nothing of the maps, which can halve the bytes of smooth modes. They do not help with noise,
-# though, so above `_NOISY` bits an entry the estimate must promise a gain. So must that of a
-# `_LARGE` array, where a try doubles the time and the memory.
-_DOUBT, _SURE_GAIN, _NOISY, _LARGE = 1.6, 0.8, 1.0, 2**23
-_TYPICAL_ERROR, _LARGEST_ERROR = 0.02, 0.7  # Beyond the second, little is left to judge by.
+_NARROWEST = 4  # If no bond of a slice is this wide, a low rank has nothing to save.
+_WIDEST = 1024  # A wider bond is too slow to solve for every slice.
+# A Fourier tube is coded if its estimate is under this many times the best size so far. The
+# estimate knows nothing of the maps, which can halve the bytes of smooth modes.
+_OVERESTIMATE = 1.6
+_NOISY = 1.0  # Above this many bits an entry, the data is mostly noise, and the maps do not help.
+_LARGE = 2**23  # Above this many entries, it matters that a try doubles the time and the memory.
+_SURE_GAIN = 0.8  # So in both cases, the estimate must be under this share of the best size.
+_TYPICAL_ERROR = 0.02  # The axis of the tube depends little on the error, and is chosen at this.
+_LARGEST_ERROR = 0.7  # Gaps raise that error, but beyond this, little is left to judge by.
 _FINEST_ERROR = 1e-11  # The encoder's steps reach no further.
 _SAME_ERROR = 0.03  # An estimate still holds for an error that differs by this share.
 _NEARLY_WHOLE = 0.35  # This RMSE is a little above that of rounding to whole numbers.
-# Before an estimate, missing tubes are filled from trains of these ranks in turn.
+# Before an estimate, missing tubes are filled from trains of these ranks in turn. Unfilled, they
+# hide the low rank, and a file with 30% of them was four times as large.
 _FILLING_RANKS = (1, 2, 2, 2, 3, 3, 3, 4)
-_SLICES, _TUBES = 6, 128  # An estimate sees this many slices, picked by their energy in some tubes.
-_ROUNDING_ERROR = 1 / 12  # It is in squared steps.
-_BITS_PER_CORE = 200  # A core's header and the weights of its contexts take about this much.
+_SLICES = 6  # An estimate solves only this many slices, from strong to weak, to stay quick.
+_TUBES = 128  # This many tubes are enough to order the slices by their energy.
+_ROUNDING_ERROR = 1 / 12  # the variance of a uniform rounding error, in squared steps
 
 
 class SliceSketch(Sketch):
@@ -99,15 +102,13 @@ class SliceSketch(Sketch):
             add_core(before * bond.size - ranks / 2)  # Turning a basis within its span is free.
         add_core(self._sizes[0])
         error_sum, bits_sum = (float(np.sum(self._stands_for * each)) for each in (error, bits))
-        return Quote(error_sum, bits_sum + _BITS_PER_CORE * len(self._sizes))
+        return Quote(error_sum, bits_sum + BITS_PER_CORE * len(self._sizes))
 
 
 def _estimated_bytes(original: Original, folding: Folding, rel_error: float) -> float:
     """Those of a Fourier tube, from one pass over the array."""
-    array, mean_square = (
-        original.values,
-        rel_error**2 * (original.energy or 1) / original.array.size,
-    )
+    array = original.values
+    mean_square = rel_error**2 * (original.energy or 1) / array.size
     tubes = folding.fold(array).reshape(-1, folding.folded_shape[-1])
     transform = Fourier(tubes.shape[1], is_complex=np.iscomplexobj(array))
     scales = slice_scales(transform)
@@ -156,7 +157,7 @@ def best_fourier_folding(original: Original) -> Folding:
     return min(options, key=lambda each: _estimated_bytes(original, each, rel_error))
 
 
-class FourierRival:
+class FourierEstimates:
     """Tells whether a Fourier tube may beat a learned one, and along which axis."""
 
     def __init__(self, original: Original, given: Folding | None) -> None:
@@ -184,14 +185,13 @@ class FourierRival:
         if rel_error == 0 and whole_range(original.array, original.valid):
             # A train that is nearly right rounds to whole numbers.
             rel_error = original.scaled(_NEARLY_WHOLE) * math.sqrt(original.count / original.energy)
-        elif (
-            rel_error == 0
-        ):  # The entries were stored as they are, which the target may not demand.
+        elif rel_error == 0:
+            # The entries were stored as they are, which the target may not demand.
             rel_error = max(_backend.eps(original.array), _FINEST_ERROR)
         best = min(self._options, key=lambda each: self._estimate(each, rel_error), default=None)
         is_worth_a_try = 8 * nbytes < _NOISY * original.count and original.array.size <= _LARGE
-        doubt = _DOUBT if is_worth_a_try else _SURE_GAIN
-        return best if best and self._estimates[best] < doubt * nbytes else None
+        margin = _OVERESTIMATE if is_worth_a_try else _SURE_GAIN
+        return best if best and self._estimates[best] < margin * nbytes else None
 
 
 def _foldings(shape: Sequence[int]) -> list[Folding]:

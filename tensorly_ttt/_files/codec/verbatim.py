@@ -10,14 +10,15 @@ from .wire import Reader, Writer
 
 # A run of numbers starts with the place of its type in this list, plus any of the flags below.
 _TYPES = ("u1", "i1", "<u2", "<i2", "<i4", "<f4", "<f8", "<f2", "<u4", "<i8")
-_IS_TABLE, _IS_LZMA, _IS_INTERLEAVED = 15, 16, 32  # The first stands in the place of a type.
+_IS_TABLE = 15  # This stands in the place of a type: distinct values follow, and then their places.
+_IS_LZMA = 16  # The bytes are packed by LZMA.
+_IS_INTERLEAVED = 32  # Each number's bytes stay together, which suits numbers that repeat.
 # A table is tried for this many distinct values at most, whose places take two bytes each.
 _LONGEST_TABLE = 2**16
 # LZMA is slow, so the forms of a longer run are ranked on this many numbers, and one is written.
 _SAMPLE = 2**18
-# The best form is seldom smaller than a quick run of LZMA by more than this factor, unless that has
-# shrunk the numbers to under this share. Both are empirical.
-_QUICK_LOSS, _REPETITIVE = 1.35, 1 / 8
+_QUICK_LOSS = 1.35  # The best form seldom beats a quick run of LZMA by more than this factor,
+_REPETITIVE = 1 / 8  # unless that run has shrunk the numbers to under this share.
 LOSSLESS_SAMPLE = 2**21  # A quick look at this many entries also sees distant repeats.
 _AT_ONCE = 2**18  # This many numbers are looked at together, to avoid a second whole array.
 

@@ -21,7 +21,7 @@ from ..codec.entry_bound import EntryBound
 from ..codec.marks import without_masks
 from ..codec.original import Original, whole_range
 from ..codec.slice_draft import settle_gaps
-from ..codec.slice_planning import FourierRival, best_fourier_folding
+from ..codec.slice_planning import FourierEstimates, best_fourier_folding
 from ..codec.stream import Contents, write_stream
 from ..codec.target import recorded
 from .compressed import CompressedArray, entry_bytes, with_coded
@@ -29,8 +29,9 @@ from .inputs import Input
 
 _LENGTH_BYTES = 4  # Stating a payload's length takes at most this many more than for none.
 # A Fourier tube with under this share of the bytes that the best sketch of a learned one expects
-# has won, and the learned one is not coded. Sketches of a small file are too rough to be so sure.
-_SURE_WIN, _SMALL_FILE = 0.5, 2000
+# has won, and the learned one is not coded.
+_SURE_WIN = 0.5
+_SMALL_FILE = 2000  # It must win by this many bytes more, since sketches of a small file are rough.
 
 
 def compress_to_bytes(
@@ -78,18 +79,18 @@ def compress_to_bytes(
         return coded.rel_error if target.is_budget else 0.0, size
 
     def either_tube() -> Coded:
-        learned, rival = Encoder(data, folding, tick), FourierRival(data, folding)
+        learned, estimates = Encoder(data, folding, tick), FourierEstimates(data, folding)
         results, tried = [], None
         if folding is None and valid is None and (squared_error := allowed()):
             sure = _SURE_WIN * learned.expected_bytes(squared_error) - _SMALL_FILE
             if sure > 0 and (
-                tried := rival.first_below(math.sqrt(squared_error / data.energy), sure)
+                tried := estimates.first_below(math.sqrt(squared_error / data.energy), sure)
             ):
                 results.append(fourier(tried))
                 if len(results[0].payload) < sure:
                     return results[0]
         results.insert(0, coded := encode(learned))
-        if (near := rival.near(coded.train_error, len(coded.payload))) and near != tried:
+        if (near := estimates.near(coded.train_error, len(coded.payload))) and near != tried:
             with contextlib.suppress(UnreachableTargetError):  # It has a larger least size.
                 results.append(fourier(near))
         return min(results, key=merit) if len(results) > 1 else coded
