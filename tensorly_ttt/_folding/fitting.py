@@ -125,8 +125,8 @@ def best_train(
         if is_done or (needs_tube and whole.folding.folded_shape[-1] == 1):
             continue
         if is_dear and best is not None:
-            error, size = _score(source, best, target)
-            if not may_win(filled, whole, ErrorTarget(min(error, LOOSEST)), size, valid_share):
+            reached, size = _score(source, best, target)
+            if not may_win(filled, whole, ErrorTarget(min(reached, LOOSEST)), size, valid_share):
                 continue
         tick("whole tubes")
         with suppress(refusals):
