@@ -6,6 +6,7 @@ import math
 import tracemalloc
 import warnings
 from collections.abc import Sequence
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,23 @@ def measured(_: Inputs) -> None:
     table("TensorLy's data sets with gaps", ["input", *HEADINGS[1:3]], rows)
 
 
+def time(inputs: Inputs) -> None:
+    """In seconds of the processor, so that other programs disturb it less."""
+
+    def cost(name: str, x: np.ndarray, missing: float) -> list[Any]:
+        mask, started = observed(x.shape, missing), process_time()
+        out = ttt.complete(x, mask)
+        return [f"{name}, {missing:.0%}", error(x, out.tensor), f"{process_time() - started:.2f}"]
+
+    rows = [
+        cost("rain", inputs.rain(), 0.5),
+        cost("rain", inputs.rain(), 0.8),
+        cost("ERA5", inputs.era5(), 0.7),
+        cost("kodim04", inputs.photo("kodim04"), 0.7),
+    ]
+    table("Time on large data", ["input, missing", "error", "seconds"], rows)
+
+
 def scale(inputs: Inputs) -> None:
     def cost(name: str, x: np.ndarray) -> list[Any]:
         mask = observed(x.shape, 0.9)
@@ -147,4 +165,4 @@ def scale(inputs: Inputs) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, scattered, structured, geophysical, photos, exact, measured, scale)
+    run_sections(__doc__, scattered, structured, geophysical, photos, exact, measured, time, scale)

@@ -295,4 +295,6 @@ def _models(
         transforms = ["fft", "pca"] if 1 < length <= LONGEST_TUBE else ["fft"]
     if rank is not None:
         rank = validate_ttt_rank(options[0][0].folded_shape, rank)
-    return [Model(each, name, rank, 0.0, axes) for each, axes in options for name in transforms]
+    return [
+        Model(each, name, rank, shifted_axes=axes) for each, axes in options for name in transforms
+    ]

@@ -27,11 +27,10 @@ from .models.projection import Model
 from .problem import Fit, Problem
 
 _SMALL = 2**16  # up to this many entries, there is time to try every model in full
-# The smoothnesses to try within the projection, and after another model, in rising order.
-_WITH_PROJECTION, _AFTER_A_FIT = (0.005, 0.05), (0.002, 0.02, 0.2)
-# Single precision is enough if the squared error is above this share of the mean square, and if
-# the mean square is in this range, where sums of squares neither overflow nor underflow.
-_ROUGH, _ORDINARY = 2e-4, (1e-10, 1e10)
+_SMOOTHNESS_IN_PROJECTION = (0.005, 0.05)  # to try in turn; large data gets only the first
+_SMOOTHNESS_AFTER_A_FIT = (0.002, 0.02, 0.2)  # to try in turn, for as long as more of it helps
+_ROUGH = 2e-4  # single precision resolves a squared error above this share of the mean square
+_SAFE_IN_SINGLE = 1e10  # sums of squares stay in range if the mean square is this near to 1
 # To save time, only this many of the best quick fits are smoothed, and only those within this
 # factor of the least squared error.
 _BASES_SMOOTHED, _CLOSE = 2, 1.4
@@ -78,6 +77,9 @@ class Contest:
         self._only_slices = all(kind.is_slices for kind in kinds)
         self._lacks_tubes = any(kind.lacks_tubes for kind in kinds)
         self._is_small = linalg.size(problem.values) <= _SMALL
+        # Without an order there is nothing to smooth, so only the slow models are left.
+        self._tries_all = self._is_small or not problem.ordered_axes
+        self._searches_ranks = self._tries_all and not options.smoothness
         self._smooths = bool(problem.ordered_axes) and options.smoothness != 0
         self._best: Fit | None = None
         self._smooth: Fit | None = None
@@ -95,35 +97,36 @@ class Contest:
 
     def _fits(self) -> Iterator[Fit]:
         """The fits, made on demand: each stage looks at the best of those before it."""
-        problem = self._problem
-        is_unordered = not problem.ordered_axes
-        tries_all = self._is_small or is_unordered
-        tries_trains = tries_all and not self._options.smoothness
-        has_traces = self._lacks_tubes and self._options.has_traces
-        if tries_trains and not has_traces:
-            yield from self._trains(is_likely=is_unordered)
+        if self._lacks_tubes and self._options.has_traces:
+            return self._for_traces()
+        return self._for_other_data()
+
+    def _for_other_data(self) -> Iterator[Fit]:
+        """Trains come first, since an exact one ends the contest."""
+        if self._searches_ranks:
+            yield from self._trains()
         bases = list(self._bases())
         yield from bases
-        yield from (lines := list(self._interpolations()))
-        if has_traces:
-            baseline = self._least_error()
-            yield from self._of_traces(lines)
-            if not self._is_small and self._least_error() < _FAR_AHEAD * baseline:
-                return
-            if tries_trains:
-                yield from self._trains(is_likely=is_unordered)
-        if bases and self._options.learns_basis and surroundings.suits(problem, self._in_holes):
-            bases.append(surroundings.refitted(problem, bases[-1], self._in_holes))
-            yield bases[-1]
-        if self._smooths:
-            yield from self._smoothed(bases)
-        if self._lacks_tubes and not (tries_trains or has_traces) and self._best is not None:
+        yield from self._interpolations()
+        yield from self._refined(bases)
+        if self._lacks_tubes and not self._searches_ranks and self._best is not None:
             yield from self._train_from(self._best)
-        if tries_all or not bases or (not self._has_few and self._best is self._smooth):
-            for fit in self._projections():
-                is_clear = self._best is None or fit.error < _CLEAR_WIN * self._best.error
-                if not self._has_few or is_clear:
-                    yield fit
+        yield from self._projections(bases)
+
+    def _for_traces(self) -> Iterator[Fit]:
+        """The models of traces come before the slow ones, which they usually make needless."""
+        bases = list(self._bases())
+        yield from bases
+        lines = list(self._interpolations())
+        yield from lines
+        baseline = self._least_error()
+        yield from self._of_traces(lines)
+        if not self._is_small and self._least_error() < _FAR_AHEAD * baseline:
+            return
+        if self._searches_ranks:
+            yield from self._trains()
+        yield from self._refined(bases)
+        yield from self._projections(bases)
 
     def _least_error(self) -> float:
         problem = self._problem
@@ -159,13 +162,22 @@ class Contest:
         if len(fits) > 1:
             yield smoothing.mean_of(problem, sorted(fits, key=_error)[:2])
 
+    def _refined(self, bases: Sequence[Fit]) -> Iterator[Fit]:
+        """The quick fits with their holes filled from the surroundings, and then smoothed."""
+        problem = self._problem
+        if bases and self._options.learns_basis and surroundings.suits(problem, self._in_holes):
+            bases = [*bases, surroundings.refitted(problem, bases[-1], self._in_holes)]
+            yield bases[-1]
+        if self._smooths:
+            yield from self._smoothed(bases)
+
     def _smoothed(self, bases: Sequence[Fit]) -> Iterator[Fit]:
         # Among scattered gaps, a little smoothing after a fit shows whether more could win.
         may_win = self._is_small or not bases or not self._is_scattered
         best = sorted(bases, key=_error)[:_BASES_SMOOTHED]
         for base in (fit for fit in best if fit.error <= _CLOSE * best[0].error):
-            for fit in smoothing.after(self._problem, base, _AFTER_A_FIT):
-                may_win |= fit.smoothness == _AFTER_A_FIT[-1]
+            for fit in smoothing.after(self._problem, base, _SMOOTHNESS_AFTER_A_FIT):
+                may_win |= fit.smoothness == _SMOOTHNESS_AFTER_A_FIT[-1]
                 yield fit
         if may_win:
             self._smooth = smoothing.alone(self._problem)
@@ -175,9 +187,10 @@ class Contest:
             if self._has_holes and bases and leader is not None:
                 yield smoothing.mean_of(self._problem, [leader, self._smooth])
 
-    def _trains(self, *, is_likely: bool) -> Iterator[Fit]:
-        """Trains of a common rank. One `is_likely` to be exact in data that has no order."""
+    def _trains(self) -> Iterator[Fit]:
+        """Trains of a common rank. In data that has no order, one is likely to be exact."""
         problem, first = self._problem, self._options.models[0]
+        is_likely = not problem.ordered_axes
         transforms = [] if is_named(first.transform, "pca") else [first.transform]
         if first.rank is not None:
             for transform in transforms:
@@ -211,14 +224,23 @@ class Contest:
         if options.is_free and is_bounded and across <= set(problem.ordered_axes):
             yield interpolation.fit(problem, sorted(across))
 
-    def _projections(self) -> Iterator[Fit]:
+    def _projections(self, bases: Sequence[Fit]) -> Iterator[Fit]:
+        """The slowest model. Large data gets it only if no quick fit has beaten smoothing."""
+        smoothing_leads = not self._has_few and self._best is self._smooth
+        if self._tries_all or not bases or smoothing_leads:
+            for fit in self._races():
+                is_clear = self._best is None or fit.error < _CLEAR_WIN * self._best.error
+                if not self._has_few or is_clear:
+                    yield fit
+
+    def _races(self) -> Iterator[Fit]:
         problem, given, smooth = self._problem, self._options.smoothness, self._smooth
-        models, weights = self._options.models, [given] if given else _WITH_PROJECTION
+        models, weights = self._options.models, [given] if given else _SMOOTHNESS_IN_PROJECTION
         if smooth is not None and not self._is_small and models[0].rank is None:
             # Large data cannot afford a race from scratch, so all start from the smooth estimate.
             # The last model is the most adaptive: shifted, and with "pca", where those are allowed.
-            is_ordinary = _ORDINARY[0] < problem.mean_square < _ORDINARY[1]
-            is_rough = is_ordinary and smooth.error > _ROUGH * problem.mean_square
+            is_in_range = 1 / _SAFE_IN_SINGLE < problem.mean_square < _SAFE_IN_SINGLE
+            is_rough = is_in_range and smooth.error > _ROUGH * problem.mean_square
             entrants = [replace(models[-1], smoothness=weights[0], in_single_precision=is_rough)]
             entrants += [model for model in models if not (given or model.shifted_axes)][-1:]
             yield projection.race(problem, entrants, smooth, projection.QUICK)

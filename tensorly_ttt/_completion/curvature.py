@@ -30,7 +30,7 @@ _FARTHEST_NEIGHBOUR = 8  # where no adjacent entries are both known, look up to 
 _LONGEST_WHITENED_AXIS = 512  # whitening costs this many multiplications for each entry
 _WHITENING_FLOOR = 0.01  # no direction is weighted more than about 100 times the strongest one
 _REACH = 2  # the penalty couples entries that are up to this far apart
-STEPS_PER_ROUND = 20  # steps of conjugate gradients between two looks at the progress
+_STEPS_PER_ROUND = 20  # steps of conjugate gradients between two looks at the progress
 
 
 def _along(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
@@ -144,7 +144,7 @@ class Smoother:
         filled: Tensor,
         slope: Tensor,
         gaps: Tensor,
-        steps: int = STEPS_PER_ROUND,
+        steps: int = _STEPS_PER_ROUND,
     ) -> Iterator[Tensor]:
         """`filled` plus each change of `descent`, found on the slices that hold or touch a gap.
 

@@ -14,9 +14,8 @@ from .problem import Problem
 
 _NEGLIGIBLE = 1e-3  # a kind with less than this share of the gaps is not worth a warning
 _HARDLY_BETTER = 0.8  # above this share of a constant's error, a fill has gained less than 2 dB
-# Empty regions mislead if they make the error this many times that of the other gaps. If those
-# are less than the second share of all gaps, the regions are what the user came to fill.
-_INFLATED, _INCIDENTAL = 1.5, 0.05
+_INFLATED = 1.5  # empty regions mislead if they make the error this many times that of other gaps
+_INCIDENTAL = 0.05  # if other gaps are less than this share, the user came to fill the regions
 
 
 class Score(NamedTuple):

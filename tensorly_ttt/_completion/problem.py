@@ -17,8 +17,8 @@ from .._folding import Folding
 from .._numerics import scaling
 from .._tensors import TTTensor
 
-# A fit within this relative error, or within this many eps, is exact: no other model is tried.
-_EXACT, _EXACT_IN_EPS = 1e-10, 100
+_EXACT = 1e-10  # a fit within this relative error is exact, so no other model is tried
+_EXACT_IN_EPS = 100  # so is one within this many eps, since single precision gets no closer
 LONGEST_TUBE = 2048  # to learn a basis or a covariance takes a time that grows with its cube
 
 

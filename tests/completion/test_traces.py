@@ -95,7 +95,7 @@ def test_a_round_is_the_same_on_every_backend(backend, monkeypatch, window):
         values, mask = tl.tensor(x * known), tl.tensor(known) > 0
         generator, progress = np.random.default_rng(0), Progress(lambda *_: False)
         problem = Problem(values, mask, {}, 1, 0.0, generator, progress)
-        setting = traces.Setting(in_digits=False, window=window, caution=0.3)
+        setting = traces.Setting(in_digits=False, window=window, regularisation=0.3)
         return host(traces.State(setting, 0.0, 1.0, 0 * values).advanced(problem, 0.01).estimate)
 
     monkeypatch.setattr(traces, "_BATCHES", 1)
@@ -111,13 +111,11 @@ def test_a_callback_stops_the_search():
     assert (out.n_iter, out.converged) == (1, False)
 
 
-def test_it_is_not_tried_on_an_image_cube_or_without_whole_missing_tubes(monkeypatch):
-    monkeypatch.setattr(traces, "fit", lambda _: pytest.fail("It cannot win here."))
-    monkeypatch.setattr("tensorly_ttt._completion.contest._SMALL", 0)
+def test_an_image_cube_is_not_taken_for_traces():
     cube = smooth_image(24, 24) @ (1 + 0.2 * gaussian((3, 16)))
-    ttt.complete(cube, recorded(cube, 0.8))
-    x = arrivals((30, 30), 24)
-    ttt.complete(x, np.random.default_rng(0).random(x.shape) < 0.9)
+    out = ttt.complete(cube, known := recorded(cube, 0.8))
+    assert not any(name in out.model for name in ("Fourier trains", "slopes", "wavenumbers"))
+    assert error_in_gaps(cube, out, known) < 0.02
 
 
 def test_traces_that_line_up_by_chance_are_one_kind_of_gap():

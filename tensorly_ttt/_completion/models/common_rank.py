@@ -22,17 +22,16 @@ from ..problem import Fit, Problem
 
 _RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16)  # `_trimmed` finds those in between
 _SEARCH_TOL = 3e-3  # a wrong rank need not be fitted closely, and the right one keeps improving
-# A rank makes progress if it brings the squared error below this share of the best so far, and
-# the search ends after this many in a row that do not. Where an exact train is unlikely, only
-# the steep fall that comes near a true rank counts.
-_IF_LIKELY, _IF_UNLIKELY = (0.96, 3), (0.25, 2)
+_PROGRESS = 0.96  # a rank makes progress if it brings the squared error below this share
+_PATIENCE = 3  # the search ends after this many ranks in a row without progress
+_PLUNGE = 0.25  # near a true rank, the squared error falls below this share
+_PATIENCE_FOR_A_PLUNGE = 2  # where an exact train is unlikely, the search waits only for that
 _WARM_TOL = 3e-2  # from a good start, a fit that slows down to this has little left to gain
 _AS_GOOD = 1.05  # a smaller rank is preferred if its squared error is within this factor
 NEARLY_EXACT = 1e-3  # below this relative error, the ranks are taken to include the true ones
-# An exact fit is cut at these shares of the data's deviation, in search of a part that lies in the
-# gaps. Such a part has less than the share `_UNSEEN` of its mean square on the known entries.
+# An exact fit is cut at these shares of the data's deviation, in search of a part in the gaps.
 _CUTS = tuple(0.4 / 2**n for n in range(10))
-_UNSEEN = 0.75
+_UNSEEN = 0.75  # on the known entries, such a part has less than this share of its mean square
 
 
 def _fit(problem: Problem, folding: Folding, transform: Any, start: TTTensor, pull: float) -> Fit:
@@ -119,7 +118,7 @@ def by_growing_rank(
 ) -> Iterator[Fit]:
     """Fits of ever larger rank. Unless an exact train `is_likely`, only while the error plunges."""
     best, idle = math.inf, 0
-    progress, patience = _IF_LIKELY if is_likely else _IF_UNLIKELY
+    progress, patience = (_PROGRESS, _PATIENCE) if is_likely else (_PLUNGE, _PATIENCE_FOR_A_PLUNGE)
     for rank in _ranks(problem, folding):
         fit = _trimmed(problem, at_rank(problem, folding, transform, rank))
         yield fit
@@ -165,6 +164,6 @@ def from_leader(problem: Problem, folding: Folding, transform: Any, leader: Fit)
         pull = min(problem.relative(leader.error) ** 2, problem.n_known / math.prod(folding.shape))
         fit = _trimmed(problem, _fit(problem, folding, transform, cut(leader, rank), pull))
         yield replace(fit, again=partial(again, fit.again))
-        if fit.error >= _IF_UNLIKELY[0] * leader.error:
+        if fit.error >= _PLUNGE * leader.error:
             return
         leader = fit

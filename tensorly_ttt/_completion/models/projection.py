@@ -28,18 +28,16 @@ from ..problem import Fit, Problem
 
 _RELAXATION_STEPS = 4  # of smoothing in each iteration; few, since the next one goes on from there
 _MOMENTUM = 0.6  # the gaps move slowly, so each step also repeats this share of the last one
-# The noise floor starts at this multiple of the squared error of a given start. It sinks by the
-# second factor whenever a step leaves the squared error above the third share of the last one.
-_FIRST_FLOOR, _FLOOR_STEP, _STILL_FALLING = 2.0, 0.75, 0.9
-# These are shares of the best squared error. A high floor can hide all structure for a while, so
-# a search goes on until the floor is below the first. Below the second, ranks only fit noise.
-_LOW_FLOOR, _LOWEST_FLOOR = 0.1, 0.03
+_FIRST_FLOOR = 2.0  # times the squared error of a given start; at 0.5, textures lose 15%
+_FLOOR_STEP = 0.75  # the noise floor sinks by this factor
+_STILL_FALLING = 0.9  # it stays where it is while steps bring the squared error below this share
+# A high floor can hide all structure for a while. So a search that has not beaten its start goes
+# on until the floor is below this share of the best squared error.
+_LOW_FLOOR = 0.1
+_LOWEST_FLOOR = 0.03  # below this share of the best squared error, ranks only fit noise
 _PAST_ITS_BEST = 1.2  # a search also ends at this multiple of its best squared error
-_PROGRESS = (
-    0.995  # an iteration is idle if it leaves the squared error above this share of the best
-)
-_FAIR_TRIAL = 12  # before this many iterations, a model must be further behind to be dropped
-_FINAL_STEPS = 14  # with all known entries; enough for the mean over the shifts to settle
+_PROGRESS = 0.995  # a step is idle if it leaves the squared error above this share of the best
+_FINAL_STEPS = 12  # with all known entries; enough for the mean over the shifts to settle
 # Much of an iteration is spent in the interpreter, which threads cannot share. So a tensor must be
 # this many times as large as usual before they are used.
 _THREAD_DISCOUNT = 8
@@ -50,9 +48,11 @@ class Pace(NamedTuple):
 
     patience: int  # after this many idle iterations in a row
     outclassed: float  # or at this multiple of the leader's squared error
+    warm_up: int  # before this many iterations, a model must be further behind than that
 
 
-THOROUGH, QUICK = Pace(6, 2.0), Pace(3, 1.1)
+THOROUGH = Pace(patience=6, outclassed=2.0, warm_up=12)  # from scratch, a leader emerges late
+QUICK = Pace(patience=2, outclassed=1.1, warm_up=2)  # from a good start, it shows at once
 
 
 @dataclass(frozen=True)
@@ -113,21 +113,28 @@ class _Runner:
     """One model's iteration on held-back entries, while its noise floor sinks."""
 
     def __init__(
-        self, problem: Problem, model: Model, start: Iterate, smoother: Smoother, pace: Pace
+        self,
+        problem: Problem,
+        model: Model,
+        start: Iterate,
+        smoother: Smoother,
+        pace: Pace,
+        baseline: float,
     ) -> None:
         self._problem, self.model, self._smoother = problem, model, smoother
         self._generator, self._patience = _offspring(problem.generator), pace.patience
         self._now = self.best = start
         self._error = self.best_error = math.inf
+        self._baseline = baseline  # the error to beat; 0 if there is none
         self._idle = 0
 
     @property
     def is_finished(self) -> bool:
         is_low = self.model.rank is not None or self._now.noise_floor < _LOW_FLOOR * self.best_error
-        is_spent = is_low or self._error > _PAST_ITS_BEST * self.best_error
-        return (is_spent and self._idle >= self._patience) or self._problem.is_exact(
-            self.best_error
-        )
+        is_ahead = self.best_error < self._baseline
+        is_past_its_best = self._error > _PAST_ITS_BEST * self.best_error
+        has_stalled = self._idle >= self._patience and (is_low or is_ahead or is_past_its_best)
+        return has_stalled or self._problem.is_exact(self.best_error)
 
     def step(self) -> None:
         self._now = _advance(self._problem, self.model, self._now, self._smoother, self._generator)
@@ -151,11 +158,12 @@ def race(
     else:
         first = Iterate.first(problem, start.estimate, _FIRST_FLOOR * start.error)
         smoother = smoother.adapted_to(first.filled)
-    runners = running = [_Runner(problem, model, first, smoother, pace) for model in models]
+    baseline = 0.0 if start is None else start.error
+    runners = running = [_Runner(problem, each, first, smoother, pace, baseline) for each in models]
     for count in range(1, problem.n_iter_max + 1):
         parallel_map(_Runner.step, running, linalg.size(first.filled) // _THREAD_DISCOUNT)
         leader = min(runners, key=lambda runner: runner.best_error)
-        limit = leader.best_error * pace.outclassed ** max(_FAIR_TRIAL / count, 1)
+        limit = leader.best_error * pace.outclassed ** max(pace.warm_up / count, 1)
         running = [each for each in running if not each.is_finished and each.best_error <= limit]
         if problem.report(leader.best.filled, leader.best_error) or not running:
             break
@@ -188,20 +196,16 @@ def _finish(problem: Problem, model: Model, start: Iterate, smoother: Smoother) 
 
     Each shift gives another estimate, and their mean is better than any one.
     """
-    generators = [_offspring(problem.generator) for _ in range(2 if model.shifted_axes else 1)]
-    chains = [Iterate.first(problem, start.filled, start.noise_floor)] * len(generators)
-    mean = chains[0].filled
+    now = Iterate.first(problem, start.filled, start.noise_floor)
+    mean = now.filled
     for count in range(1, min(problem.n_iter_max, _FINAL_STEPS) + 1):
-        chains = parallel_map(
-            lambda pair: _advance(problem, model, pair[0], smoother, pair[1]),
-            list(zip(chains, generators, strict=True)),
-            linalg.size(mean) // _THREAD_DISCOUNT,
-        )
-        latest = sum(chain.filled for chain in chains) / len(chains)
-        mean = mean + (latest - mean) / count if model.shifted_axes else latest
-        if problem.report(mean, chains[0].misfit):
+        now = _advance(problem, model, now, smoother, problem.generator)
+        # Each step weighs as much as its number, since the early ones have not settled.
+        share = 2 / (count + 1) if model.shifted_axes else 1
+        mean = mean + share * (now.filled - mean)
+        if problem.report(mean, now.misfit):
             break
-    return _as_fit(model, chains[0], mean, converged=True)
+    return _as_fit(model, now, mean, converged=True)
 
 
 def _offspring(generator: Any) -> np.random.Generator:

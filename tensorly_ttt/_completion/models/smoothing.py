@@ -14,17 +14,18 @@ import tensorly as tl
 from ... import _backend
 from ..._backend import Tensor
 from ..._numerics import scaling
-from ..curvature import STEPS_PER_ROUND, Smoother
+from ..curvature import Smoother
 from ..problem import Fit, Problem
 
 _LEARNING_ROUNDS = 4  # this many rounds begin by learning the whitening anew; then it is kept
-# The gaps have settled once a round moves them by less than this share of the data's standard
-# deviation. For nearly constant data, the deviation counts as at least this many eps of its size.
-_SETTLED, _LEAST_DEVIATION = 6e-3, 1e4
-# Within this many rounds, a trial ends once two of them agree on the held-back squared error to
-# this share, and its refit goes on from there. In a longer trial the gaps move slowly, so a pause
-# means little, and a refit would keep the errors that the held-back entries caused.
-_QUICK, _STALLED = 8, 2e-3
+_SETTLED = 6e-3  # the gaps have settled once a round moves them by this share of the deviation
+_LEAST_DEVIATION = 1e4  # in eps of the data's size, so that nearly constant data settles too
+# A trial of up to this many rounds may end when it stalls, and its refit goes on from there. In a
+# longer one the gaps move slowly, so a pause means little, and a refit would keep the errors that
+# the held-back entries caused.
+_QUICK = 8
+_STALLED = 2e-3  # a trial has stalled if two rounds agree on the squared error to this share
+_RELAXATION_STEPS = 10  # of conjugate gradients after a fit, which keeps the solution close by
 _MARGIN = 12  # entries around the gaps: two for the penalty, the others to learn the whitening
 _HELPS = 0.998  # more smoothing must bring the squared error below this share, or it is not tried
 
@@ -95,7 +96,7 @@ def mean_of(problem: Problem, fits: Sequence[Fit]) -> Fit:
 def _relaxed(problem: Problem, base: Fit, strength: float) -> Fit:
     box, first, gaps = _around_gaps(problem, filled := problem.filled(base.estimate))
     smoother = Smoother(problem.ordered_axes).adapted_to(first)
-    change = smoother.relax(first, first, gaps, strength, STEPS_PER_ROUND) - first
+    change = smoother.relax(first, first, gaps, strength, _RELAXATION_STEPS) - first
     estimate = _backend.add_at(filled, box, change)
     stage = partial(_relaxed, strength=strength)
     fit = base.revised(problem, f"{base.model}, smoothed", estimate, stage)

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,24 +32,27 @@ from . import spectra
 from .projection import Model, projected
 
 _SHORTEST_SPLIT = 6  # a shorter axis has no two digits that are worth a mode each
-_FINE_DIGIT = (0.6, 1.3)  # its size is in this range, times the square root of the axis
+_FINE_DIGIT_RANGE = (0.6, 1.3)  # times the square root of the axis, so both digits are alike
 _LEAST_WINDOWS = 4  # in a trace that is not this many windows long, they separate few arrivals
 _STEPS = 10  # in a round, which is the time between two looks at the held-back traces
-# The fewer traces are recorded, the slower the gaps fill. So a trial takes this many rounds over
-# the recorded share, within these limits.
-_TRIAL, _TRIAL_LIMITS = 0.55, (2, 8)
+# The fewer traces are recorded, the slower the gaps fill. So the rounds of a trial are this number
+# divided by the recorded share.
+_TRIAL_LENGTH = 0.55
+_FEWEST_TRIAL_ROUNDS = 2  # after a single one, the settings cannot be told apart
+_MOST_TRIAL_ROUNDS = 8  # every setting takes this long, so it bounds the time
 _PROGRESS = 0.97  # the search goes on while rounds bring the squared error below this share
-# The faintest slices are dropped, up to this share of the energy. A trial is repeated with more of
-# them unless its squared error is the second number times what was dropped.
-_FAINT_IN_TRIALS, _TELLING = (1e-2, 1e-3), 3
-# Later, that share is this many times the squared error, as far as single precision resolves it.
-_FAINT, _FAINTEST = 0.05, 1e-6
+# To save time, a trial drops the faintest slices, up to the first of these shares of the energy.
+_FAINT_IN_TRIALS = (1e-2, 1e-3)
+_TELLING = 3  # a squared error within this factor of what was dropped calls for the next share
+_FAINT = 0.05  # after the trials, the dropped energy is at most this share of the squared error
+_FAINTEST = 1e-6  # single precision resolves no smaller share of the energy
 # A rank that comes too early fits the gaps' errors, and keeps them. So the noise is at first taken
-# to be this share higher, and each round leaves the second share of that excess.
-_EXCESS, _COOLING = 0.2, 0.6
-# The fit to all recorded traces starts afresh. It has at least the first number of rounds. In the
-# last ones, as many as the second, each step averages as many foldings as the third.
-_FEWEST_ROUNDS, _CAREFUL_ROUNDS, _CAREFUL_FOLDINGS = 5, 4, 3
+# to be this share higher.
+_EXCESS = 0.2
+_COOLING = 0.6  # each round leaves this share of that excess
+_FEWEST_ROUNDS = 5  # the fit to all recorded traces starts afresh, and needs these to settle
+_CAREFUL_ROUNDS = 4  # only in this many last rounds do several foldings repay their time
+_CAREFUL_FOLDINGS = 3  # each step of those rounds averages this many, whose errors partly cancel
 _AVERAGED_ROUNDS = 2  # the result is the mean of the last ones; earlier ones have not settled
 _BATCHES = 4  # the slices of a batch are padded to its largest rank, so like goes with like
 
@@ -58,10 +62,11 @@ class Setting(NamedTuple):
 
     in_digits: bool  # whether the axes are split
     window: int | None = None  # short windows hold few arrivals each; None is the whole trace
-    caution: float = 0.9  # the noise is taken to be this multiple of the misfit
+    regularisation: float = 0.9  # the noise is taken to be this multiple of the misfit
     momentum: float = 0.8  # the gaps move slowly, so each step repeats this share of the last one
-    # A close fit understates the noise. The caution rises by this times the share that is fitted.
-    doubt: float = 0.0
+    # The better a slice is fitted, the more its misfit understates the noise. So a perfect fit gets
+    # this much more regularisation, and a partial one gets its share.
+    bias_correction: float = 0.0
 
 
 _SETTINGS = (
@@ -70,8 +75,8 @@ _SETTINGS = (
     Setting(in_digits=True, window=32),
     Setting(in_digits=True, window=128),
     # These suit a few clean arrivals.
-    Setting(in_digits=False, caution=0.8, momentum=0.7, doubt=0.7),
-    Setting(in_digits=True, caution=0.75, momentum=0.7, doubt=0.5),
+    Setting(in_digits=False, regularisation=0.8, momentum=0.7, bias_correction=0.7),
+    Setting(in_digits=True, regularisation=0.75, momentum=0.7, bias_correction=0.5),
 )
 
 
@@ -80,7 +85,8 @@ def fit(problem: Problem) -> Fit:
     *grid, length = problem.values.shape
     mean, variance = problem.mean, problem.deviation**2 or 1.0
     has_bonds = sum(size > 1 for size in grid) > 1
-    rounds = np.clip(round(_TRIAL * linalg.size(problem.values) / problem.n_known), *_TRIAL_LIMITS)
+    rounds = round(_TRIAL_LENGTH * linalg.size(problem.values) / problem.n_known)
+    rounds = min(max(rounds, _FEWEST_TRIAL_ROUNDS), _MOST_TRIAL_ROUNDS)
 
     def start(setting: Setting) -> State:
         return State(setting, mean, math.sqrt(variance), 0 * problem.values + mean)
@@ -149,18 +155,15 @@ class State:
         """After a round. Gaps within a recorded trace count as known, at the last estimate."""
         if problem.progress.stopped:
             return self
-        (in_digits, window, caution, *_), grid = self.setting, tuple(self.estimate.shape[:-1])
+        setting, window, grid = self.setting, self.setting.window, tuple(self.estimate.shape[:-1])
         traces = _backend.as_single((problem.filled(self.estimate) - self.mean) / self.deviation)
-        data, recorded = (
-            spectra.slices_of(traces, window),
-            tl.sum(problem.known, axis=len(grid)) > 0,
-        )
-        foldings = [
-            [_shuffle(grid, in_digits, problem.generator) for _ in range(n_foldings)]
-            for _ in range(_STEPS)
-        ]
+        data = spectra.slices_of(traces, window)
+        recorded = tl.sum(problem.known, axis=len(grid)) > 0
+        shuffle = partial(_shuffle, grid, problem.generator, in_digits=setting.in_digits)
+        foldings = [[shuffle() for _ in range(n_foldings)] for _ in range(_STEPS)]
         start = 0 * data if self.slices is None else self.slices
-        warm = self.setting._replace(caution=caution * (1 + _EXCESS * _COOLING**self.rounds))
+        excess = _EXCESS * _COOLING**self.rounds
+        warm = setting._replace(regularisation=setting.regularisation * (1 + excess))
         slices, average = _improved(data, start, recorded, foldings, warm, faint)
         traces = _backend.in_precision_of(spectra.traces_of(average, window, traces), self.estimate)
         estimate = traces * self.deviation + self.mean
@@ -175,13 +178,13 @@ class Shuffle(NamedTuple):
     back: np.ndarray  # a flat position in the folded slice of each place
 
 
-def _shuffle(grid: tuple[int, ...], in_digits: bool, generator: Any) -> Shuffle:
+def _shuffle(grid: tuple[int, ...], generator: Any, *, in_digits: bool) -> Shuffle:
     """The fine digits in a random order, and then the coarse ones."""
     runs = []
     for size in grid:
         fine = size
         if in_digits and size >= _SHORTEST_SPLIT:
-            least, most = (round(share * math.sqrt(size)) for share in _FINE_DIGIT)
+            least, most = (round(share * math.sqrt(size)) for share in _FINE_DIGIT_RANGE)
             fine = int(generator.choice(range(max(least, 2), most + 1)))
         # Runs of neighbours cover the axis. They overlap if their length does not divide it.
         starts = np.linspace(0, size - fine, math.ceil(size / fine)).round().astype(int)
@@ -215,8 +218,8 @@ def _improved(
         for step, shuffles in enumerate(foldings):
             misfits = _backend.to_host(_backend.squared_norms((wanted - now) * recorded))
             explained = np.maximum(1 - misfits / np.maximum(energies[batch], _FAINTEST), 0)
-            caution = setting.caution + setting.doubt * explained.astype(float)
-            variances = caution**2 * misfits / len(recorded)
+            factor = setting.regularisation + setting.bias_correction * explained.astype(float)
+            variances = factor**2 * misfits / len(recorded)
             filled = tl.where(recorded, wanted, now + setting.momentum * (now - before))
             before, now = now, sum(_shrunk(filled, x, variances) for x in shuffles) / len(shuffles)
             if step >= _STEPS // 2:
@@ -230,7 +233,10 @@ def _improved(
 
 
 def _shrunk(slices: Tensor, shuffle: Shuffle, variances: np.ndarray) -> Tensor:
-    """Each row of `slices`, folded, and denoised by a TT-SVD that shrinks the singular values."""
+    """Each row of `slices`, folded, and denoised by a TT-SVD that shrinks the singular values.
+
+    `tt_svd` does not serve here: its truncations only cut, and its bases stay orthonormal.
+    """
     count, rest = len(slices), taken(slices, shuffle.places.ravel(), 1)
     bases, ranks, width = [], np.ones((count, 1)), 1
     for size in shuffle.places.shape[:-1]:

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,15 +34,17 @@ from ..._transforms import Learned, tube_gram
 from ..problem import LONGEST_TUBE, Fit, Problem
 
 _SHORTEST = 6  # a shorter tube leaves no room for a basis that is smaller than itself
-# The basis gets one row for every so many observed entries of a tube, within these limits. The
-# time grows with the square of the rows.
-_ENTRIES_PER_ROW, _FEWEST_ROWS, _MOST_ROWS = 4, 20, 48
-# EM ends after this many steps in a row that leave the squared error above this share of the best.
-_PROGRESS, _PATIENCE = 0.994, 2
+_ENTRIES_PER_ROW = 4  # the basis gets one row for every so many observed entries of a tube
+_FEWEST_ROWS = 20  # with the help of their neighbours, even sparse tubes can support this many
+_MOST_ROWS = 48  # the time grows with the square of the rows
+_PROGRESS = 0.994  # a step is idle if it leaves the squared error above this share of the best
+_PATIENCE = 2  # EM ends after this many idle steps in a row; with 1, sparse cubes lose over 1%
+# The refit gets one step for every so many of the trial. More would overfit where EM is quick.
+_STEPS_PER_REFIT_STEP = 6
 _PATTERNS_AT_ONCE = 1024  # each pattern of gaps has a matrix of its own, so they go in batches
 _COMMON = 32  # fewer tubes with the same gaps are not worth a batch, and count as different
 _PASSES = 3  # over the grid in each step, since what a tube knows travels one place in each pass
-_FIRST_UNCERTAINTY = 0.3  # the first guess is rough: this share of each variance is in doubt
+_FIRST_UNCERTAINTY = 0.3  # the first guess is rough: its error has this share of each variance
 # A band that is seldom seen gives a poor estimate of its noise, so each band's estimate includes
 # the mean noise, with the weight of this many entries.
 _SHRINKAGE = 4
@@ -72,29 +75,44 @@ def fit(problem: Problem, in_holes: np.ndarray) -> Fit:
 
 
 def _converged(problem: Problem, model: TubeModel) -> Fit:
-    """EM, while the error on the held-back entries falls. Without any, while the misfit does."""
-    judge = problem.held_back_error or problem.misfit
-    patience = _PATIENCE if problem.held_back_error else 1  # the misfit does not fall by luck
+    """EM, while the error on the held-back entries falls."""
     best, least, idle = model, math.inf, 0
     batches = batches_of(problem.known)
-    for _ in range(problem.n_iter_max):
+    for count in range(1, problem.n_iter_max + 1):
         model = model.improved(problem.values, batches)
-        error = judge(estimate := model.dense())
+        error = problem.error(estimate := model.dense())
         idle = 0 if error < _PROGRESS * least else idle + 1
-        if error < least or not problem.held_back_error:
+        if error < least:
             best, least = model, error
-        converged = idle >= patience or problem.is_exact(least)
+        overfits = _PROGRESS * error > least
+        converged = idle >= _PATIENCE or overfits or problem.is_exact(least)
+        refit_steps = math.ceil(count / _STEPS_PER_REFIT_STEP)
         if problem.report(estimate, error) or converged:
             break
+    again = partial(_refitted, model=best, steps=refit_steps)
+    return replace(_as_fit(problem, best), converged=converged, again=again)
+
+
+def _refitted(problem: Problem, model: TubeModel, steps: int) -> Fit:
+    """A few more steps, which take in the entries that were held back."""
+    batches = batches_of(problem.known)
+    for _ in range(steps):
+        model = model.improved(problem.values, batches)
+        if problem.report(model.dense(), math.nan):
+            break
+    return _as_fit(problem, model)
+
+
+def _as_fit(problem: Problem, model: TubeModel) -> Fit:
+    estimate = model.dense()
     return Fit(
         model="learned basis",
-        estimate=best.dense(),
-        error=least,
-        converged=converged,
-        again=lambda whole: _converged(whole, best),
+        estimate=estimate,
+        error=problem.error(estimate),
+        converged=True,
         folding=Folding.with_tube(tuple(estimate.shape), estimate.ndim - 1),
         transform="pca",
-        train=best.train,
+        train=model.train,
     )
 
 
