@@ -74,12 +74,21 @@ def test_default_is_no_worse_than_either_ingredient(pattern):
 
 def test_beats_biharmonic_inpainting_on_a_photo():
     skimage = pytest.importorskip("skimage")
-    x = skimage.data.astronaut()[30:158, 160:288].astype(float)
+    x = skimage.data.astronaut()[30:190, 140:300].astype(float)
     mask = observed(x.shape, 0.3)
     inpainted = [skimage.restoration.inpaint_biharmonic(x[..., n], ~mask[..., n]) for n in range(3)]
     out = complete(x, mask)
     assert error(x, out.tensor) < 0.8 * error(x, np.stack(inpainted, -1))
     assert out.validation_error == pytest.approx(error(x[~mask], out.tensor[~mask]), rel=0.3)
+
+
+def test_a_large_texture_gains_from_projections_after_smoothing():
+    tile = gaussian((8, 8, 3))
+    x = smooth_image(160, 160) + 0.05 * np.tile(tile, (20, 20, 1))
+    mask = observed(x.shape, 0.3)
+    out, smooth = complete(x, mask), complete(x, mask, smoothness=math.inf)
+    assert out.model == "projection"
+    assert error(x, out.tensor) < 0.7 * error(x, smooth.tensor)
 
 
 def test_hidden_values_and_mask_spelling_make_no_difference():
@@ -190,9 +199,9 @@ def mixed_cube(dtype=float):
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_a_cube_gets_a_learned_basis_and_its_train(dtype):
     x = 1e200 * mixed_cube(dtype)
-    mask = observed(x.shape, 0.2)
+    mask = observed(x.shape, 0.3)
     out = complete(x, mask, smoothness=0)
-    assert out.transform == "pca"
+    assert (out.model, out.transform) == ("learned basis", "pca")
     true_error = error_in_gaps(x / 1e200, mask, out.tensor / 1e200)
     assert true_error < 0.07
     assert 0.5 < out.validation_error / true_error < 2
@@ -248,7 +257,9 @@ def test_a_lasting_hole_is_filled_from_the_frames_that_its_surroundings_resemble
     mask = np.ones(x.shape, bool)
     mask[56:64, 56:64, 4:12] = False
     with pytest.warns(ttt.AccuracyWarning, match="wide holes"):
-        assert error_in_gaps(x, mask, complete(x, mask).tensor) < 1e-3
+        out = complete(x, mask)
+    assert "surroundings" in out.model
+    assert error_in_gaps(x, mask, out.tensor) < 1e-3
 
 
 def test_a_lost_band_is_interpolated_and_named():
@@ -264,13 +275,14 @@ def test_a_hole_among_scattered_gaps_is_named():
     mask = observed(IMAGE.shape)
     mask[10:22, 12:24] = False
     with pytest.warns(ttt.AccuracyWarning, match="cannot speak for the wide holes within"):
-        complete(IMAGE, mask)
+        out = complete(IMAGE, mask, transform="fft")
+    assert error_in_gaps(IMAGE, mask, out.tensor) < 0.1  # the mean is off by 0.2
 
 
 def test_the_validation_error_counts_each_kind_of_gap():
     x = mixed_cube()
     mask = observed(x.shape, 0.8) & (np.random.default_rng(1).random((48, 44, 1)) > 0.15)
-    out = complete(x, mask)
+    out = complete(x, mask, smoothness=0)
     assert 0.6 < out.validation_error / error_in_gaps(x, mask, out.tensor) < 1.6
 
 

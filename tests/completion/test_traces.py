@@ -36,6 +36,7 @@ def test_noisy_arrivals_are_filled_and_the_error_is_known():
     clean = arrivals((24, 24), 120)
     x, known = clean + 0.1 * clean.std() * gaussian(clean.shape), recorded(clean)
     out = ttt.complete(x * known, known, transform="fft")
+    assert "Fourier trains" in out.model
     assert error_in_gaps(clean, out, known) < 0.06
     assert out.validation_error == pytest.approx(error_in_gaps(x, out, known), rel=0.3)
     assert np.array_equal(out.tensor * known, x * known)

@@ -29,13 +29,12 @@ from ..problem import Fit, Problem
 _RELAXATION_STEPS = 4  # of smoothing in each iteration; few, since the next one goes on from there
 _MOMENTUM = 0.6  # the gaps move slowly, so each step also repeats this share of the last one
 _FIRST_FLOOR = 2.0  # times the squared error of a given start; at 0.5, textures lose 15%
-_FLOOR_STEP = 0.75  # the noise floor sinks by this factor
-_STILL_FALLING = 0.9  # it stays where it is while steps bring the squared error below this share
+_FLOOR_STEP = 0.75  # the noise floor sinks by this factor; at 0.65, textures lose 6%
+_STILL_FALLING = 0.9  # the floor stays while steps bring the squared error below this share
 # A high floor can hide all structure for a while. So a search that has not beaten its start goes
 # on until the floor is below this share of the best squared error.
 _LOW_FLOOR = 0.1
 _LOWEST_FLOOR = 0.03  # below this share of the best squared error, ranks only fit noise
-_PAST_ITS_BEST = 1.2  # a search also ends at this multiple of its best squared error
 _PROGRESS = 0.995  # a step is idle if it leaves the squared error above this share of the best
 _FINAL_STEPS = 12  # with all known entries; enough for the mean over the shifts to settle
 # Much of an iteration is spent in the interpreter, which threads cannot share. So a tensor must be
@@ -51,8 +50,9 @@ class Pace(NamedTuple):
     warm_up: int  # before this many iterations, a model must be further behind than that
 
 
-THOROUGH = Pace(patience=6, outclassed=2.0, warm_up=12)  # from scratch, a leader emerges late
-QUICK = Pace(patience=2, outclassed=1.1, warm_up=2)  # from a good start, it shows at once
+# From scratch, a leader emerges late. From a good start, it shows at once.
+THOROUGH = Pace(patience=6, outclassed=2.0, warm_up=12)
+QUICK = Pace(patience=2, outclassed=1.1, warm_up=2)
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,7 @@ class _Runner:
     def is_finished(self) -> bool:
         is_low = self.model.rank is not None or self._now.noise_floor < _LOW_FLOOR * self.best_error
         is_ahead = self.best_error < self._baseline
-        is_past_its_best = self._error > _PAST_ITS_BEST * self.best_error
-        has_stalled = self._idle >= self._patience and (is_low or is_ahead or is_past_its_best)
+        has_stalled = self._idle >= self._patience and (is_low or is_ahead)
         return has_stalled or self._problem.is_exact(self.best_error)
 
     def step(self) -> None:
