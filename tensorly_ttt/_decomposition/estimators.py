@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from .._backend import Tensor
+from .._common.estimators import Estimator
 from .._common.types import Allocation, AnyTransform, IntRank, RandomState, Rank, Svd
 from .._tensors import TTTensor, TubalTRTensor
 from .cross.cross import tubal_tensor_train_cross
@@ -20,28 +20,8 @@ Result = TypeVar("Result")
 
 
 @dataclass(eq=False)
-class _Estimator(Generic[Result]):
+class _Estimator(Estimator, Generic[Result]):
     _decompose: ClassVar[Any]
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the arguments by name, as scikit-learn expects. None of them is an estimator."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def set_params(self, **params: Any) -> Self:
-        """Change arguments, and return the estimator."""
-        known = self.get_params()
-        if unknown := sorted(params.keys() - known.keys()):
-            raise ValueError(
-                f"{type(self).__name__} has no parameter {unknown[0]!r}. "
-                f"Choose from {', '.join(known)}."
-            )
-        vars(self).update(params)
-        return self
-
-    def __sklearn_tags__(self) -> Any:
-        """Only scikit-learn asks for these, so it is imported already."""
-        utils = sys.modules["sklearn.utils"]
-        return utils.Tags(estimator_type=None, target_tags=utils.TargetTags(required=False))
 
     def fit_transform(self, tensor: Tensor, y: object = None) -> Result:
         """Decompose `tensor`, keep the result in ``decomposition_``, and return it.

@@ -13,14 +13,14 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._common import checks
+from .._common.estimators import Estimator, not_fitted
 from .._common.types import AnyTransform
 from .._numerics import linalg, scaling
 from .._transforms import fit_transform
-from .estimators import _Estimator
 
 
 @dataclass(eq=False)
-class TubalPCA(_Estimator[Tensor]):
+class TubalPCA(Estimator):
     """Project samples ``(samples, I1, ..., IN, T)`` on the strongest directions of all slices.
 
     Each slice of the centred samples gets a PCA of its own. A complex direction gives two real
@@ -90,8 +90,7 @@ class TubalPCA(_Estimator[Tensor]):
     def _beside(self, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`data` as a tensor, with the mean and the flat components in its precision and place."""
         if not hasattr(self, "components_"):
-            unfitted = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", ValueError)
-            raise unfitted("This TubalPCA is not fitted yet. Call fit first.")
+            raise not_fitted(self)
         data = checks.check_tensor(data, min_ndim=0)
         if not _backend.is_abstract(data):
             checks.check_finite(float(tl.max(tl.abs(_backend.detach(data)))))
