@@ -26,12 +26,13 @@ _SCALARS = (str, int, float, type(None))
 
 def mapped(convert: Callable[[Tensor], Tensor], value: Any) -> Any:
     """`value` with `convert` applied to each array in it. Our classes have `_with_tensors`."""
+    if isinstance(value, np.ndarray) or owner_of(value) is not None:
+        return convert(value)
     if hasattr(value, "_with_tensors"):
         return value._with_tensors(convert)  # noqa: SLF001
     if type(value) in (list, tuple) and not (value and np.isscalar(value[0])):
-        return type(value)(mapped(convert, each) for each in value)
-    is_array = isinstance(value, np.ndarray) or owner_of(value) is not None
-    return convert(value) if is_array else value
+        return type(value)([mapped(convert, each) for each in value])
+    return value
 
 
 def _tensors_in(values: list[Any]) -> list[Tensor]:

@@ -81,13 +81,16 @@ def _float_array(data: Any) -> np.ndarray:
 
 def to_host(tensor: Tensor) -> np.ndarray:
     """Return the values of `tensor` as a NumPy array, which may share its memory."""
+    if type(tensor) is np.ndarray:
+        return tensor
     return BACKENDS[owner_of(tensor) or "numpy"].to_host(tensor)
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
     """Host `values` in the precision and on the device of `like`; complex only if they are."""
-    dtype = float_name(double=is_double(like), complex_=np.iscomplexobj(values))
-    return beside(np.array(values, dtype, order="C"), like)
+    values = np.asarray(values)
+    dtype = float_name(double=is_double(like), complex_=values.dtype.kind == "c")
+    return beside(values.astype(dtype, order="C"), like)
 
 
 def from_host(values: np.ndarray, like: Tensor) -> Tensor:
@@ -115,8 +118,7 @@ def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
 
 def beside(values: Tensor, like: Tensor) -> Tensor:
     """`values` as they are on the device of `like`. The result may share their memory."""
-    backend = active()
-    return backend.to_device(values, backend.device_of(like))
+    return active().beside(values, like)
 
 
 @contextmanager

@@ -8,9 +8,8 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import tensorly as tl
-from tensorly.backend import BackendManager
 
-from .table import Backend, active
+from .table import THIS_THREAD, Backend, active
 
 
 class Place(NamedTuple):
@@ -52,7 +51,7 @@ def has_double(device: Any) -> bool:
 @contextmanager
 def using(name: str) -> Iterator[None]:
     """Switch the backend of this thread alone. Leaving TensorLy's own context switches them all."""
-    own = vars(BackendManager._THREAD_LOCAL_DATA)  # noqa: SLF001
+    own = vars(THIS_THREAD)
     previous = own.get("backend")
     tl.set_backend(name, local_threadsafe=True)
     try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import tensorly as tl
 
 from .table import Tensor, active
@@ -18,13 +17,14 @@ def leading_eigenpairs(stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def real_dot(first: Tensor, second: Tensor) -> float:
     """``Re sum(conj(first) * second)``, in pieces short enough to add up accurately in float32."""
     backend = active()
-    flat = tl.reshape(backend.detach(first), (-1,))
-    other = flat if second is first else tl.reshape(backend.detach(second), (-1,))
+    flat = backend.detach(first).reshape(-1)
+    other = flat if second is first else backend.detach(second).reshape(-1)
     if (step := backend.dot_length) is None:
         return float(_real_dot(flat, other))
-    dot, starts = backend.library.vdot, range(0, flat.shape[0], step)
-    with np.errstate(all="ignore"):  # callers look for an overflow, and then rescale
-        return sum(float(dot(flat[n : n + step], other[n : n + step]).real) for n in starts)
+    dot, total = backend.library.vdot, 0.0
+    for start in range(0, flat.shape[0], step):
+        total += float(dot(flat[start : start + step], other[start : start + step]).real)
+    return total
 
 
 @compiled()

@@ -16,6 +16,7 @@ from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 import scipy.fft
 import tensorly as tl
+from tensorly.backend import BackendManager
 
 from . import lapack, torch_precision
 
@@ -26,6 +27,8 @@ Result = TypeVar("Result")
 # A block of this many doubles is 2 MiB, which stays in a core's cache between two passes over it.
 _CACHE_ENTRIES = 2**18
 _HOST_TYPES = (np.ndarray, np.generic)
+# TensorLy keeps a thread's own backend here, and the process's in `BackendManager._backend`.
+THIS_THREAD = BackendManager._THREAD_LOCAL_DATA  # noqa: SLF001
 
 
 def is_native(data: Any) -> bool:
@@ -91,6 +94,9 @@ class Backend:
         """A host array or a native tensor on `device`, without a copy where none is needed."""
         return self.library.asarray(data)
 
+    def beside(self, values: Tensor, like: Tensor) -> Tensor:
+        return self.to_device(values, self.device_of(like))
+
     def to_host(self, tensor: Tensor) -> np.ndarray:
         return np.asarray(tensor)
 
@@ -130,7 +136,7 @@ class Backend:
         return False
 
     def is_abstract(self, tensor: Tensor) -> bool:
-        """Whether the values cannot be read, as under ``jax.jit`` or on PyTorch's meta device."""
+        """Whether the values cannot be read, as under jit or vmap, or on the meta device."""
         return self.is_traced(tensor) and self.is_traced(self.detach(tensor))
 
     def branch(self, condition: Tensor, fast: Callable[[], Result], safe: Any) -> Result:
@@ -198,6 +204,14 @@ class NumPy(Backend):
 
     def is_plain(self, data: Any, device: Any) -> bool:
         return type(data) is np.ndarray
+
+    def beside(self, values: Tensor, like: Tensor) -> Tensor:
+        return np.asarray(values)
+
+    def is_recorded(self, tensor: Tensor) -> bool:
+        return False
+
+    is_abstract = is_recorded
 
     def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
         joined = np.empty(real.shape, np.promote_types(real.dtype, np.complex64))
@@ -275,7 +289,7 @@ class PyTorch(Backend):
             return data if device in (None, data.device) else data.to(device)
         # PyTorch refuses a negative stride. NumPy calls a reversed axis of length 1 contiguous,
         # so asking it for C order does not remove one.
-        is_reversed = any(stride < 0 for stride in data.strides)
+        is_reversed = min(data.strides, default=0) < 0
         return self.library.as_tensor(data.copy() if is_reversed else data, device=device)
 
     def is_plain(self, data: Any, device: Any) -> bool:
@@ -283,7 +297,25 @@ class PyTorch(Backend):
         return type(data) is torch.Tensor and data.layout is torch.strided and data.device == device
 
     def to_host(self, tensor: Tensor) -> np.ndarray:
-        return tensor.detach().resolve_conj().resolve_neg().cpu().numpy()
+        if self.is_abstract(tensor):
+            raise ValueError(
+                "This call reads the values of a tensor, which are unknown under torch.vmap and "
+                "on the meta device. Call it on ordinary tensors, in a loop if there are several."
+            )
+        # Within ``torch.func``, each step of the conversion would wrap the values again.
+        with self.library._C._DisableFuncTorch():  # noqa: SLF001
+            return self._layers(tensor)[-1].cpu().numpy(force=True)
+
+    def _layers(self, tensor: Tensor) -> list[Tensor]:
+        """`tensor` and what it wraps: each transformation of ``torch.func`` adds one layer."""
+        layers = [tensor]
+        while self.is_traced(layers[-1]):
+            layers.append(self._functorch.get_unwrapped(layers[-1]))
+        return layers
+
+    @functools.cached_property
+    def _functorch(self) -> Any:
+        return self.library._C._functorch  # noqa: SLF001
 
     def settings(self, device: Any) -> AbstractContextManager[Any]:
         return torch_precision.full_precision(self.library)
@@ -315,25 +347,35 @@ class PyTorch(Backend):
         torch = self.library
         return (
             (tensor.requires_grad and torch.is_grad_enabled())
-            or torch._C._functorch.is_functorch_wrapped_tensor(tensor)  # noqa: SLF001
+            or self.is_traced(tensor)
             or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
         )
 
+    def is_traced(self, tensor: Tensor) -> bool:
+        is_tensor = isinstance(tensor, self.library.Tensor)
+        return is_tensor and self._functorch.is_functorch_wrapped_tensor(tensor)
+
     def is_abstract(self, tensor: Tensor) -> bool:
+        if self.is_traced(tensor):
+            return tensor.is_meta or any(
+                map(self._functorch.is_batchedtensor, self._layers(tensor))
+            )
         return getattr(tensor, "is_meta", False)
 
     def longest_planar_tube(self) -> int:
         return 8  # its FFT is several times as fast as SciPy's, and its thin products are slower
 
     def triangular_factor(self, stack: Tensor) -> Tensor:
-        return tl.qr(stack, mode="reduced" if stack.requires_grad else "r")[1]  # autograd needs Q
+        return tl.qr(stack, mode="reduced" if self.is_recorded(stack) else "r")[
+            1
+        ]  # autograd needs Q
 
     def singular_values(self, stack: Tensor) -> Tensor:
         return self.library.linalg.svdvals(stack)
 
     def cache_entries(self, tensor: Tensor) -> int:
         # Autograd would keep every block. Larger blocks make up for PyTorch's dearer calls.
-        can_block = tensor.device.type == "cpu" and not tensor.requires_grad
+        can_block = tensor.device.type == "cpu" and not self.is_recorded(tensor)
         return 2 * _CACHE_ENTRIES if can_block else sys.maxsize
 
 
@@ -414,9 +456,13 @@ BACKENDS = {"numpy": NumPy(), "pytorch": PyTorch(), "jax": Jax(), "cupy": CuPy()
 
 
 def active() -> Backend:
-    """The entry for this thread's TensorLy backend."""
+    """The entry for this thread's TensorLy backend.
+
+    A call asks for it dozens of times, so it reads what ``tl.get_backend`` would, in half the time.
+    """
+    chosen = THIS_THREAD.__dict__.get("backend") or BackendManager._backend  # noqa: SLF001
     try:
-        return BACKENDS[tl.get_backend()]
+        return BACKENDS[chosen.backend_name]
     except KeyError:
         raise TypeError(
             f"The {tl.get_backend()!r} backend is not supported. Call tl.set_backend with one of "

@@ -179,7 +179,7 @@ def check_concrete(tensor: Tensor, what: str) -> None:
     if _backend.is_abstract(tensor):
         raise ValueError(
             f"{what} picks ranks, and so array shapes, from the values of the data. They are "
-            "unknown under jax.jit and on the meta device. Call it outside of jit, or use "
+            "unknown under jax.jit, vmap and on the meta device. Call it outside of them, or use "
             "tubal_tensor_train or t_svd with a fixed rank."
         )
 

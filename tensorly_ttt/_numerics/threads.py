@@ -131,7 +131,7 @@ def own_threads(entries: int, longest_side: float = 0) -> AbstractContextManager
     Idle BLAS threads spin for a while after each call, and would take the cores from ours.
     They are left on for square problems so large that they scale.
     """
-    if _backend.wants_threads() and entries >= _WORTH_THREADS and longest_side <= _BLAS_SCALES:
+    if entries >= _WORTH_THREADS and longest_side <= _BLAS_SCALES and _backend.wants_threads():
         return _team()
     return nullcontext()
 
