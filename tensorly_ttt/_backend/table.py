@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 
 # A block of this many doubles is 2 MiB, which stays in a core's cache between two passes over it.
 _CACHE_ENTRIES = 2**18
+_JACOBI_SIDE = 32  # cuSOLVER's batched eigensolver was made for matrices up to this side
 _HOST_TYPES = (np.ndarray, np.generic)
 # TensorLy keeps a thread's own backend here, and the process's in `BackendManager._backend`.
 THIS_THREAD = BackendManager._THREAD_LOCAL_DATA  # noqa: SLF001
@@ -468,6 +469,13 @@ def active() -> Backend:
             f"The {tl.get_backend()!r} backend is not supported. Call tl.set_backend with one of "
             f"{', '.join(map(repr, BACKENDS))}."
         ) from None
+
+    def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """CuPy takes Jacobi rotations for a stack, and divide and conquer for a lone matrix."""
+        if stack.shape[-1] <= _JACOBI_SIDE:
+            return tl.eigh(stack)
+        values, vectors = zip(*map(tl.eigh, stack), strict=True)
+        return tl.stack(values), tl.stack(vectors)
 
 
 def dispatched(
