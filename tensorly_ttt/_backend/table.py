@@ -363,6 +363,10 @@ class PyTorch(Backend):
             )
         return getattr(tensor, "is_meta", False)
 
+    def from_spectrum(self, kind: str, stack: Tensor, length: int, threads: int) -> Tensor:
+        # Its FFT takes half as long on contiguous tubes, even counting the copy.
+        return self.fourier(kind, stack.movedim(0, -1).contiguous(), length)
+
     def longest_planar_tube(self) -> int:
         return 8  # its FFT is several times as fast as SciPy's, and its thin products are slower
 
