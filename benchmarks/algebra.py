@@ -1,4 +1,4 @@
-"""The t-product and singular value thresholding, each beside a few lines of NumPy or PyTorch."""
+"""The t-product algebra, beside a few lines of NumPy or PyTorch."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ Call = Callable[[], Any]
 SHAPES = [
     (4, 4, 4),
     (32, 32, 16),
+    (64, 64, 32),
+    (128, 128, 16),
     (256, 256, 3),
     (256, 256, 64),
     (1024, 1024, 8),
@@ -96,6 +98,27 @@ def product_on_pytorch(_: Inputs) -> None:
     table("t_product, beside torch.fft and matmul", headings, map(torch_row, SHAPES))
 
 
+def solve_by_hand(solver: Callable[..., np.ndarray], *tensors: np.ndarray) -> np.ndarray:
+    slices = solver(*(np.fft.rfft(each).transpose(2, 0, 1) for each in tensors))
+    return np.fft.irfft(slices.transpose(1, 2, 0), tensors[0].shape[-1])
+
+
+def solving(_: Inputs) -> None:
+    def row(name: str, call: Any, solver: Any, *tensors: np.ndarray) -> list[str]:
+        ours = functools.partial(call, *tensors)
+        rival = functools.partial(solve_by_hand, solver, *tensors)
+        assert error(rival(), ours()) < 1e-10
+        return race(name, ours, rival)
+
+    a, b = noise(2, 128, 128, 32)
+    rows = [
+        row("t_inverse", ttt.t_inverse, np.linalg.inv, a),
+        row("t_solve, 128 right-hand sides", ttt.t_solve, np.linalg.solve, a, b),
+        row("t_solve, one right-hand side", ttt.t_solve, np.linalg.solve, a, b[:, :1].copy()),
+    ]
+    table(f"{label(a.shape)}, beside rfft and numpy.linalg", HEADINGS, rows)
+
+
 def threshold_by_hand(x: np.ndarray, threshold: float) -> np.ndarray:
     u, s, vh = np.linalg.svd(np.fft.rfft(x).transpose(2, 0, 1), full_matrices=False)
     shrunk = (u * np.maximum(s - threshold, 0)[:, None]) @ vh
@@ -133,4 +156,4 @@ def others(_: Inputs) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, product, product_on_pytorch, thresholding, others)
+    run_sections(__doc__, product, product_on_pytorch, solving, thresholding, others)
