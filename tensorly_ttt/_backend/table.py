@@ -65,6 +65,12 @@ class Backend:
         """`tensor` in row-major memory, which BLAS needs and a later reshape can view."""
         return self.library.asarray(tensor, order="C") if self.is_mutable else tensor
 
+    def moveaxis(self, tensor: Tensor, source: int, destination: int) -> Tensor:
+        return self.library.moveaxis(tensor, source, destination)
+
+    def imag(self, tensor: Tensor) -> Tensor:
+        return tensor.imag
+
     def cast(self, tensor: Tensor, dtype: str) -> Tensor:
         return tensor.astype(dtype)
 
@@ -137,7 +143,11 @@ class Backend:
         return False
 
     def is_abstract(self, tensor: Tensor) -> bool:
-        """Whether the values cannot be read, as under jit or vmap, or on the meta device."""
+        """Whether the values cannot be read, as under jit or vmap, or on the meta device.
+
+        Within ``jax.jit`` a constant can be read, but nothing that is computed from it. So ask
+        this of the result of an operation, such as `detach`, before computing on the host.
+        """
         return self.is_traced(tensor) and self.is_traced(self.detach(tensor))
 
     def branch(self, condition: Tensor, fast: Callable[[], Result], safe: Any) -> Result:
@@ -155,13 +165,11 @@ class Backend:
 
     def to_spectrum(self, kind: str, tensor: Tensor, threads: int) -> Tensor:
         """The "fft" or "rfft" of the tubes, as a contiguous stack of slices."""
-        return self.contiguous(
-            self.library.moveaxis(getattr(self.library.fft, kind)(tensor), -1, 0)
-        )
+        return self.contiguous(self.moveaxis(getattr(self.library.fft, kind)(tensor), -1, 0))
 
     def from_spectrum(self, kind: str, stack: Tensor, length: int, threads: int) -> Tensor:
         """Undo `to_spectrum`, by "ifft" or "irfft". Only NumPy must be told how many `threads`."""
-        return self.fourier(kind, self.library.moveaxis(stack, 0, -1), length)
+        return self.fourier(kind, self.moveaxis(stack, 0, -1), length)
 
     def longest_planar_tube(self) -> int:
         """Up to this length, a t-product is quicker by real matrix products than by the FFT."""
@@ -263,11 +271,18 @@ class PyTorch(Backend):
     def contiguous(self, tensor: Tensor) -> Tensor:
         return tensor.contiguous()
 
+    def moveaxis(self, tensor: Tensor, source: int, destination: int) -> Tensor:
+        return tensor.movedim(source, destination)  # vmap does not know its other name
+
+    def imag(self, tensor: Tensor) -> Tensor:
+        return tensor.resolve_conj().imag  # vmap cannot take that of a lazy conjugate
+
     def cast(self, tensor: Tensor, dtype: str) -> Tensor:
         return tensor.to(getattr(self.library, dtype))
 
     def make_complex(self, real: Tensor, imag: Tensor) -> Tensor:
-        return self.library.complex(real, imag)
+        # The gradient may be a lazy conjugate, which vmap could not split again.
+        return real + 1j * imag if self.is_traced(real) else self.library.complex(real, imag)
 
     def device_of(self, tensor: Tensor) -> Any:
         return tensor.device if isinstance(tensor, self.library.Tensor) else None
@@ -455,6 +470,13 @@ class CuPy(Backend):
     def settings(self, device: Any) -> AbstractContextManager[Any]:
         return nullcontext() if device is None else device
 
+    def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """CuPy takes Jacobi rotations for a stack, and divide and conquer for a lone matrix."""
+        if stack.shape[-1] <= _JACOBI_SIDE:
+            return tl.eigh(stack)
+        values, vectors = zip(*map(tl.eigh, stack), strict=True)
+        return tl.stack(values), tl.stack(vectors)
+
 
 # The keys are TensorLy's names for its backends.
 BACKENDS = {"numpy": NumPy(), "pytorch": PyTorch(), "jax": Jax(), "cupy": CuPy()}
@@ -473,13 +495,6 @@ def active() -> Backend:
             f"The {tl.get_backend()!r} backend is not supported. Call tl.set_backend with one of "
             f"{', '.join(map(repr, BACKENDS))}."
         ) from None
-
-    def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """CuPy takes Jacobi rotations for a stack, and divide and conquer for a lone matrix."""
-        if stack.shape[-1] <= _JACOBI_SIDE:
-            return tl.eigh(stack)
-        values, vectors = zip(*map(tl.eigh, stack), strict=True)
-        return tl.stack(values), tl.stack(vectors)
 
 
 def dispatched(

@@ -51,12 +51,14 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
     return number
 
 
-def check_differentiable_number(name: str, value: Any, like: Tensor) -> float | Tensor:
+def check_differentiable_number(
+    name: str, value: Any, like: Tensor, *, positive: bool = False
+) -> float | Tensor:
     """As `check_number`, but a scalar tensor stays one, so that a gradient can reach it."""
     if not _backend.is_native(value) or value.ndim:
-        return check_number(name, value)
+        return check_number(name, value, positive=positive)
     if not _backend.is_abstract(value):
-        check_number(name, value)
+        check_number(name, value, positive=positive)
     return _backend.moved_to(value, like)
 
 
@@ -176,7 +178,7 @@ def dense_for_numpy(decode: Callable[[], Tensor], dtype: Any, *, copy: bool | No
 
 
 def check_concrete(tensor: Tensor, what: str) -> None:
-    if _backend.is_abstract(tensor):
+    if _backend.is_abstract(_backend.detach(tensor)):
         raise ValueError(
             f"{what} picks ranks, and so array shapes, from the values of the data. They are "
             "unknown under jax.jit, vmap and on the meta device. Call it outside of them, or use "
@@ -190,6 +192,13 @@ def check_finite(largest_magnitude: float) -> None:
             "The array holds NaN or inf. Replace those entries, or mark them with NaN: compress "
             "leaves NaN out (on Dask, io.ZarrCodec does), and tensorly_ttt.complete estimates it."
         )
+
+
+def check_all_finite(tensor: Tensor) -> None:
+    """Under jit or vmap the values are unknown, so nothing is refused there."""
+    largest = tl.max(tl.abs(_backend.detach(tensor)))
+    if not _backend.is_abstract(largest):
+        check_finite(float(largest))
 
 
 def check_fits_in_memory(shape: Sequence[int], like: Tensor, remedy: str) -> None:

@@ -92,8 +92,7 @@ class TubalPCA(Estimator):
         if not hasattr(self, "components_"):
             raise not_fitted(self)
         data = checks.check_tensor(data, min_ndim=0)
-        if not _backend.is_abstract(data):
-            checks.check_finite(float(tl.max(tl.abs(_backend.detach(data)))))
+        checks.check_all_finite(data)
         mean, components = (_backend.moved_to(x, data) for x in (self.mean_, self.components_))
         return data, mean, tl.reshape(components, (components.shape[0], -1))
 

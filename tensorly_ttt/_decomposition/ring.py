@@ -132,7 +132,7 @@ def _ring_svd(
             tl.reshape(basis * tl.conj(phases), (count, modes[0], closing, -1)).swapaxes(1, 2)
         )
         halves = tl.reshape(stack * phases.swapaxes(1, 2), (count, closing, -1, stack.shape[2]))
-        turned.append(tl.reshape(tl.moveaxis(halves, 1, 3), (count, halves.shape[2], -1)))
+        turned.append(tl.reshape(_backend.moveaxis(halves, 1, 3), (count, halves.shape[2], -1)))
     rests = tt_svd(Stacks.holding(turned), modes[1:], truncation, first_bond=1)
     return [[first, *rest] for first, rest in zip(firsts, rests, strict=True)]
 

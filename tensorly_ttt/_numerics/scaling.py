@@ -43,7 +43,7 @@ def _energy(tensor: Tensor) -> float:
 def normalise(tensor: Tensor) -> tuple[Tensor, Exponent]:
     """Return ``tensor / 2**e`` and `e`. Ordinary data gets ``e = 0`` and is not copied."""
     values = _backend.detach(tensor)
-    if _backend.is_abstract(tensor):
+    if _backend.is_abstract(values):
         largest, limit = tl.max(tl.abs(values)), -_backend.finfo(tensor).minexp
         exponent = tl.clip(tl.log2(largest + (largest == 0)) // 1, -limit, limit)
         return tensor * 2.0**-exponent, exponent

@@ -31,7 +31,7 @@ def interpolate(blocks: Sequence[Block], transform: Transform, points: Tensor) -
     stencils = [_stencil(flat[:, mode], size) for mode, size in enumerate(sizes)]
     parts = []
     for ids, cores in blocks:
-        by_index = [_backend.contiguous(tl.moveaxis(core, 2, 0)) for core in cores]
+        by_index = [_backend.contiguous(_backend.moveaxis(core, 2, 0)) for core in cores]
         per_point = _NODES * max(math.prod(core.shape[1:]) for core in by_index)
         values = [
             _contract(by_index, [(nodes[run], weights[run]) for nodes, weights in stencils])

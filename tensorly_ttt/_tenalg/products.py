@@ -11,7 +11,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._common.checks import check_count, check_finite, check_tensor
+from .._common.checks import check_all_finite, check_count, check_tensor
 from .._common.types import FixedTransform
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
@@ -59,8 +59,7 @@ def normalise_each(tensor: Tensor) -> tuple[Tensor, scaling.Exponent]:
         return scaling.normalise(tensor)
     entries = tl.reshape(_backend.detach(tensor), (*tensor.shape[:-3], 1, 1, 1, -1))
     largest, limit = tl.max(tl.abs(entries), axis=-1), -_backend.finfo(tensor).minexp
-    if not _backend.is_abstract(largest):
-        check_finite(float(tl.max(largest)))
+    check_all_finite(largest)
     exponent = tl.clip(tl.log2(largest + (largest == 0)) // 1, -limit, limit)
     return tensor * 2.0**-exponent, exponent
 

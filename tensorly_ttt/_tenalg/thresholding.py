@@ -34,8 +34,8 @@ def _checked_threshold(threshold: Any, tensor: Tensor) -> Any:
             f"threshold must be a number, or broadcast to the batch {batch}; got shape {shape}."
         )
     thresholds = _backend.moved_to(threshold, tensor)
-    if not _backend.is_abstract(thresholds):
-        values = _backend.to_host(_backend.detach(thresholds))
+    if not _backend.is_abstract(detached := _backend.detach(thresholds)):
+        values = _backend.to_host(detached)
         for extreme in (values.min(), values.max()):
             checks.check_number("threshold", extreme.item())
     return thresholds[..., None]

@@ -103,7 +103,7 @@ class Transform(ABC):
         return self.inverse([functools.reduce(multiply_slices, stacks) for stacks in groups])
 
     def _parts(self, ids: Ids, stack: Tensor) -> list[Tensor]:
-        return [stack] if self.multiplicity(ids[0]) == 1 else [stack.real, stack.imag]
+        return [stack] if self.multiplicity(ids[0]) == 1 else [stack.real, _backend.imag(stack)]
 
     def planar(self, ids: Ids, stack: Tensor, axis: int = 0) -> Tensor:
         """Split paired slices into real and imaginary parts, joined along `axis`."""

@@ -23,7 +23,7 @@ _LENGTHS_KEPT = 32  # the tables of this many tube lengths are cached; few progr
 
 
 def _slices_first(spectrum: Tensor) -> Tensor:
-    return _backend.contiguous(tl.moveaxis(spectrum, -1, 0))
+    return _backend.contiguous(_backend.moveaxis(spectrum, -1, 0))
 
 
 @functools.lru_cache(_LENGTHS_KEPT)
@@ -199,7 +199,7 @@ class Cosine(Transform):
     def inverse(self, stacks: Sequence[Tensor]) -> Tensor:
         if self.length <= LONG_TUBE:
             return super().inverse(stacks)
-        spectrum = tl.moveaxis(stacks[0], 0, -1) * self._twiddles(stacks[0])
+        spectrum = _backend.moveaxis(stacks[0], 0, -1) * self._twiddles(stacks[0])
         mirrored = _backend.fourier("fft", spectrum, 2 * self.length)
         tubes = mirrored[..., : self.length] + tl.flip(mirrored[..., self.length :], axis=-1)
         return tubes if self.is_complex else tubes.real

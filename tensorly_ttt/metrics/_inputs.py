@@ -26,7 +26,7 @@ def with_bands_last(tensor: Tensor, band_axis: int | None) -> Tensor:
     """With None, all the data is one band."""
     if band_axis is None or (band_axis is DEFAULT_AXIS and tensor.ndim == 2):
         return tensor[..., None]
-    return tl.moveaxis(tensor, checks.check_axis("band_axis", band_axis, tensor.ndim), -1)
+    return _backend.moveaxis(tensor, checks.check_axis("band_axis", band_axis, tensor.ndim), -1)
 
 
 class Pair(NamedTuple):
@@ -56,7 +56,9 @@ class Pair(NamedTuple):
                 )
                 return peak
             data_range = np.iinfo(name).max - np.iinfo(name).min
-        data_range = checks.check_number("data_range", data_range, positive=True)
+        data_range = checks.check_differentiable_number(
+            "data_range", data_range, self.reference, positive=True
+        )
         return scaling.rescale(data_range, -self.exponent)
 
 
@@ -71,13 +73,13 @@ def checked_pair(reference: Any, estimate: Any, real_for: str | None = None) -> 
     if real_for and _backend.is_complex(tensors[0]):
         raise ValueError(f"{real_for} is defined for real data. Pass the magnitudes, abs(array).")
     scaled, exponent = scaling.normalise(tensors[0])
-    if not _backend.is_abstract(tensors[1]):
+    if not _backend.is_abstract(_backend.detach(tensors[1])):
         scaling.normalise(tensors[1])  # only for its check, which refuses NaN and inf
     return Pair(scaled, scaling.rescale(tensors[1], -exponent), exponent)
 
 
 def refuse_if(condition: Tensor, message: str) -> None:
-    """Under jax.jit the condition has no value, so nothing is refused there."""
+    """Under jit or vmap the condition has no value, so nothing is refused there."""
     if not _backend.is_abstract(condition) and tl.any(condition):
         raise ValueError(message)
 

@@ -9,7 +9,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._common.checks import check_number
+from .._common.checks import check_differentiable_number
 from .._numerics import scaling
 from ._inputs import DEFAULT_AXIS, Pair, checked_pair, ratio_or, refuse_if
 
@@ -136,7 +136,8 @@ def ergas(
     pair = checked_pair(reference, estimate, real_for="ergas")
     means = _mean_over_pixels(pair.spectra(band_axis)[0])
     shares = ratio_or(_band_mse(pair, band_axis), means**2, 0.0)
-    return 100 * check_number("ratio", ratio, positive=True) * scaling.root(tl.mean(shares))
+    factor = check_differentiable_number("ratio", ratio, means, positive=True)
+    return 100 * factor * scaling.root(tl.mean(shares))
 
 
 def _directions(spectra: Tensor) -> Tensor:

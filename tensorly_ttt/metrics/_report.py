@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -23,7 +24,7 @@ def hsi_report(
     window: int = 8,
     band_axis: int = DEFAULT_AXIS,
     mask: Tensor | None = None,
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """Return the paper's five metrics under the keys "psnr", "rmse", "ergas", "sam" and "uiqi".
 
     "psnr" is `mpsnr`, SAM is in degrees, and ERGAS has ratio 1. `window` is that of `uiqi`:
@@ -31,19 +32,27 @@ def hsi_report(
 
     With a `mask`, only the entries where it is True count: a band's figures are over its valid
     pixels, an angle over its valid bands, and UIQI over the windows without a gap (NaN if none).
+
+    The values are floats. Under ``jax.jit`` or ``vmap`` they are tensors, and a mask is refused.
     """
     if mask is not None:
         reference, estimate = (checks.check_tensor(each, 1) for each in (reference, estimate))
+        if any(_backend.is_abstract(_backend.detach(each)) for each in (reference, estimate)):
+            raise ValueError(
+                "A mask picks entries by its values, which are unknown under jax.jit and vmap. "
+                "Call hsi_report outside of them."
+            )
         valid = checks.check_mask(mask, reference)
         if not tl.all(valid) and reference.shape == estimate.shape:
             return _masked_report(reference, estimate, valid, window, band_axis)
-    return {
-        "psnr": float(mpsnr(reference, estimate, band_axis=band_axis)),
-        "rmse": float(rmse(reference, estimate)),
-        "ergas": float(ergas(reference, estimate, band_axis=band_axis)),
-        "sam": float(sam(reference, estimate, band_axis=band_axis)),
-        "uiqi": float(uiqi(reference, estimate, window, band_axis=band_axis)),
+    figures = {
+        "psnr": mpsnr(reference, estimate, band_axis=band_axis),
+        "rmse": rmse(reference, estimate),
+        "ergas": ergas(reference, estimate, band_axis=band_axis),
+        "sam": sam(reference, estimate, band_axis=band_axis),
+        "uiqi": uiqi(reference, estimate, window, band_axis=band_axis),
     }
+    return {name: x if _backend.is_abstract(x) else float(x) for name, x in figures.items()}
 
 
 def _masked_report(

@@ -50,7 +50,7 @@ def _band_means(
     def sum_over(tile: tuple[slice, slice]) -> Tensor:
         band, strip = tile
         parts = (a[strip.start : strip.stop + window - 1, ..., band] for a in (reference, estimate))
-        x, y = (_backend.contiguous(tl.moveaxis(part, -1, 0)) for part in parts)
+        x, y = (_backend.contiguous(_backend.moveaxis(part, -1, 0)) for part in parts)
         # Variances do not depend on an offset, and without it the means lose fewer digits.
         offset = _backend.detach(x[:, :1, :1])
         moments = moments_of(x - offset, y - x)
