@@ -2,7 +2,8 @@
 
 Rules for this package:
 
-- All that differs between the backends is in ``table``. Nothing else tests a backend's name.
+- All that differs between the backends is in ``table``, by overriding ``interface``. Nothing else
+  tests a backend's name.
 - PyTorch, JAX and CuPy are imported by TensorLy when chosen, never by us.
 - Results keep the precision and the device of the tensor they are made ``like``.
 - Data on a device stays there. ``to_host`` is for spectra, masks, indices and files.
@@ -38,10 +39,11 @@ from .dtypes import (
     is_double,
     promote,
 )
+from .interface import Backend, Tensor, is_native
 from .kernels import leading_eigenpairs, real_dot, sum_of_squares, wants_threads
 from .lapack import eigenpairs_above
 from .scheduling import compute
-from .table import BACKENDS, Backend, Tensor, dispatched, is_native
+from .table import BACKENDS, dispatched
 from .tracing import compiled, has_changed, snapshot
 from .wrappers import check_dense, in_memory, is_chunked, unwrapped, without_mask
 

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import tensorly as tl
 
-from .table import Tensor, active
+from .interface import Tensor
+from .table import active
 
 # A GPU can copy a tensor of only so many axes: 16 on Apple's, and 25 on CUDA.
 _MOST_AXES = 16

@@ -17,7 +17,8 @@ import tensorly as tl
 
 from .convert import owner_of, to_host
 from .devices import Place, at, has_double, place_in_force, using
-from .table import BACKENDS, Arguments, Backend, Result, Tensor, active, is_native
+from .interface import Arguments, Backend, Result, Tensor, is_native
+from .table import BACKENDS, active
 
 may_lend = ContextVar("may_lend", default=True)  # tests turn it off, to keep the native path tested
 _NUMPY = BACKENDS["numpy"]

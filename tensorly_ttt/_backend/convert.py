@@ -12,7 +12,8 @@ import tensorly as tl
 
 from .devices import has_double, place_in_force, using
 from .dtypes import WORKING, as_single, astype, dtype_name, float_name, in_precision_of, is_double
-from .table import BACKENDS, Tensor, active, is_native
+from .interface import Tensor, is_native
+from .table import BACKENDS, active
 from .wrappers import check_dense, in_memory, without_mask
 
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from .table import THIS_THREAD, Backend, active
+from .interface import Backend
+from .table import THIS_THREAD, active
 
 
 class Place(NamedTuple):

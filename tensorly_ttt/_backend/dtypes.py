@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .table import Tensor, active
+from .interface import Tensor
+from .table import active
 
 WORKING = frozenset({"float32", "float64", "complex64", "complex128"})
 _SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import tensorly as tl
 
-from .table import Tensor, active
+from .interface import Tensor
+from .table import active
 from .tracing import compiled
 
 

@@ -8,7 +8,8 @@ from typing import Any, TypeVar, cast
 
 import tensorly as tl
 
-from .table import Tensor, active
+from .interface import Tensor
+from .table import active
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
