@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NoReturn, Self, TypeVar
+
+import numpy as np
 
 from .._backend import Tensor
 from .._common.estimators import Estimator
@@ -17,6 +19,53 @@ from .tatcu.tatcu import tatcu
 from .ttt_svd import tubal_tensor_train
 
 Result = TypeVar("Result")
+
+
+class _NotAMethod:
+    """scikit-learn's pipelines take our argument ``transform`` for a method, and call it."""
+
+    def __call__(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "A decomposition has no transform method: it describes only the tensor that it was "
+            "fitted to, and its `transform` is the argument for the tube. Read decomposition_, or "
+            "use TubalPCA to turn new samples into features."
+        )
+
+
+class _Name(_NotAMethod, str):
+    def __reduce__(self) -> Any:
+        return str, (str(self),)
+
+
+class _Matrix(_NotAMethod, np.ndarray):
+    """What is computed or pickled from it is a plain array."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+class _TransformField:
+    """Stores the argument as it was given, and reads it as a value that explains a call."""
+
+    def __get__(self, estimator: object, owner: type) -> Any:
+        if estimator is None:
+            return "fft"  # this is how a dataclass asks for the default
+        value = vars(estimator)["transform"]
+        if type(value) is np.ndarray:
+            return value.view(_Matrix)
+        return _Name(value) if isinstance(value, str) else value
+
+    def __set__(self, estimator: object, value: Any) -> None:
+        vars(estimator)["transform"] = value
+
+
+_FFT: Any = _TransformField()
 
 
 @dataclass(eq=False)
@@ -53,7 +102,7 @@ class TubalTensorTrain(_Estimator[TTTensor]):
     _: KW_ONLY
     rel_error: float | None = None
     max_rank: IntRank | None = None
-    transform: AnyTransform = "fft"
+    transform: AnyTransform = _FFT
     svd: Svd = "auto"
     random_state: RandomState = None
     verbose: bool = False
@@ -73,7 +122,7 @@ class TATCU(_Estimator[TTTensor]):
     mask: Tensor | None = None
     common_rank: bool = False
     allocation: Allocation = "optimal"
-    transform: AnyTransform = "fft"
+    transform: AnyTransform = _FFT
     init: Literal["svd"] | TTTensor = "svd"
     n_iter_max: int = 30
     tol: float = 1e-4
@@ -95,7 +144,7 @@ class TubalTensorTrainCross(_Estimator[TTTensor]):
     rel_error: float = 1e-4
     max_rank: IntRank | None = None
     max_evaluations: int | None = None
-    transform: AnyTransform = "fft"
+    transform: AnyTransform = _FFT
     cache: Cache | None = None
     callback: Callable[[TTTensor, float], object] | None = None
     random_state: RandomState = None
@@ -117,7 +166,7 @@ class TubalTensorRing(_Estimator[TubalTRTensor]):
     rank: Rank
     mode: int = 0
     _: KW_ONLY
-    transform: AnyTransform = "fft"
+    transform: AnyTransform = _FFT
     svd: Svd = "auto"
     random_state: RandomState = None
     verbose: bool = False
