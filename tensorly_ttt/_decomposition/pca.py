@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,14 +12,15 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._common import checks
-from .._common.estimators import Estimator, not_fitted
+from .._common.estimators import Transformer, check_columns, not_fitted, remember_columns
 from .._common.types import AnyTransform
 from .._numerics import linalg, scaling
+from .._numerics.sums import mean_of_rows
 from .._transforms import fit_transform
 
 
 @dataclass(eq=False)
-class TubalPCA(Estimator):
+class TubalPCA(Transformer):
     """Project samples ``(samples, I1, ..., IN, T)`` on the strongest directions of all slices.
 
     Each slice of the centred samples gets a PCA of its own. A complex direction gives two real
@@ -42,6 +42,8 @@ class TubalPCA(Estimator):
         part of the inner product, and each lies in one slice.
     explained_variance_ratio_ : tensor
         The share of the samples' variance that each feature holds.
+    feature_names_in_ : numpy.ndarray
+        The columns, if the samples were a DataFrame. Later ones must have the same, in order.
 
     Examples
     --------
@@ -55,7 +57,6 @@ class TubalPCA(Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.transformer_tags = sys.modules["sklearn.utils"].TransformerTags()
         tags.input_tags.three_d_array = True
         return tags
 
@@ -64,7 +65,28 @@ class TubalPCA(Estimator):
         count = checks.check_count("n_components", self.n_components)
         fitted = _fit(X, count, self.tube_transform)
         self.mean_, self.components_, self.explained_variance_ratio_ = fitted
+        remember_columns(self, X)
         return self
+
+    @property
+    def n_features_in_(self) -> int:
+        """The length of the samples' second axis, as in scikit-learn."""
+        return int(self.mean_.shape[0])
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return "tubalpca0", "tubalpca1" and so on. `input_features` is only checked."""
+        self._check_fitted()
+        if input_features is not None:
+            given = list(input_features)
+            if given != list(getattr(self, "feature_names_in_", given)):
+                raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")
+            if len(given) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to the number of features, "
+                    f"{self.n_features_in_}; got {len(given)}."
+                )
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{n}" for n in range(self.components_.shape[0])], dtype=object)
 
     def fit_transform(self, X: Tensor, y: object = None) -> Tensor:
         """Return ``fit(X).transform(X)``."""
@@ -73,12 +95,19 @@ class TubalPCA(Estimator):
     @_backend.guarded
     def transform(self, X: Tensor) -> Tensor:
         """Return the real features ``(samples, n_components)`` of the samples `X`."""
+        check_columns(self, X)
         samples, mean, rows = self._beside(X)
+        if samples.ndim == mean.ndim + 1 and samples.shape[1] != mean.shape[0]:
+            raise ValueError(
+                f"X has {samples.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{mean.shape[0]} features as input. Pass samples of shape {tuple(mean.shape)}."
+            )
         _check_each_has_shape(samples, mean.shape, "samples")
         if _backend.is_complex(samples) and not _backend.is_complex(mean):
             raise ValueError("The samples are complex, but the fit was real. Fit complex samples.")
         centred = tl.reshape(samples - mean, (samples.shape[0], -1))
-        return tl.matmul(centred, linalg.adjoint(rows)).real
+        features = tl.matmul(centred, linalg.adjoint(rows)).real
+        return self._as_output(features, X)
 
     @_backend.guarded
     def inverse_transform(self, X: Tensor) -> Tensor:
@@ -87,32 +116,50 @@ class TubalPCA(Estimator):
         _check_each_has_shape(features, rows.shape[:1], "features")
         return tl.reshape(tl.matmul(*_backend.promote(features, rows)), (-1, *mean.shape)) + mean
 
-    def _beside(self, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`data` as a tensor, with the mean and the flat components in its precision and place."""
+    def _check_fitted(self) -> None:
         if not hasattr(self, "components_"):
             raise not_fitted(self)
-        data = checks.check_tensor(data, min_ndim=0)
+
+    def _beside(self, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`data` as a tensor, with the mean and the flat components in its precision and place."""
+        self._check_fitted()
+        data = _checked(data, min_ndim=0)
         checks.check_all_finite(data)
         mean, components = (_backend.moved_to(x, data) for x in (self.mean_, self.components_))
         return data, mean, tl.reshape(components, (components.shape[0], -1))
+
+
+def _checked(data: Any, min_ndim: int) -> Tensor:
+    """As `check_tensor`, with scikit-learn's rules and words for tables."""
+    if hasattr(data, "columns"):
+        data = np.asarray(data)
+    if isinstance(data, np.ndarray) and data.dtype == object:  # as from pandas' nullable columns
+        data = data.astype(float)
+    tensor = _backend.as_tensor(data)
+    if 0 in tensor.shape[1:]:
+        raise ValueError(
+            f"The samples are empty: they have 0 feature(s) (shape={tuple(tensor.shape)}) while a "
+            "minimum of 1 is required."
+        )
+    return checks.check_tensor(tensor, min_ndim)
 
 
 def _check_each_has_shape(batch: Tensor, shape: tuple[int, ...], what: str) -> None:
     if tuple(batch.shape[1:]) != tuple(shape):
         raise ValueError(
             f"The fit needs {what} of shape (samples, {', '.join(map(str, shape))}); got "
-            f"{tuple(batch.shape)}. For a single sample, pass x[None]."
+            f"{tuple(batch.shape)}. Reshape your data: for a single sample, pass x[None]."
         )
 
 
 @_backend.lending
 def _fit(data: Tensor, count: int, argument: AnyTransform) -> tuple[Tensor, Tensor, Tensor]:
     """The mean, the components, and their shares of the variance."""
-    samples = _backend.detach(checks.check_tensor(data))
+    samples = _backend.detach(_checked(data, min_ndim=2))
     if _backend.is_abstract(samples):
-        raise ValueError("fit picks slices by the values of the data. Call it outside of jit.")
+        raise ValueError("fit picks slices by the values of the data. Call it outside jit or vmap.")
     samples, exponent = scaling.normalise(samples)
-    mean = tl.mean(samples, axis=0)
+    mean = mean_of_rows(samples)
     transform, centred = fit_transform(argument, samples - mean)
 
     candidates: list[tuple[int, Tensor, int]] = []  # a slice, its directions, and one's number

@@ -11,23 +11,13 @@ from .. import _backend
 from .._backend import Tensor
 from .._common.checks import check_differentiable_number
 from .._numerics import scaling
+from .._numerics.sums import mean_of_rows
 from ._inputs import DEFAULT_AXIS, Pair, checked_pair, ratio_or, refuse_if
-
-# NumPy adds up a leading axis one entry after another, so a long sum in float32 would drift.
-# Runs of this many pixels are added first, which keeps both stages short for a megapixel.
-_RUN = 1024
 
 
 def _band_mse(pair: Pair, band_axis: int | None) -> Tensor:
     reference, estimate = pair.spectra(band_axis)
-    return _mean_over_pixels(tl.abs(reference - estimate) ** 2)
-
-
-def _mean_over_pixels(spectra: Tensor) -> Tensor:
-    pixels, bands = spectra.shape
-    whole = pixels - pixels % _RUN
-    partial = tl.sum(tl.reshape(spectra[:whole], (whole // _RUN, _RUN, bands)), axis=1)
-    return (tl.sum(partial, axis=0) + tl.sum(spectra[whole:], axis=0)) / pixels
+    return mean_of_rows(tl.abs(reference - estimate) ** 2)
 
 
 def _decibels(peak: Any, squared_error: Tensor) -> Tensor:
@@ -134,7 +124,7 @@ def ergas(
     exactly, and otherwise makes the result infinite: remove such bands first.
     """
     pair = checked_pair(reference, estimate, real_for="ergas")
-    means = _mean_over_pixels(pair.spectra(band_axis)[0])
+    means = mean_of_rows(pair.spectra(band_axis)[0])
     shares = ratio_or(_band_mse(pair, band_axis), means**2, 0.0)
     factor = check_differentiable_number("ratio", ratio, means, positive=True)
     return 100 * factor * scaling.root(tl.mean(shares))

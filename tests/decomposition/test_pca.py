@@ -74,6 +74,56 @@ def test_in_a_grid_search():
     assert not hasattr(base.clone(search.best_estimator_[0]), "components_")
 
 
+@pytest.mark.filterwarnings("ignore:Estimator TubalPCA does not inherit", "ignore:Skipping check")
+def test_the_checks_of_scikit_learn():
+    pytest.importorskip("sklearn", "1.6")
+    from sklearn.utils.estimator_checks import check_estimator
+
+    results = check_estimator(ttt.TubalPCA(2), on_fail=None)
+    failed = [each["check_name"] for each in results if each["status"] == "failed"]
+    assert failed == ["check_complex_data"]  # which demands that complex samples be refused
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        "dataframe_column_names_consistency",
+        "get_feature_names_out_error",
+        "transformer_get_feature_names_out_pandas",
+        "set_output_transform",
+        "set_output_transform_pandas",
+        "set_output_transform_polars",
+        "global_output_transform_pandas",
+    ],
+)
+def test_its_checks_of_tables(check):
+    pytest.importorskip("sklearn", "1.6")
+    pytest.importorskip("polars" if "polars" in check else "pandas")
+    from sklearn.utils import estimator_checks
+
+    getattr(estimator_checks, f"check_{check}")("TubalPCA", ttt.TubalPCA(2))
+
+
+def test_tables_in_and_out(backend):
+    pd, base = pytest.importorskip("pandas"), pytest.importorskip("sklearn.base")
+    x = gaussian((5, 3))
+    table = pd.DataFrame(x, index=list("vwxyz"), columns=list("abc"), dtype="Float64")
+    pca = base.clone(ttt.TubalPCA(2).set_output(transform="pandas"))
+    features = pca.fit_transform(table)
+    assert (list(features.index), list(features)) == (list("vwxyz"), ["tubalpca0", "tubalpca1"])
+    assert_close(features.to_numpy(), host(ttt.TubalPCA(2).fit_transform(x)))
+    with pytest.raises(ValueError, match="same order"):
+        pca.transform(table[list("bac")])
+    assert not hasattr(pca.fit(x), "feature_names_in_")
+
+
+def test_the_mean_of_many_samples_in_single_precision():
+    x = (290 + gaussian((300_001, 1, 2))).astype("f4")
+    pca = ttt.TubalPCA(2).fit(x)
+    np.testing.assert_allclose(pca.mean_, x.mean(0, dtype=float), atol=2e-4, rtol=0)
+    assert_close(pca.explained_variance_ratio_, [0.5, 0.5], 0.01)
+
+
 def test_bad_arguments():
     x = gaussian((5, 3, 4))
     pca = ttt.TubalPCA(2).fit(x)
@@ -84,6 +134,8 @@ def test_bad_arguments():
         (lambda: ttt.TubalPCA(2).fit(x * np.nan), "NaN"),
         (lambda: pca.transform(x * np.nan), "NaN"),
         (lambda: pca.transform(x[0]), r"\(samples, 3, 4\)"),
+        (lambda: pca.transform(x[:, :2]), "expecting 3 features"),
+        (lambda: pca.set_output(transform="numpy"), "pandas"),
         (lambda: pca.transform(x * 1j), "complex"),
         (lambda: pca.inverse_transform(np.ones((5, 3))), r"\(samples, 2\)"),
     ]:
