@@ -10,7 +10,6 @@ scikit-image.
 import matplotlib.pyplot as plt
 import numpy as np
 import skimage.data
-from tensorly.decomposition import tensor_train
 
 import tensorly_ttt as ttt
 
@@ -30,20 +29,11 @@ table = ttt.compare(video, n_params=budget, methods=methods, verbose=False)
 print(table)
 
 # %%
-# Rebuild each method's video with the folding and the ranks that ``compare``
-# found.
+# Each row gives its video back.
 
-folding = table.folding
-rank = {row.method: list(row.rank) for row in table.rows}
-tubal = ttt.compress(
-    video, ratio=RATIO, folding=folding, transform=table.transform
-)
-plain = tensor_train(folding.fold(video), rank["tt"])
-u, s, v = ttt.t_svd(video, rank["t_svd"][1])
+names = [f"TTT ({table.transform.upper()} tube)", "TensorLy TT", "T-SVD"]
 results = {
-    f"TTT ({table.transform.upper()} tube)": tubal.to_tensor(),
-    "TensorLy TT": folding.unfold(plain.to_tensor()),
-    "T-SVD": ttt.t_product(u, s, ttt.t_transpose(v)),
+    name: row.to_tensor() for name, row in zip(names, table.rows, strict=True)
 }
 
 pictures = {

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import metrics
 from ._common.errors import AccuracyWarning, ConvergenceWarning
-from ._compare.compare import Comparison, ComparisonRow, compare
+from ._compare.compare import compare
+from ._compare.table import Comparison, ComparisonRow
 from ._completion.complete import Completion, complete
 from ._data.dataset import Dataset as _Dataset
 from ._decomposition import (

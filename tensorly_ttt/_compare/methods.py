@@ -23,6 +23,7 @@ from .._backend import Tensor
 from .._common.targets import ErrorTarget, TradeOff
 from .._common.types import is_named
 from .._decomposition import tatcu, tubal_tensor_ring, tubal_tensor_train
+from .._folding import Folding
 from .._folding.estimate import Choice
 from .._folding.fitting import (
     FoldedTrain,
@@ -35,7 +36,8 @@ from .._numerics.threads import Result
 from .._slices.truncation import UNLIMITED
 from .._tensors import TubalCores, sliced_of
 from .._tensors.ranks import validate_ttt_rank
-from .proxy import Decompose, Proxy, n_params_of
+from .formats import n_params_of, unfolded
+from .proxy import Decompose, Proxy
 from .rank_search import Attempt, Ranks, RankSearch
 
 _CLOSING_RANK = 2  # With 1, a ring would be the train of another row.
@@ -49,9 +51,9 @@ _FINEST = 1000  # Ranks for an error below this many rounding errors would count
 class Finding(NamedTuple):
     attempt: Attempt
     seconds: float
-    rank: tuple[int, ...]
+    decomposition: Any
+    folding: Folding
     note: str
-    tube_length: int = 1
 
 
 class Ranked(NamedTuple):
@@ -84,6 +86,11 @@ class Lineup:
 
     def tatcu(self) -> Finding:
         return self._by_tatcu(self.choice)
+
+    def fourier(self) -> Finding:
+        """The paper's format on the array as it is, whichever tube the search has preferred."""
+        finding = self._by_tatcu(Choice(Folding.with_tube(self.array.shape, -1), "fft"))
+        return finding._replace(note=f"not folded, ranks up to {finding.decomposition.rank}")
 
     def tt_allocated(self) -> Finding:
         plain = dataclasses.replace(self.choice.folding, modes=(*self.choice.folding.modes, ()))
@@ -199,29 +206,24 @@ class Lineup:
         train = result.decomposition
         note = f"ranks up to {train.rank}"
         if result.folding.folded_shape[: len(train)] != self._folded.shape[: len(train)]:
-            note = f"own folding {train.shape}"
+            note = f"own folding {train.shape}, {tube_in_words(result.folding, result.transform)}"
         attempt = Attempt(result.rel_error, train.n_params)
-        return Finding(attempt, seconds, train.rank, note, train.tube_length)
+        return Finding(attempt, seconds, train, result.folding, note)
 
     def _by_ranks(
-        self, method: Ranked, proxy: Proxy | None, unfolded: Tensor | None = None
+        self, method: Ranked, proxy: Proxy | None, reshaped: Tensor | None = None
     ) -> Finding:
-        """Search the ranks on the folded array, or on `unfolded`, and run the method at those."""
-        tensor = self._folded if unfolded is None else unfolded
+        """Search the ranks on the folded array, or on `reshaped`, and run the method at those."""
+        tensor, folding = self._folded, self.choice.folding
+        if reshaped is not None:
+            tensor, folding = reshaped, Folding.reshape(self.array.shape, reshaped.shape)
 
-        @functools.cache
-        def finding_of(run: Decompose, ranks: Ranks) -> Finding:
-            result, seconds = timed(lambda: run(tensor, ranks))
-            rank = tuple(map(int, result.rank))
-            dense = tl.reshape(result.to_tensor(), tensor.shape)
-            dense = self.choice.folding.unfold(dense) if unfolded is None else dense
-            error = scaling.relative_distance(self.array, tl.reshape(dense, self.array.shape))
-            note = f"ranks {rank}{_idle_slices(result, error)}"
-            tube_length = result.tube_length if isinstance(result, TubalCores) else 1
-            return Finding(Attempt(error, n_params_of(result)), seconds, rank, note, tube_length)
+        def attempt_of(result: Any) -> Attempt:
+            error = scaling.relative_distance(self.array, unfolded(result, folding))
+            return Attempt(error, n_params_of(result))
 
         search = RankSearch(
-            lambda r: finding_of(method.stand_in, r).attempt, method.limits, self.target
+            lambda ranks: attempt_of(method.stand_in(tensor, ranks)), method.limits, self.target
         )
         if proxy is not None:
             judge = functools.partial(proxy.attempt, method.stand_in)
@@ -230,27 +232,50 @@ class Lineup:
             ranks = search.near(tuple(map(math.ceil, method.profile)))
         else:
             ranks = search.best(method.profile)
-            # Time it afresh, since the search may have run it beside other attempts.
-            return finding_of.__wrapped__(method.run, ranks)
-        return finding_of(method.run, ranks)
+        # The search keeps no results, and may have run this one beside other attempts.
+        result, seconds = timed(lambda: method.run(tensor, ranks))
+        attempt = attempt_of(result)
+        note = f"ranks {tuple(map(int, result.rank))}{_idle_slices(result, attempt.rel_error)}"
+        return Finding(attempt, seconds, result, folding, note)
 
 
 class Entry(NamedTuple):
     label: str  # The table and the plot show this name.
     run: Callable[[Lineup], Finding]
+    meaning: str = ""  # The line below the table explains the name.
+    is_ours: bool = True
 
 
 METHODS = {
-    "compress": Entry("compress (any folding)", Lineup.compress),
-    "tatcu": Entry("TATCU", Lineup.tatcu),
-    "ttt_svd": Entry("TTT-SVD", Lineup.ttt_svd),
-    "tubal_ring": Entry("tubal ring", Lineup.tubal_ring),
-    "t_svd": Entry("T-SVD", Lineup.t_svd),
-    "tt_allocated": Entry("TT, our rank allocation", Lineup.tt_allocated),
-    "tt": Entry("TensorLy tensor_train", Lineup.tt),
-    "tr": Entry("TensorLy tensor_ring", Lineup.tr),
-    "tucker": Entry("TensorLy tucker", Lineup.tucker),
+    "compress": Entry(
+        "compress (any folding)",
+        Lineup.compress,
+        "compress: the best of a free search and of our other rows.",
+    ),
+    "tatcu": Entry(
+        "TATCU",
+        Lineup.tatcu,
+        "TATCU: a TTT by tubal alternating two-core updates, with ranks for each slice.",
+    ),
+    "ttt_svd": Entry("TTT-SVD", Lineup.ttt_svd, "TTT-SVD: a TTT in one pass, with common ranks."),
+    "tubal_ring": Entry("tubal ring", Lineup.tubal_ring, "Ring: a train whose ends are joined."),
+    "t_svd": Entry("T-SVD", Lineup.t_svd, "T-SVD: an SVD of each Fourier slice."),
+    "tt_allocated": Entry(
+        "TT, our rank allocation", Lineup.tt_allocated, "Our rank allocation: TATCU without tubes."
+    ),
+    "tt": Entry("TensorLy tensor_train", Lineup.tt, is_ours=False),
+    "tr": Entry("TensorLy tensor_ring", Lineup.tr, is_ours=False),
+    "tucker": Entry("TensorLy tucker", Lineup.tucker, is_ours=False),
+    "fourier": Entry(
+        "Fourier TTT, last axis", Lineup.fourier, "Fourier TTT: TATCU on the array as it is."
+    ),
 }
+
+
+def tube_in_words(folding: Folding, transform: Any) -> str:
+    if folding.folded_shape[-1] == 1:
+        return "no tubes"
+    return f"{transform if isinstance(transform, str) else 'given'} transform"
 
 
 def _ring(tensor: Tensor, ranks: Ranks, transform: Any) -> Any:

@@ -17,7 +17,7 @@ from .._backend import Tensor
 from .._common.targets import ErrorTarget, TradeOff
 from .._numerics import linalg, scaling
 from .._numerics.reduced import Components
-from .._tensors import TubalCores
+from .formats import n_params_of
 from .rank_search import Attempt, Ranks
 
 Decompose: TypeAlias = Callable[[Tensor, Ranks], Any]
@@ -26,14 +26,6 @@ _LARGE = 2**20  # With fewer entries, the search is quick on the tensor itself.
 _LOST = 0.15  # The dropped components may take this share of the allowed squared error.
 _FEWEST_COMPONENTS = 8  # With fewer, the proxy itself would limit the ranks that are tried.
 _LEAST_SHRINKAGE = 3  # A proxy that is not this many times smaller saves less time than it costs.
-
-
-def n_params_of(result: Any) -> int:
-    """Of our formats and of TensorLy's."""
-    if isinstance(result, TubalCores):
-        return result.n_params
-    parts = [*result.factors, *([result.core] if hasattr(result, "core") else [])]
-    return (1 + _backend.is_complex(parts[0])) * sum(map(linalg.size, parts))
 
 
 class Proxy(NamedTuple):

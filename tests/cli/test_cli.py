@@ -55,6 +55,31 @@ def test_nothing_is_overwritten_without_force():
     assert np.array_equal(np.load("image.npy"), IMAGE)
 
 
+def test_compare_adds_metrics_and_draws_the_reconstructions(capsys):
+    pytest.importorskip("matplotlib")
+    command = "compare image.npy --n-params 300 --methods tt --metrics psnr sam"
+    assert run(f"{command} --json --reconstructions both.png") == 0
+    (row,) = ttt.compare(IMAGE, n_params=300, methods="tt", metrics=("psnr", "sam")).rows
+    assert json.loads(capsys.readouterr().out)["rows"][0]["metrics"] == pytest.approx(row.metrics)
+    assert Path("both.png").read_bytes().startswith(b"\x89PNG")
+    assert run(f"{command} --reconstructions same.png --plot same.png") == 1
+    assert "its own file" in capsys.readouterr().err
+
+
+def test_a_growing_table_ends_as_the_whole_one(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert run("compare image.npy --methods compress tt tatcu --metrics rmse") == 0
+    _, headings, *rows, legend = capsys.readouterr().out.splitlines()[:6]
+    assert headings.split()[-2:] == ["RMSE", "note"]
+    assert [row.split()[0] for row in rows] == ["compress", "TensorLy", "TATCU"]
+    assert legend.startswith("TT: tensor train")
+
+
+def test_the_commands_print_no_python(capsys):
+    assert run("compress image.npy out.ttt --ratio 5") == run("info out.ttt") == 0
+    assert "Folding(" not in capsys.readouterr().out
+
+
 def test_compare_prints_and_plots(capsys):
     pytest.importorskip("matplotlib")
     assert run("compare image.npy --n-params 300 --methods tatcu tt --plot sizes.png") == 0
@@ -276,7 +301,7 @@ def test_compare_prints_rows_as_they_come_and_ends_with_a_verdict(capsys, monkey
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert run("compare image.npy --methods tatcu tt") == 0
     assert so_far[0].splitlines()[-1].startswith("TATCU")
-    row, _, verdict, _, sizes = capsys.readouterr().out.splitlines()
+    row, *_, verdict, _, sizes = capsys.readouterr().out.splitlines()
     assert row.startswith("TensorLy")
     assert " wins with " in verdict
     assert f"the source takes {Path('image.npy').stat().st_size:,}" in sizes

@@ -21,7 +21,8 @@ def test_the_waves_are_called_synthetic_and_the_ttt_wins_by_far(capsys):
     assert "fft transform" in lines[0]
     tubal, plain = (int(line[24:].split()[1].replace(",", "")) for line in lines[2:4])
     assert plain > 10 * tubal
-    assert f"the TTT is {plain / tubal:.1f} times smaller" in lines[-3]
+    assert f"the TTT is {plain / tubal:.1f} times smaller" in lines[-5]
+    assert "add up over the axes" in lines[-3]
     assert "--example pines" in lines[-1]
 
 

@@ -48,10 +48,12 @@ def check(info, content):
     found = info(content, "--json")
     assert found.pop("compression_ratio", None) == expected.pop("compression_ratio", None)
     assert found == json.loads(json.dumps(expected, default=np.ndarray.tolist))
-    assert repr(train if loaded is train else loaded.folding).split("(")[0] in info(content)
+    words = repr(train).split("(")[0] if loaded is train else f"modes {train.shape[:-1]}"
+    assert words in info(content)
     if loaded is not train:
-        first, *_, last = str(loaded).splitlines()
-        assert last in info(content) and first.split("x), ")[1] + "\n" in info(content)
+        first, second, _ = str(loaded).splitlines()
+        assert second.split(", ")[0] in info(content)
+        assert first.split("x), ")[1] + "\n" in info(content)
 
 
 @pytest.mark.parametrize("name", SAVED)

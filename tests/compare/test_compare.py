@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 import tensorly as tl
-from reference import decaying, error, gaussian, smooth_image
+from reference import decaying, error, gaussian, host, smooth_image
 
 import tensorly_ttt as ttt
 from tensorly_ttt._common.targets import ErrorTarget
@@ -21,7 +21,7 @@ def comparison():
 
 def test_every_method_just_meets_the_error(comparison):
     rows = {row.method: row for row in comparison.rows}
-    assert len(rows) == 9
+    assert len(rows) == 10
     assert comparison.folding.folded_shape[-1] > 1
     for row in rows.values():
         assert row.reached
@@ -63,6 +63,10 @@ def test_compare_on_each_backend(backend):
     x = tl.tensor(decaying((3, 4, 2)))
     rows = ttt.compare(x, rel_error=0.3, folding=None, transform="fft").rows
     assert [row.reached for row in rows] == [True] * 8
+    for row in rows:
+        assert tl.is_tensor(row.decomposition.factors[0])
+        assert tl.is_tensor(row.to_tensor())
+        assert error(host(x), row.to_tensor()) == pytest.approx(row.rel_error, abs=1e-6)
 
 
 def test_table_html_and_plot(comparison):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ... import __version__
+from ..._compare.measures import METRICS
 from ..._compare.methods import METHODS
 from . import commands, comparison, description, examples, measures
 
@@ -145,6 +146,19 @@ def parser() -> argparse.ArgumentParser:
         "--methods", nargs="+", choices=METHODS, metavar="NAME", help=", ".join(METHODS)
     )
     sub.add_argument(
+        "--metrics",
+        nargs="+",
+        choices=METRICS,
+        metavar="NAME",
+        help=f"more columns: {', '.join(METRICS)}; hsi is the paper's five",
+    )
+    sub.add_argument(
         "--plot", type=Path, metavar="FILE", help="also draw the result, as .png, .svg or .pdf"
+    )
+    sub.add_argument(
+        "--reconstructions",
+        type=Path,
+        metavar="FILE",
+        help="also draw the reconstructions side by side, with their errors",
     )
     return top

@@ -14,7 +14,7 @@ from ..._completion.complete import complete as complete_array
 from ..._data.dataset import Dataset
 from ..codec.stream import MAGIC, Field, read_header
 from ..compression.compress import compress_input
-from ..compression.compressed import CompressedArray
+from ..compression.compressed import CompressedArray, in_words
 from ..compression.inputs import Input
 from ..saved import load, save
 from ..values.packing import Packing
@@ -47,7 +47,7 @@ def compress(options: Namespace) -> None:
     if after > before:
         remedy = _remedy(result, target, before, in_bytes=is_coded or target.needs_bytes)
         warn(f"{options.output} is larger than its source. {remedy}.")
-    print(result)
+    print(in_words(result))
     print(f"wrote {options.output}, {after:,} bytes, from {options.input}, {before:,} bytes")
 
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ... import _backend
 from ..._common.checks import import_extra, warn
-from ..._compare.compare import Comparison, ComparisonRow, tabulate
+from ..._compare.compare import tabulate
 from ..._compare.methods import METHODS
+from ..._compare.table import Comparison, ComparisonRow, without_legend
 from ..._decomposition.filling import smoothly_filled
 from ..atomic import replacing
 from ..compression.compress import compress
@@ -27,6 +30,7 @@ _OWN_CORES = "the slices differ here, and each has cores of its own"
 _REASONS = {
     "compress": "it searches the folding as well as the ranks",
     "tatcu": "each slice has cores and ranks of its own, and weak slices are dropped",
+    "fourier": "the signals along the last axis have a low rank at each frequency",
     **dict.fromkeys(("ttt_svd", "tubal_ring", "t_svd"), _OWN_CORES),
     **dict.fromkeys(("tt_allocated", "tt", "tr"), _SHARED_CORES),
     "tucker": "a few components along each whole axis describe this array",
@@ -100,13 +104,31 @@ def _array_to_compare(example: examples.Example | None, options: Namespace) -> n
     return np.asarray(smoothly_filled(_backend.as_tensor(np.ma.filled(data.array, 0)), data.mask))
 
 
+def _blank_figure(path: Path, options: Namespace) -> Any:
+    files.check_outputs([path], options.input, force=options.force)
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ValueError(f"Cannot draw {path}. End its name in .png, .svg or .pdf.")
+    return import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
+
+
+def _save(figure: Any, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft)
+
+
+def _methods(options: Namespace) -> Any:
+    """A growing table would wait at "compress" for all our other rows, so in text that is last."""
+    if options.methods or options.json:
+        return options.methods
+    return sorted(METHODS, key=lambda name: name == "compress")
+
+
 def compare(options: Namespace) -> None:
     """Compare TTT with TensorLy's TT, TR and Tucker."""
-    if options.plot:
-        files.check_outputs([options.plot], options.input, force=options.force)
-        figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
-        if options.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise ValueError(f"Cannot draw {options.plot}. End its name in .png, .svg or .pdf.")
+    paths = [path for path in (options.plot, options.reconstructions) if path]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("--plot and --reconstructions draw two pictures. Give each its own file.")
+    figures = {path: _blank_figure(path, options) for path in paths}
     example = _chosen_example(options)
     array, bound = _array_to_compare(example, options), options.rel_error
     name = example.title if example else str(options.input)
@@ -114,18 +136,23 @@ def compare(options: Namespace) -> None:
         bound = DEFAULT_ERROR
     is_live, printed = sys.stdout.isatty() and not options.json, 0
 
-    def print_new_rows(table: Comparison) -> None:
+    def print_rest(table_text: str) -> None:
         nonlocal printed
-        text = f"{name}: {table}\n"
+        text = f"{name}: {table_text}\n"
         print(text[printed:], end="", flush=True)
         printed = len(text)
 
-    show = print_new_rows if is_live else lambda _: None
-    table = tabulate(array, bound, options.n_params, options.methods, show)
+    def show(table: Comparison) -> None:
+        if is_live and table.rows:
+            print_rest(without_legend(table))
+
+    table = tabulate(array, bound, options.n_params, _methods(options), options.metrics, show)
     if options.plot:
-        table.plot(figure.subplots())
-        with replacing(options.plot) as draft:
-            figure.savefig(draft)
+        table.plot(figures[options.plot].subplots())
+    if options.reconstructions:
+        table.plot_reconstructions(array, figure=figures[options.reconstructions])
+    for path, figure in figures.items():
+        _save(figure, path)
 
     reached = [row for row in table.rows if row.reached]
     winner = _winner(reached, at_equal_size=bound is None)
@@ -136,10 +163,10 @@ def compare(options: Namespace) -> None:
         bound = DEFAULT_ERROR if winner is None else winner.rel_error
     sizes = _file_sizes(array, bound, options)
     if options.json:
-        rows = list(map(asdict, table.rows))
+        rows = [asdict(row) | {"metrics": row.metrics} for row in table.rows]
         print_json({"input": name, "title": table.title, "rows": rows} | sizes)
     else:
-        print_new_rows(table)
+        print_rest(str(table))
         print(f"\n{verdict}")
         print(
             f"At relative error {bound:.3g}, a .ttt file takes {sizes['file_bytes']:,} bytes; "

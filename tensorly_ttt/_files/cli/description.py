@@ -76,7 +76,6 @@ def _text(outline: Outline, nbytes: int) -> str:
         + (tally.shares(shape) if tally else ", with a mask"),
         f"target: {_target_text(details.target)}",
         f"{kind}, modes {tuple(modes)}" + (f", ranks up to {train.rank}" if train else ""),
-        f"folding={details.folding!r}, transform={transform!r}",
     ]
     if (names := outline.metadata_names()) != []:
         lines.append(f"metadata: {', '.join(names or ['see --json'])}")

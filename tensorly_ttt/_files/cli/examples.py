@@ -39,7 +39,8 @@ EXAMPLES = {
     "waves": Example(
         "Delayed waves (synthetic)",
         _waves,
-        "These waves are synthetic, and the TTT's best case: to it, a delay costs no rank. "
-        "For measured data, try --example pines.",
+        "These waves are synthetic, and the TTT's best case: their delays add up over the axes, as "
+        "a plane wave's do.\nOnly then does a delay cost no rank: near a point source, a plain TT "
+        "can be smaller.\nFor measured data, try --example pines.",
     ),
 }

@@ -208,24 +208,31 @@ class CompressedArray:
         )
 
     def __str__(self) -> str:
-        *modes, tube = self.folding.folded_shape
-        name, train = transform_of(self.decomposition).name, self.decomposition
-        kind = "a plain TT" if tube == 1 else f"a TTT with {name} tubes of length {tube}"
-        size, ranks = f"{self.n_params:,} numbers", f"ranks up to {train.rank}"
-        if self._coded is not None:
-            size = f"{self.nbytes:,} bytes"
-            if tube > 1 and len(modes) == 1:
-                ranks = f"{sum(rank[0] for rank in train.slice_ranks)} slices"
-        gaps = Tally.of(self._fills, self.shape).shares(self.shape)
-        return (
-            f"{' x '.join(map(str, self.shape))} {self.source_dtype} in {size} "
-            f"({self.compression_ratio:.1f}x), relative error {self.rel_error:.4g}{gaps}\n"
-            f"  {kind}, modes {tuple(modes)}, {ranks}\n"
-            f"  folding={self.folding!r}, transform={name!r}"
-        )
+        arguments = f"folding={self.folding!r}"  # These can be pasted into a call of `compress`.
+        if self.decomposition.tube_length > 1:
+            arguments += f", transform={transform_of(self.decomposition).name!r}"
+        return f"{in_words(self)}\n  {arguments}"
 
 
 pickles.register("CompressedArray", [CompressedArray])
+
+
+def in_words(compressed: CompressedArray) -> str:
+    shape, train = compressed.shape, compressed.decomposition
+    *modes, tube = compressed.folding.folded_shape
+    name = transform_of(train).name
+    kind = "a plain TT" if tube == 1 else f"a TTT with {name} tubes of length {tube}"
+    size, ranks = f"{compressed.n_params:,} numbers", f"ranks up to {train.rank}"
+    if compressed._coded is not None:  # noqa: SLF001
+        size = f"{compressed.nbytes:,} bytes"
+        if tube > 1 and len(modes) == 1:
+            ranks = f"{sum(rank[0] for rank in train.slice_ranks)} slices"
+    gaps = Tally.of(compressed._fills, shape).shares(shape)  # noqa: SLF001
+    return (
+        f"{' x '.join(map(str, shape))} {compressed.source_dtype} in {size} "
+        f"({compressed.compression_ratio:.1f}x), relative error {compressed.rel_error:.4g}{gaps}\n"
+        f"  {kind}, modes {tuple(modes)}, {ranks}"
+    )
 
 
 def entry_bytes(dtype: str) -> int:
