@@ -66,3 +66,9 @@ def test_compress_wins_only_if_it_is_better():
     for n_params, winner in ((100, "tatcu"), (99, "compress")):
         rows = [row("compress", n_params), row("tatcu", 100)]
         assert comparison._winner(rows, at_equal_size=False).method == winner
+
+
+def test_the_help_says_when_a_delay_costs_no_rank(capsys):
+    with pytest.raises(SystemExit):
+        main(["compare", "--help"])
+    assert "only when the delays add up over the axes" in " ".join(capsys.readouterr().out.split())

@@ -135,7 +135,9 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--example",
         choices=examples.EXAMPLES,
-        help="instead of a file: a measured cube (pines, the default), or synthetic delayed waves",
+        help="instead of a file: a measured cube (pines, the default), or synthetic delayed waves, "
+        "the TTT's best case. A delay costs no rank only when the delays add up over the axes, "
+        "as these do",
     )
     target = sub.add_mutually_exclusive_group()
     target.add_argument(
