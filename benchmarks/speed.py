@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import multiprocessing
+import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -125,6 +126,16 @@ def plain_train(inputs: Inputs) -> None:
 
     headings = ["case", "TensorLy", "teneva", "ours", "gain"]
     table("T = 1, in ms (error)", headings, map(row, ["video", "noise"]))
+
+
+def small_train(_: Inputs) -> None:
+    x, repeats = noise(8, 8, 8, 8), 100
+    calls = lambda: tensor_train(x, 4), lambda: tubal_tensor_train(x[..., None], 4)
+    assert np.isclose(error(x, calls[0]()), error(x, calls[1]()))
+    loops = [functools.partial(timeit.timeit, call, number=repeats) for call in calls]
+    theirs, ours = (1e6 * seconds / repeats for seconds in side_by_side(*loops, rounds=9))
+    row = "8 x 8 x 8 x 8 at rank 4", theirs, ours, f"{theirs / ours:.2f}x"
+    table("T = 1, in microseconds", ["case", "TensorLy", "ours", "gain"], [row])
 
 
 def long_sum() -> list[np.ndarray]:
@@ -264,5 +275,13 @@ def _others(inputs: Inputs) -> Iterator[Row]:
 
 if __name__ == "__main__":
     run_sections(
-        __doc__, fixed_rank, memory, plain_train, rounding, other_operations, backends, first_calls
+        __doc__,
+        fixed_rank,
+        memory,
+        plain_train,
+        small_train,
+        rounding,
+        other_operations,
+        backends,
+        first_calls,
     )

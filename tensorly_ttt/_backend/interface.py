@@ -175,7 +175,7 @@ class Backend:
 
     def times_adjoint(self, stack: Tensor) -> Tensor:
         """``A @ A^H``. A real array is its own ``conj()``, so NumPy sees the symmetry."""
-        return tl.matmul(stack, stack.conj().swapaxes(1, 2))
+        return stack @ stack.conj().swapaxes(1, 2)
 
     def inverse(self, stack: Tensor) -> Tensor:
         return self.library.linalg.inv(stack)

@@ -12,6 +12,8 @@ from .scheduling import compute
 
 def _is_a(data: Any, module: str, *names: str) -> bool:
     """Without importing a library that the user has not."""
+    if type(data) is np.ndarray:  # the usual case
+        return False
     return any(isinstance(data, getattr(sys.modules.get(module), name, ())) for name in names)
 
 

@@ -88,7 +88,8 @@ def tubal_tensor_train(
     """
     tensor = chunked.check_input(tensor)
     shape, like = tuple(tensor.shape), chunked.scalar_like(tensor)
-    checks.check_one_target(rank_example(shape), rank=rank, rel_error=rel_error)
+    if (rank is None) == (rel_error is None):
+        checks.check_one_target(rank_example(shape), rank=rank, rel_error=rel_error)
     solver, caps = Solver.of(svd, random_state), validate_max_rank(shape, max_rank)
     target: Target
     if rank is not None:
@@ -121,8 +122,10 @@ def tubal_tensor_train(
 
 def _longest_short_side(shape: tuple[int, ...], target: Target) -> int:
     """The size of the largest Gram matrix that TT-SVD may meet."""
-    asked = target.inner_ranks if isinstance(target, RankTarget) else UNLIMITED
-    ranks = validate_ttt_rank(shape, asked)
+    if isinstance(target, RankTarget):
+        ranks = (1, *target.inner_ranks)
+    else:
+        ranks = validate_ttt_rank(shape, UNLIMITED)
     bonds = range(len(shape) - 2)
     return max((min(ranks[n] * shape[n], math.prod(shape[n + 1 : -1])) for n in bonds), default=0)
 

@@ -85,7 +85,7 @@ def gram_resolution(side: int, like: Tensor) -> float:
 
 def _per_batch(kernel: Callable[[Tensor], Spectrum], stack: Tensor) -> Spectrum:
     """Apply `kernel` to a few matrices at a time, so that threads can share the stack."""
-    if not _backend.wants_threads() or stack.shape[0] == 1:
+    if stack.shape[0] == 1 or not _backend.wants_threads():
         return kernel(stack)
     # A batch takes half the cache, and leaves the rest to what the kernel makes of it.
     batches = spans(stack.shape[0], _backend.cache_entries(stack) // (2 * size(stack[0])))
@@ -118,11 +118,9 @@ def triangle(wide: Tensor) -> Tensor:
 @_backend.compiled("count", "n_vectors")
 def spectrum_of_gram(grams: Tensor, count: int, n_vectors: int | None = None) -> Spectrum:
     values, vectors = _backend.leading_eigenpairs(grams, n_vectors or count)
-    values = values[:, :count]
-    squares = values * (values > 0)  # rounding can make a zero eigenvalue negative
-    if count == grams.shape[1]:
-        return Spectrum(squares, vectors, 0 * squares[:, 0])
-    return Spectrum(squares, vectors, tl.einsum("kii->k", grams).real - tl.sum(squares, axis=1))
+    leading = values[:, :count]
+    squares = leading * (leading > 0)  # rounding can make a zero eigenvalue negative
+    return Spectrum(squares, vectors, values[:, count:].sum(1))
 
 
 @_backend.compiled("count", "n_vectors")

@@ -35,8 +35,10 @@ def exponent_of(largest_magnitude: float, like: Tensor) -> int:
 
 
 def _energy(tensor: Tensor) -> float:
-    flat = tl.reshape(tensor, (-1,))
-    parts = spans(flat.shape[0], _CACHES_PER_TASK * _backend.cache_entries(flat))
+    flat, step = tensor.reshape(-1), _CACHES_PER_TASK * _backend.cache_entries(tensor)
+    if flat.shape[0] <= step:
+        return _backend.sum_of_squares(flat)
+    parts = spans(flat.shape[0], step)
     return sum(parallel_map(lambda part: _backend.sum_of_squares(flat[part]), parts, flat.shape[0]))
 
 

@@ -11,7 +11,6 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
@@ -44,7 +43,9 @@ class Solver:
     @classmethod
     def of(cls, svd: Svd, random_state: RandomState) -> Solver:
         method = check_choice("svd", svd, ("auto", "truncated_svd", "randomized_svd"))
-        return cls(method, random_generator(random_state))
+        # A generator without a seed takes as long to make as a small SVD.
+        is_unused = random_state is None and method != "randomized_svd"
+        return cls(method, None if is_unused else random_generator(random_state))
 
     def sketches(self, source: Source, count: int) -> bool:
         return self.method == "randomized_svd" and linalg.sketch_pays(source.shapes[0], count)
@@ -124,15 +125,16 @@ class FixedRanks(Truncation):
 
 
 def _discards_more(spectra: Sequence[Spectrum], share: float) -> Tensor:
-    kept = tl.sum(tl.concatenate([spectrum.squares for spectrum in spectra]))
-    return tl.sum(tl.concatenate([spectrum.rest for spectrum in spectra])) > share * kept
+    kept = sum(spectrum.squares.sum() for spectrum in spectra)
+    return sum(spectrum.rest.sum() for spectrum in spectra) > share * kept
 
 
 @_backend.compiled()
 def _gram_suffices(spectra: Sequence[Spectrum], resolution: float) -> Tensor:
     """Gram noise is harmless if much is discarded anyway, or all that is kept is large."""
-    squares = tl.concatenate([spectrum.squares for spectrum in spectra])
-    is_well_conditioned = tl.all(squares[:, -1] >= _WELL_CONDITIONED * squares[:, 0])
+    is_well_conditioned = True
+    for squares, _, _ in spectra:
+        is_well_conditioned &= (squares[:, -1] >= _WELL_CONDITIONED * squares[:, 0]).all()
     return _discards_more(spectra, resolution) | is_well_conditioned
 
 
