@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,13 @@ Call = Callable[[], Any]
 SHAPES = [
     (4, 4, 4),
     (32, 32, 16),
-    (64, 64, 32),
-    (128, 128, 16),
     (256, 256, 3),
     (256, 256, 64),
     (1024, 1024, 8),
     (128, 128, 200),
     (8, 8, 4096),
 ]
+USUAL_SHAPES = [(32, 32, 16), (64, 64, 32), (128, 128, 16), (256, 256, 64)]
 HEADINGS = ["case", "ours, ms", "rival, ms", "gain"]
 _LEAST_SECONDS = 0.02  # a quicker call is repeated for about this long, and the mean counts
 
@@ -93,9 +92,17 @@ def torch_row(shape: tuple[int, ...]) -> list[str]:
     return [label(shape), forward[1], forward[3], both[1], both[3]]
 
 
-def product_on_pytorch(_: Inputs) -> None:
+def torch_table(shapes: Sequence[tuple[int, ...]]) -> None:
     headings = ["case", "forward, ms", "gain", "with backward, ms", "gain"]
-    table("t_product, beside torch.fft and matmul", headings, map(torch_row, SHAPES))
+    table("t_product, beside torch.fft and matmul", headings, map(torch_row, shapes))
+
+
+def product_on_pytorch(_: Inputs) -> None:
+    torch_table([shape for shape in SHAPES if shape not in USUAL_SHAPES])
+
+
+def usual_products_on_pytorch(_: Inputs) -> None:
+    torch_table(USUAL_SHAPES)
 
 
 def solve_by_hand(solver: Callable[..., np.ndarray], *tensors: np.ndarray) -> np.ndarray:
@@ -156,4 +163,12 @@ def others(_: Inputs) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, product, product_on_pytorch, solving, thresholding, others)
+    run_sections(
+        __doc__,
+        product,
+        product_on_pytorch,
+        usual_products_on_pytorch,
+        solving,
+        thresholding,
+        others,
+    )
