@@ -8,7 +8,7 @@ All that a call pays for this is in `_run`; on NumPy it pays one look-up in the 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any
 
@@ -36,12 +36,13 @@ def mapped(convert: Callable[[Tensor], Tensor], value: Any) -> Any:
     return value
 
 
-def _tensors_in(values: list[Any]) -> list[Tensor]:
+def _tensors_in(values: Iterable[Any]) -> list[Tensor]:
     """Those among `values` and inside them, other than host arrays."""
     found: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
+        if not isinstance(tensor, np.ndarray):
+            found.append(tensor)
         return tensor
 
     for value in values:
@@ -49,7 +50,7 @@ def _tensors_in(values: list[Any]) -> list[Tensor]:
             found.append(value)
         elif not isinstance(value, _SCALARS):
             mapped(note, value)
-    return [each for each in found if not isinstance(each, np.ndarray)]
+    return found
 
 
 def _can_lend(backend: Backend, tensors: list[Tensor]) -> bool:
@@ -83,14 +84,24 @@ def _on_numpy(function: Callable[..., Any], args: Any, kwargs: Any, device: Any)
     return mapped(give_back, result)
 
 
-def _run(function: Callable[..., Result], args: Any, kwargs: Any, *, lends: bool) -> Result:
+def _device_among(backend: Backend, tensors: list[Tensor]) -> Any:
+    """The first accelerator wins, then the first CPU."""
+    chosen = None
+    for tensor in tensors:
+        device = backend.device_of(tensor)
+        if chosen is None:
+            chosen = device
+        elif device is not None and device != chosen:
+            chosen = min(chosen, device, key=backend.is_cpu)
+    return chosen
+
+
+def _run(function: Callable[..., Result], args: Any, kwargs: Any, lends: bool) -> Result:
     backend, outer = active(), place_in_force()
-    tensors = _tensors_in([*args, *kwargs.values()])
-    devices = [each for each in map(backend.device_of, tensors) if each is not None]
-    # The first accelerator wins, then the first CPU, then the device of the enclosing call.
-    device = devices[0] if devices else outer.device if outer else None
-    if devices.count(device) < len(devices):
-        device = min(devices, key=backend.is_cpu)
+    tensors = _tensors_in((*args, *kwargs.values()))
+    device = _device_among(backend, tensors)
+    if device is None and outer is not None:
+        device = outer.device
     if lends and outer is None and may_lend.get() and _can_lend(backend, tensors):
         return _on_numpy(function, args, kwargs, device)
     with backend.settings(device), at(Place(backend, device)):
@@ -104,7 +115,7 @@ def _surrounded(
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if (backend := active()) is _NUMPY:
             return function(*args, **kwargs)
-        return backend.run(functools.partial(_run, function, args, kwargs, lends=lends))
+        return backend.run(_run, function, args, kwargs, lends)
 
     return call
 

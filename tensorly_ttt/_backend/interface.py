@@ -108,8 +108,8 @@ class Backend:
         """A context in which new tensors may go to `device`, and products have full precision."""
         return nullcontext()
 
-    def run(self, call: Callable[[], Result]) -> Result:
-        return call()
+    def run(self, call: Callable[..., Result], *args: Any) -> Result:
+        return call(*args)
 
     def can_lend(self, tensor: Tensor) -> bool:
         """Whether NumPy can work on the memory of this native tensor, with nothing lost."""
@@ -158,7 +158,7 @@ class Backend:
         """Undo `to_spectrum`, by "ifft" or "irfft". Only NumPy must be told how many `threads`."""
         return self.fourier(kind, self.moveaxis(stack, 0, -1), length)
 
-    def longest_planar_tube(self) -> int:
+    def longest_planar_tube(self, tensor: Tensor) -> int:
         """Up to this length, a t-product is quicker by real matrix products than by the FFT."""
         return 24
 
@@ -172,6 +172,9 @@ class Backend:
     def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Of Hermitian matrices: all eigenvalues, ascending, and `count` or more last vectors."""
         return tl.eigh(stack)
+
+    def stack_product(self, left: Tensor, right: Tensor) -> Tensor:
+        return left @ right
 
     def times_adjoint(self, stack: Tensor) -> Tensor:
         """``A @ A^H``. A real array is its own ``conj()``, so NumPy sees the symmetry."""

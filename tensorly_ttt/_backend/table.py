@@ -131,7 +131,8 @@ class PyTorch(Backend):
 
     def is_plain(self, data: Any, device: Any) -> bool:
         torch = self.library
-        return type(data) is torch.Tensor and data.layout is torch.strided and data.device == device
+        is_dense = type(data) is torch.Tensor and data.layout is torch.strided
+        return is_dense and (device is None or data.device == device)
 
     def to_host(self, tensor: Tensor) -> np.ndarray:
         if self.is_abstract(tensor):
@@ -155,16 +156,16 @@ class PyTorch(Backend):
         return self.library._C._functorch  # noqa: SLF001
 
     def settings(self, device: Any) -> AbstractContextManager[Any]:
-        return torch_precision.full_precision(self.library)
+        return torch_precision.full_precision(self.library, device)
 
-    def run(self, call: Callable[[], Result]) -> Result:
+    def run(self, call: Callable[..., Result], *args: Any) -> Result:
         """Keep ``torch.compile`` out, which would redo our NumPy constants in single precision."""
-        return self._run_uncompiled(call) if "torch._dynamo" in sys.modules else call()
+        return self._run_uncompiled(call, *args) if "torch._dynamo" in sys.modules else call(*args)
 
     @functools.cached_property
     def _run_uncompiled(self) -> Any:
         """Made on first use, since it imports the compiler, which takes a second or more."""
-        return self.library.compiler.disable(lambda call: call())
+        return self.library.compiler.disable(lambda call, *args: call(*args))
 
     def can_lend(self, tensor: Tensor) -> bool:
         torch = self.library
@@ -199,17 +200,26 @@ class PyTorch(Backend):
             )
         return getattr(tensor, "is_meta", False)
 
+    def to_spectrum(self, kind: str, tensor: Tensor, threads: int) -> Tensor:
+        return getattr(self.library.fft, kind)(tensor).movedim(-1, 0).contiguous()
+
     def from_spectrum(self, kind: str, stack: Tensor, length: int, threads: int) -> Tensor:
         # Its FFT takes half as long on contiguous tubes, even counting the copy.
-        return self.fourier(kind, stack.movedim(0, -1).contiguous(), length)
+        return getattr(self.library.fft, kind)(stack.movedim(0, -1).contiguous(), length)
 
-    def longest_planar_tube(self) -> int:
-        return 8  # its FFT is several times as fast as SciPy's, and its thin products are slower
+    def longest_planar_tube(self, tensor: Tensor) -> int:
+        # Its FFT is several times as fast as SciPy's, and its thin products of doubles are slower.
+        return 16 if tensor.dtype is self.library.float32 else 8
 
     def triangular_factor(self, stack: Tensor) -> Tensor:
         return tl.qr(stack, mode="reduced" if self.is_recorded(stack) else "r")[
             1
         ]  # autograd needs Q
+
+    def stack_product(self, left: Tensor, right: Tensor) -> Tensor:
+        """``@`` first expands and reshapes both, which takes a fifth of a small product's time."""
+        is_paired = left.ndim == right.ndim == 3 and left.shape[0] == right.shape[0]
+        return left.bmm(right) if is_paired else left @ right
 
     def singular_values(self, stack: Tensor) -> Tensor:
         return self.library.linalg.svdvals(stack)

@@ -218,7 +218,9 @@ def product(left: Tensor, right: Tensor, room: np.ndarray | None = None) -> Tens
 
     On NumPy, `room` may be flat memory for the result.
     """
-    if not _backend.wants_threads() or left.size + right.size < _TINY_PRODUCT:
+    if not _backend.wants_threads():
+        return _backend.stack_product(left, right)
+    if left.size + right.size < _TINY_PRODUCT:
         return left @ right
     shape = (left.shape[0], left.shape[1], right.shape[2])
     entries = left.size + right.size + math.prod(shape)

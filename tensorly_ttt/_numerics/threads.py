@@ -138,7 +138,7 @@ def own_threads(entries: int, longest_side: float = 0) -> AbstractContextManager
 
 def team_size() -> int:
     """How many threads a library may use for us: more than one only within `own_threads`."""
-    return getattr(_this_thread, "team_size", 1)
+    return _this_thread.__dict__.get("team_size", 1)
 
 
 def parallel_map(

@@ -29,13 +29,13 @@ def prepare(
 ) -> tuple[list[Tensor], Transform]:
     """Check the operands, and give them one dtype and one number of axes."""
     tensors = _backend.promote(*[check_tensor(operand, min_ndim) for operand in operands])
-    first = tensors[0].shape
-    for tensor in tensors[1:]:
-        if tensor.shape[-1] != first[-1] or tensor.shape[:-3] != first[:-3]:
+    first, *others = [tuple(tensor.shape) for tensor in tensors]
+    for shape in others:
+        if shape[-1] != first[-1] or shape[:-3] != first[:-3]:
             tensors = _aligned(tensors)
             break
     resolved = algebra_transform(transform, first[-1], tensors[0])
-    return list(map(resolved.typed, tensors)), resolved
+    return list(map(resolved.typed, tensors)) if resolved.is_complex else tensors, resolved
 
 
 def _aligned(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -112,7 +112,7 @@ def t_product(a: Tensor, b: Tensor, *more: Tensor, transform: FixedTransform = "
                 "they must be (..., I, J, T) and (..., J, K, T)."
             )
     least = _OWN_THREADS_IF_SHORT if resolved.length <= SHORT_TUBE else _OWN_THREADS_IF_LONG
-    if (entries := sum(map(linalg.size, tensors))) < least:
+    if not _backend.wants_threads() or (entries := sum(map(linalg.size, tensors))) < least:
         return resolved.multiply(tensors)
     with own_threads(entries):
         return resolved.multiply(tensors)

@@ -133,7 +133,7 @@ def _slice_by_slice(
 ) -> Tensor:
     """Apply `solver` to the slices of `tensor` and of the `sides`, unless one is singular."""
     is_real_fft = isinstance(transform, Fourier) and not transform.is_complex
-    if is_real_fft and transform.length > _backend.longest_planar_tube():
+    if is_real_fft and transform.length > _backend.longest_planar_tube(tensor):
         transform = _HalfSpectrum(transform.length, is_complex=False)
     with own_threads(linalg.size(tensor), tensor.shape[-2]):
         tensor, exponent = normalise_each(tensor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, cast
 
@@ -43,7 +44,7 @@ def resolve_transform(
             )
         return resolved
     if transform in ("fft", "dct"):
-        return (Fourier if transform == "fft" else Cosine)(length, is_complex)
+        return _named(transform, length, is_complex)
     if transform == "pca":
         raise ValueError(
             'transform="pca" is learned from data by a decomposition. Here, pass the matrix '
@@ -53,6 +54,11 @@ def resolve_transform(
         f'transform must be "fft", "dct", "pca" or an orthogonal {length} x {length} matrix; '
         f"got {transform!r}."
     )
+
+
+@functools.lru_cache
+def _named(name: str, length: int, is_complex: bool) -> Transform:
+    return (Fourier if name == "fft" else Cosine)(length, is_complex)
 
 
 def algebra_transform(transform: AnyTransform | Transform, length: int, like: Tensor) -> Transform:

@@ -117,7 +117,7 @@ class Fourier(Transform):
         """For real tubes, without the passes over memory that sort the slices into groups."""
         if self.is_complex or self.length == 1:
             return super().multiply(tensors)
-        if self.length > _backend.longest_planar_tube():
+        if self.length > _backend.longest_planar_tube(tensors[0]):
             threads = team_size()
             spectra = (_backend.to_spectrum("rfft", tensor, threads) for tensor in tensors)
             product = functools.reduce(multiply_slices, spectra)
