@@ -26,6 +26,9 @@ from ._hooks import old_modules as _old_modules
 from ._hooks import pickles as _pickles
 from ._hooks import plugin as _plugin
 from ._hooks.pickles import unpickle
+from ._surrogates.calibration import Calibration
+from ._surrogates.estimator import SobolIndices, TubalSurrogate
+from ._surrogates.runs import tubal_surrogate
 from ._tenalg import (
     t_identity,
     t_inverse,
@@ -51,14 +54,17 @@ __version__ = "0.2.0"
 __all__ = [
     "TATCU",
     "AccuracyWarning",
+    "Calibration",
     "Comparison",
     "ComparisonRow",
     "Completion",
     "CompressedArray",
     "ConvergenceWarning",
     "Folding",
+    "SobolIndices",
     "TTTensor",
     "TubalPCA",
+    "TubalSurrogate",
     "TubalTRTensor",
     "TubalTensorRing",
     "TubalTensorTrain",
@@ -88,6 +94,7 @@ __all__ = [
     "ttt_to_tensor",
     "tubal_rank",
     "tubal_robust_pca",
+    "tubal_surrogate",
     "tubal_tensor_ring",
     "tubal_tensor_train",
     "tubal_tensor_train_cross",

@@ -23,7 +23,7 @@ LAYERS = [
     ["_tensors", "_tenalg"],
     ["_decomposition"],
     ["_folding", "metrics"],
-    ["_completion", "_compare"],
+    ["_completion", "_compare", "_surrogates"],
     ["_hooks"],
     ["_files"],
     ["io"],
@@ -80,6 +80,7 @@ results = [
     ttt.tubal_tensor_train_cross(x, random_state=0),
     ttt.complete(x, np.random.default_rng(0).random(x.shape) < 0.8),
     ttt.compare(x, rel_error=0.1),
+    ttt.TubalSurrogate().fit(x[0, :, :, 0].reshape(-1, 1), x[0, :, :, 0].ravel()),
     ttt.metrics.psnr(x, x + 1, 1),
 ]
 pickle.loads(pickle.dumps(results))

@@ -42,6 +42,10 @@ class ForeignFileError(ValueError):
         )
 
 
+class HoldsSurrogateError(ForeignFileError):
+    """A saved file was read as an array or a train, but holds a surrogate."""
+
+
 class BadFileError(ValueError):
     """A reader knows what is wrong with a user's file.
 
