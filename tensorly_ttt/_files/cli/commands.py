@@ -16,7 +16,7 @@ from ..codec.stream import MAGIC, Field, read_header
 from ..compression.compress import compress_input
 from ..compression.compressed import CompressedArray, in_words
 from ..compression.inputs import Input
-from ..saved import load, save
+from ..saved import load_array, save
 from ..values.packing import Packing
 from ..writing import check_holds, files_for, write
 from . import files
@@ -70,7 +70,7 @@ def _remedy(
 def decompress(options: Namespace) -> None:
     """Rebuild the array, with the dtype, gaps and metadata of its source."""
     files.check_outputs(files_for(options.output), options.input, force=options.force)
-    stored = load(options.input)
+    stored = load_array(options.input)
     if options.dtype is None and options.output.suffix.lower() == ".npy":
         write(options.output, stored.to_tensor())
     else:

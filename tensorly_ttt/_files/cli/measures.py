@@ -12,7 +12,7 @@ from ..._common.checks import warn
 from ..._data.dataset import Dataset
 from ...metrics import hsi_report, rmse
 from ..reading import read
-from ..saved import is_saved, load
+from ..saved import is_saved, load_array
 from . import files
 from .reports import print_json
 
@@ -25,7 +25,7 @@ def _estimate(
 ) -> Dataset:
     """The options describe the reference, and the estimate only where it needs them."""
     if is_saved(path):
-        stored = load(path)
+        stored = load_array(path)
         values, mask = _backend.to_host(stored.to_tensor()), getattr(stored, "mask", None)
         return Dataset(values if mask is None else np.ma.MaskedArray(values, ~mask))
     try:

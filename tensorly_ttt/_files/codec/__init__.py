@@ -2,13 +2,14 @@
 
 doc/stream.rst specifies the saved formats, which have these modules:
 
-================ ===============================================================================
-`archive`        version 1: a train of floats in one .npz
-`stream`         versions 2 and 3: folding, gaps and metadata around a payload, with checksums
-`target`         the field that records the target of `compress`
-`metadata`       the field for the metadata: JSON, and its arrays in binary
-`outline`        what a file of any version says of itself, read without decoding it
-================ ===============================================================================
+=================== ============================================================================
+`archive`           version 1: a train of floats in one .npz
+`surrogate_archive` version 4: a surrogate in one .npz
+`stream`            versions 2 and 3: folding, gaps and metadata around a payload, with checksums
+`target`            the field that records the target of `compress`
+`metadata`          the field for the metadata: JSON, and its arrays in binary
+`outline`           what a file of any version says of itself, read without decoding it
+=================== ============================================================================
 
 These modules define the payload, so a change to them is a new format. From the bytes upwards:
 

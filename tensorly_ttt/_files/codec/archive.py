@@ -15,7 +15,7 @@ import numpy as np
 
 from ... import _backend
 from ..._common.checks import check_choice, check_number, check_shape
-from ..._common.errors import ForeignFileError
+from ..._common.errors import ForeignFileError, HoldsSurrogateError
 from ..._folding import Folding
 from ..._slices import trains
 from ..._slices.trains import Block
@@ -27,6 +27,7 @@ from .target import checked_target
 
 FORMAT = "tensorly_ttt"
 VERSION = 1
+SURROGATE_VERSION = 4  # the same kind of file, with other members; see `surrogate_archive`
 MAGIC = b"PK\x03\x04"
 
 
@@ -86,7 +87,7 @@ def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> byt
         cores = [core for train in cores for core in train]
     flat = [np.ascontiguousarray(_backend.to_host(core)).ravel() for core in cores]
     members = {
-        "header": np.frombuffer(json.dumps(header, separators=(",", ":")).encode(), np.uint8),
+        "header": header_member(header),
         "ranks": np.array(ranks, np.min_scalar_type(np.max(ranks))),
         "values": np.concatenate([core.view(core.real.dtype) for core in flat]),
     }
@@ -97,15 +98,19 @@ def write_archive(chain: TubalCores, details: ArrayDetails | None = None) -> byt
     return file.getvalue()
 
 
+def header_member(header: dict[str, Any]) -> np.ndarray:
+    return np.frombuffer(json.dumps(header, separators=(",", ":")).encode(), np.uint8)
+
+
 def read_archive(content: bytes) -> tuple[TTTensor | TubalTRTensor, ArrayDetails | None]:
-    with _opened(io.BytesIO(content)) as members:
+    with opened(io.BytesIO(content)) as members:
         return _decode(members)
 
 
 def outline_archive(file: Any) -> tuple[ArrayDetails | None, TrainOutline]:
     """It reads the header and the ranks, and of the other members only their shapes."""
-    with _opened(file, starts=(MAGIC, b"\x89TTT")) as members:
-        header, ranks = _read_header(members), members.read("ranks", "u", 2)
+    with opened(file, starts=(MAGIC, b"\x89TTT")) as members:
+        header, ranks = read_header(members), members.read("ranks", "u", 2)
         shape, is_sliced = tuple(check_shape(header["shape"])), header["kind"] == "slices"
         (count,) = members.shape("values", "f", 1)
         if header["transform"] == "pca":  # Only the slices that it keeps count, and its rows too.
@@ -118,7 +123,7 @@ def outline_archive(file: Any) -> tuple[ArrayDetails | None, TrainOutline]:
 
 
 @contextmanager
-def _opened(file: Any, starts: Sequence[bytes] = (MAGIC,)) -> Iterator[_Members]:
+def opened(file: Any, starts: Sequence[bytes] = (MAGIC,)) -> Iterator[_Members]:
     try:
         file.seek(0)
         if file.read(len(MAGIC)) not in starts:  # zipfile would also find one inside another file
@@ -138,24 +143,25 @@ class _Members:
 
     def __init__(self, archive: zipfile.ZipFile, file_size: int) -> None:
         self._archive, self._file_size = archive, file_size
+        self.names = [name.removesuffix(".npy") for name in archive.namelist()]
 
     def shape(self, name: str, kinds: str, ndim: int) -> tuple[int, ...]:
         with self._archive.open(f"{name}.npy") as member:
             return self._layout(member, name, kinds, ndim)[0]
 
     def _layout(
-        self, member: IO[bytes], name: str, kinds: str, ndim: int
+        self, member: IO[bytes], name: str, kinds: str, ndim: int | None
     ) -> tuple[tuple[int, ...], bool, np.dtype]:
         if np.lib.format.read_magic(member) != (1, 0):
             raise ValueError(f"{name} has an unknown .npy version")
         shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
-        if dtype.kind not in kinds or len(shape) != ndim or min(shape) < 0:
+        if dtype.kind not in kinds or ndim not in (None, len(shape)) or min(shape, default=0) < 0:
             raise ValueError(f"{name} has dtype {dtype} and shape {shape}")
         if (declared := math.prod(shape) * dtype.itemsize) > self._file_size:
             raise ValueError(f"{name} declares {declared} bytes in a file of {self._file_size}")
         return shape, is_fortran, dtype
 
-    def read(self, name: str, kinds: str, ndim: int) -> np.ndarray:
+    def read(self, name: str, kinds: str, ndim: int | None) -> np.ndarray:
         with self._archive.open(f"{name}.npy") as member:
             shape, is_fortran, dtype = self._layout(member, name, kinds, ndim)
             declared = math.prod(shape) * dtype.itemsize
@@ -166,7 +172,7 @@ class _Members:
         return array.reshape(shape, order="F" if is_fortran else "C")
 
 
-def _read_header(members: _Members) -> dict[str, Any]:
+def read_header(members: _Members, version: int = VERSION) -> dict[str, Any]:
     try:
         header = json.loads(members.read("header", "u", 1).tobytes())
     except (KeyError, ValueError):
@@ -175,15 +181,17 @@ def _read_header(members: _Members) -> dict[str, Any]:
         raise ForeignFileError(
             f"is not a {FORMAT} file. For plain arrays, use tensorly_ttt.io.read_array."
         )
-    if header["version"] > VERSION:
+    if header["version"] > SURROGATE_VERSION:
         raise ForeignFileError.newer(header["version"])
-    if header["version"] != VERSION:
-        raise ValueError(f"there is no format version {header['version']}")
+    if header["version"] == SURROGATE_VERSION != version:
+        raise HoldsSurrogateError("holds a TubalSurrogate, and no array. Open it with load.")
+    if header["version"] != version:
+        raise ValueError(f"an .npz has no format version {header['version']}")
     return header
 
 
 def _decode(members: _Members) -> tuple[TTTensor | TubalTRTensor, ArrayDetails | None]:
-    header = _read_header(members)
+    header = read_header(members)
     *modes, length = check_shape(header["shape"])
     kind = check_choice("kind", header["kind"], ("slices", "train", "ring"))
     transform = _transform_of(header, members, length)
