@@ -16,7 +16,7 @@ from common import table
 
 import tensorly_ttt as ttt
 
-TOOLS = ["completion", "cross", "robust"]
+TOOLS = ["completion", "cross", "robust", "surrogate"]
 HEADINGS = ["cases", "warned", "silent misses", "good", "good but warned"]
 
 
