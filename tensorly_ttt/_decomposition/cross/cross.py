@@ -69,7 +69,7 @@ def tubal_tensor_train_cross(
     """Build a train from a few tubes of a tensor, such as the runs of a simulator.
 
     It is TT-cross [1]_ in every slice, with the same tubes serving all. The ranks grow by
-    themselves, and no tube is asked for twice. See :doc:`/surrogates`.
+    themselves, and no tube is asked for twice. See :doc:`/cross`.
 
     Parameters
     ----------
