@@ -12,10 +12,11 @@ Rules for this package:
 
 # ruff: noqa: F401
 
-from .arrays import add_at, roll, subtract_at, transposed
+from .arrays import add_at, assembled, roll, subtract_at, transposed
 from .calls import guarded, lending, mapped
 from .convert import (
     as_tensor,
+    as_tensors,
     as_widest,
     beside,
     constant,
@@ -40,7 +41,7 @@ from .dtypes import (
     promote,
 )
 from .interface import Backend, Tensor, is_native
-from .kernels import leading_eigenpairs, real_dot, sum_of_squares, wants_threads
+from .kernels import leading_eigenpairs, real_dot, rough_energies, sum_of_squares, wants_threads
 from .lapack import eigenpairs_above
 from .scheduling import compute
 from .table import BACKENDS, dispatched
@@ -64,6 +65,8 @@ is_traced = dispatched(Backend.is_traced)
 longest_planar_tube = dispatched(Backend.longest_planar_tube)
 make_complex = dispatched(Backend.make_complex)
 moveaxis = dispatched(Backend.moveaxis)
+orthonormal_factor = dispatched(Backend.orthonormal_factor)
+repeat = dispatched(Backend.repeat)
 singular_values = dispatched(Backend.singular_values)
 squared_norms = dispatched(Backend.squared_norms)
 stack_product = dispatched(Backend.stack_product)

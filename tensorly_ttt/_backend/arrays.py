@@ -34,6 +34,21 @@ def subtract_at(tensor: Tensor, where: tuple[slice, ...], values: Tensor) -> Ten
     return tensor
 
 
+def assembled(shape: Sequence[int], parts: Sequence[tuple[tuple[slice, ...], Tensor]]) -> Tensor:
+    """Zeros, with ``result[where] = values`` for each of `parts`, which have one dtype."""
+    backend, like = active(), parts[0][1]
+    if backend.is_mutable and any(backend.is_traced(values) for _, values in parts):
+        # Under ``torch.vmap``, the zeros need the batch axes of all that is written to them.
+        like = sum(backend.zeros((), values) for _, values in parts)
+    result = backend.zeros(shape, like)
+    for where, values in parts:
+        if backend.is_mutable:
+            result[where] = values
+        else:
+            result = result.at[where].set(values)
+    return result
+
+
 def roll(tensor: Tensor, shifts: Sequence[int], axes: Sequence[int]) -> Tensor:
     return active().library.roll(tensor, tuple(shifts), tuple(axes)) if axes else tensor
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -39,6 +39,16 @@ def as_tensor(data: Any) -> Tensor:
     if device is None or backend.device_of(data) in (None, device):
         return data
     return backend.to_device(data if has_double(device) else as_single(data), device)
+
+
+def as_tensors(items: Sequence[Any]) -> list[Tensor]:
+    """`as_tensor` of each. For the cores of a train, one look at the call's place serves all."""
+    if place_in_force() is None:
+        is_plain = active().is_plain
+        return [
+            x if is_plain(x, None) and dtype_name(x) in WORKING else as_tensor(x) for x in items
+        ]
+    return list(map(as_tensor, items))
 
 
 def as_widest(tensor: Tensor) -> Tensor:

@@ -166,6 +166,13 @@ class Backend:
         """The R of a thin QR, without the cost of Q."""
         return tl.qr(stack, mode="r")
 
+    def orthonormal_factor(self, stack: Tensor) -> Tensor:
+        """The Q of a thin QR."""
+        return tl.qr(stack)[0]
+
+    def reversed_columns(self, tensor: Tensor) -> Tensor:
+        return tl.flip(tensor, axis=-1)
+
     def singular_values(self, stack: Tensor) -> Tensor:
         return tl.svd(stack, full_matrices=False, compute_uv=False)
 
@@ -185,6 +192,10 @@ class Backend:
 
     def take(self, tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
         return tensor[(slice(None),) * axis + (indices,)]
+
+    def repeat(self, tensor: Tensor, count: int, axis: int) -> Tensor:
+        """Each entry `count` times in a row."""
+        return tensor.repeat(count, axis)
 
     def squared_norms(self, stack: Tensor) -> Tensor:
         """The sum of squares of each matrix."""

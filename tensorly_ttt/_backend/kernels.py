@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import tensorly as tl
 
 from .interface import Tensor
@@ -11,8 +14,9 @@ from .tracing import compiled
 
 def leading_eigenpairs(stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """All eigenvalues of Hermitian matrices, largest first, and the first `count` vectors."""
-    values, vectors = active().eigenpairs(stack, count)
-    return tl.flip(values, axis=-1), tl.flip(vectors[..., -count:], axis=-1)
+    backend = active()
+    values, vectors = backend.eigenpairs(stack, count)
+    return backend.reversed_columns(values), backend.reversed_columns(vectors[..., -count:])
 
 
 def real_dot(first: Tensor, second: Tensor) -> float:
@@ -35,6 +39,20 @@ def _real_dot(first: Tensor, second: Tensor) -> Tensor:
 
 def sum_of_squares(tensor: Tensor) -> float:
     return real_dot(tensor, tensor)
+
+
+def rough_energies(tensors: Sequence[Tensor]) -> list[float]:
+    """The sum of squares of each, to tell its order of size. Empty if they cannot be read."""
+    backend = active()
+    if backend.library is np or not tensors:
+        return [float(np.vdot(each, each).real) for each in tensors]
+    energies = _energies(list(map(backend.detach, tensors)))
+    return [] if backend.is_abstract(energies) else backend.to_host(energies).tolist()
+
+
+@compiled()
+def _energies(tensors: list[Tensor]) -> Tensor:
+    return tl.stack([_real_dot(each, each) for each in tensors])
 
 
 def wants_threads() -> bool:

@@ -19,12 +19,14 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import cython_blas, cython_lapack, get_lapack_funcs
 
 Pairs = tuple[np.ndarray, np.ndarray]  # eigenvalues and their vectors
 
 _LEAST_GRAM_ENTRIES = 2**13  # for a smaller matrix, the call costs more than it saves
 _LEAST_SIDE = 48  # of an eigenproblem, for the same reason
+# Up to this many entries, NumPy's own steps around a QR take about as long as the QR.
+_SMALL_MATRIX = 2**13
 _FEW_VECTORS = 1 / 4  # up to this share of them, finding each by itself beats finding them all
 _MANY_VECTORS = 1 / 2  # above this share, NumPy's solver is as quick, except in single precision
 # LAPACK works on as many columns at once as its workspace holds. On matrices of our sizes, this
@@ -83,6 +85,41 @@ def complex_gram(stack: np.ndarray) -> np.ndarray | None:
     return grams
 
 
+def is_one_small_matrix(stack: np.ndarray) -> bool:
+    """Whether it is a stack of one small matrix of doubles, which is not wide."""
+    is_tall = stack.ndim == 3 and len(stack) == 1 and stack.shape[1] >= stack.shape[2]
+    return is_tall and 0 < stack.size <= _SMALL_MATRIX and stack.dtype.char in "dD"
+
+
+def small_triangle(stack: np.ndarray) -> np.ndarray:
+    """The R of a thin QR."""
+    side = stack.shape[2]
+    return np.where(_upper(side), _wrapped("geqrf", stack.dtype)(stack[0])[0][:side], 0)
+
+
+def small_basis(stack: np.ndarray) -> np.ndarray:
+    """The Q of a thin QR."""
+    factor, expand = _wrapped("geqrf", stack.dtype), _wrapped("orgqr", stack.dtype)
+    return np.ascontiguousarray(expand(*factor(stack[0])[:2], overwrite_a=True)[0])[None]
+
+
+def _small_eigenpairs(stack: np.ndarray) -> Pairs | None:
+    solve = _wrapped("heevd" if stack.dtype.kind == "c" else "syevd", stack.dtype)
+    values, vectors, info = solve(stack[0], lower=True)
+    return None if info else (values[None], vectors[None])
+
+
+@functools.cache
+def _wrapped(name: str, dtype: np.dtype) -> Any:
+    """SciPy's own wrapper, which is quicker to call than `_routine`, but holds the GIL."""
+    return get_lapack_funcs(name, dtype=dtype)
+
+
+@functools.cache
+def _upper(side: int) -> np.ndarray:
+    return np.triu(np.ones((1, side, side), bool))
+
+
 def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
     """All eigenvalues, ascending, and the last `count` vectors; None if NumPy should take over.
 
@@ -90,10 +127,12 @@ def leading_eigenpairs(stack: np.ndarray, count: int) -> Pairs | None:
     LAPACK's own driver for this bisects, which takes as long again. NumPy's finds all vectors,
     and works on singles as doubles.
     """
+    if stack.shape[1] < _LEAST_SIDE:
+        return _small_eigenpairs(stack) if is_one_small_matrix(stack) else None
     size, real, info = stack.shape[1], stack.real.dtype, np.zeros(1, np.intc)
     reduce, map_back = _tridiagonal_routines(stack.dtype)
     numpy_is_as_quick = real == np.float64 and count > _MANY_VECTORS * size
-    if reduce is None or size < _LEAST_SIDE or numpy_is_as_quick:
+    if reduce is None or numpy_is_as_quick:
         return None
     solve = _tridiagonal_pairs if count <= _FEW_VECTORS * size else _divided_pairs
     values = np.empty((len(stack), size), real)

@@ -58,6 +58,17 @@ class NumPy(Backend):
     def from_spectrum(self, kind: str, stack: Tensor, length: int, threads: int) -> Tensor:
         return getattr(scipy.fft, kind)(np.moveaxis(stack, 0, -1), length, workers=threads)
 
+    def triangular_factor(self, stack: Tensor) -> Tensor:
+        is_small = lapack.is_one_small_matrix(stack)
+        return lapack.small_triangle(stack) if is_small else np.linalg.qr(stack, mode="r")
+
+    def orthonormal_factor(self, stack: Tensor) -> Tensor:
+        is_small = lapack.is_one_small_matrix(stack)
+        return lapack.small_basis(stack) if is_small else np.linalg.qr(stack)[0]
+
+    def reversed_columns(self, tensor: Tensor) -> Tensor:
+        return tensor[..., ::-1]
+
     def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return lapack.leading_eigenpairs(stack, count) or np.linalg.eigh(stack)
 
@@ -223,6 +234,9 @@ class PyTorch(Backend):
 
     def singular_values(self, stack: Tensor) -> Tensor:
         return self.library.linalg.svdvals(stack)
+
+    def repeat(self, tensor: Tensor, count: int, axis: int) -> Tensor:
+        return tensor.repeat_interleave(count, axis)
 
     def cache_entries(self, tensor: Tensor) -> int:
         # Autograd would keep every block. Larger blocks make up for PyTorch's dearer calls.

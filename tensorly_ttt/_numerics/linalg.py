@@ -26,7 +26,7 @@ _POWER_ITERATIONS = 3  # each one weakens the small singular values in the sketc
 _GRAM_ASPECT = 4
 _QR_ASPECT = 16  # blocks for QR are wider, since merging their triangles takes another QR
 _SHARED_WORK = 2**25  # multiplications, from which threads pay however small the operands are
-_TINY_PRODUCT = 2**9  # entries, for which any planning takes longer than the product
+_TINY_PRODUCT = 2**11  # entries, for which any planning takes longer than the product
 _PRODUCT_PARTS = 8  # a large product is cut into this many: enough to keep a few threads busy
 _EIGENSOLVER_COST = 2  # times the cube of the side, at the speed of a matrix product
 
@@ -103,7 +103,9 @@ def _column_blocks(wide: Tensor, least_aspect: int) -> list[Tensor]:
 
 def gram(wide: Tensor) -> Tensor:
     """``A @ A^H``, summed over blocks of columns: BLAS cannot share a long inner axis."""
-    grams = parallel_map(_backend.times_adjoint, _column_blocks(wide, _GRAM_ASPECT), size(wide))
+    if len(blocks := _column_blocks(wide, _GRAM_ASPECT)) == 1:
+        return _backend.times_adjoint(wide)
+    grams = parallel_map(_backend.times_adjoint, blocks, size(wide))
     return sum(grams[1:], grams[0])
 
 
@@ -189,10 +191,15 @@ def randomized_spectrum(stack: Tensor, count: int, seed: int, *, in_single: bool
 @_backend.compiled("rank")
 def cut(stack: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """Return orthonormal columns `Q` for the best approximation of this rank, and ``Q^H A``."""
-    basis = _backend.contiguous(vectors[..., :rank])
-    if stack.shape[1] > stack.shape[2]:
-        basis = _orthonormal(tl.matmul(stack, basis))
-    return basis, product(adjoint(basis), stack)
+    columns = leading_basis(stack, vectors, rank)
+    return columns, product(adjoint(columns), stack)
+
+
+@_backend.compiled("rank")
+def leading_basis(stack: Tensor, vectors: Tensor, rank: int) -> Tensor:
+    """The `Q` of `cut`."""
+    leading = _backend.contiguous(vectors[..., :rank])
+    return _orthonormal(stack @ leading) if stack.shape[1] > stack.shape[2] else leading
 
 
 def _orthonormal(columns: Tensor) -> Tensor:
@@ -210,7 +217,7 @@ def _orthonormal(columns: Tensor) -> Tensor:
             defect = scales * inner * transpose(scales) - unit
             if tl.max(_backend.squared_norms(defect)) <= _NEWTON_REACH * eps:
                 return tl.matmul(columns, scales * (unit - 0.5 * defect))
-    return tl.qr(columns)[0]
+    return _backend.orthonormal_factor(columns)
 
 
 def product(left: Tensor, right: Tensor, room: np.ndarray | None = None) -> Tensor:

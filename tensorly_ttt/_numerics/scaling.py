@@ -27,6 +27,11 @@ def is_safe(energy: float, like: Tensor) -> bool:
     return bool(1 / limit < energy < limit)
 
 
+def are_safe(energies: Sequence[float], like: Tensor) -> bool:
+    """Whether `is_safe` holds for each. Unlike a maximum, their sum cannot hide a NaN."""
+    return not energies or (is_safe(min(energies), like) and is_safe(sum(energies), like))
+
+
 def exponent_of(largest_magnitude: float, like: Tensor) -> int:
     """The power of two that brings data to a size of about 1. Refuses NaN and inf."""
     check_finite(largest_magnitude)

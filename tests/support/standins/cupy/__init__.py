@@ -165,7 +165,7 @@ _define(
 _define("real imag T", lambda name: property(_lifted(operator.attrgetter(name))))
 _define("item tolist __len__ __bool__ __int__ __float__ __complex__ __format__ __repr__", _on_host)
 _define(
-    "astype copy reshape transpose swapaxes ravel conj sum max min mean any all",
+    "astype copy reshape transpose swapaxes ravel repeat conj sum max min mean any all",
     lambda name: _lifted(getattr(np.ndarray, name)),
 )
 _define(f"{_ARITHMETIC} lt le gt ge eq ne", lambda name: _binary(f"__{name}__"), "__{}__")
