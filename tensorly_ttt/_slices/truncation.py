@@ -148,13 +148,13 @@ class _Budget(Truncation):
     _: KW_ONLY
     common_rank: bool = True
 
-    def _gains(self, spectra: Sequence[Spectrum]) -> list[np.ndarray]:
-        """The energy of each rank, for each set of blocks that shares its ranks."""
+    def _gains(self, squares: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The energy of each rank in each unit, from the summed squares of each block."""
         gains = [
-            self.transform.energy_weight(ids[0]) * linalg.summed_squares(each)
-            for ids, each in zip(self.ids, spectra, strict=True)
+            self.transform.energy_weight(ids[0]) * each
+            for ids, each in zip(self.ids, squares, strict=True)
         ]
-        return [np.sum(gains, axis=0)] if self.common_rank else gains
+        return [sum(gains[1:], gains[0])] if self.common_rank else gains
 
     def _prices(self, source: Source) -> list[int]:
         """What one more rank adds to this core, in the same order."""
@@ -166,20 +166,23 @@ class _Budget(Truncation):
 
     def _offers(
         self, gains: list[np.ndarray], source: Source, bond: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Owner, gain and price of each rank from the second to the cap, best value first."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The unit and the gain of each rank from the second to the cap, best value first."""
         optional = [gain[1 : self.max_ranks[bond]] for gain in gains]
+        if len(optional) == 1:  # its ranks have one price, and are in order
+            return np.zeros(len(optional[0]), int), optional[0]
         owner = np.repeat(np.arange(len(gains)), [len(gain) for gain in optional])
         gain, price = np.concatenate(optional), np.array(self._prices(source))[owner]
         order = np.argsort(-gain / price, kind="stable")
-        return owner[order], gain[order], price[order]
+        return owner[order], gain[order]
 
     def _cut(self, source: Source, spectra: Sequence[Spectrum], owners: np.ndarray) -> Split:
-        """Cut at rank 1, plus one for each time that `owners` lists a block."""
-        ranks = [1 + int(count) for count in np.bincount(owners, minlength=len(self.ids))]
+        """Cut at rank 1, plus one for each time that `owners` lists a unit."""
         if self.common_rank:
-            ranks = ranks[:1] * len(self.ids)
-        if all(rank == shape[1] for rank, shape in zip(ranks, source.shapes, strict=True)):
+            ranks = [1 + len(owners)] * len(self.ids)
+        else:
+            ranks = (1 + np.bincount(owners, minlength=len(self.ids))).tolist()
+        if ranks == [shape[1] for shape in source.shapes]:
             return _keep_all(source)
         return source.cut(spectra, ranks)
 
@@ -219,19 +222,21 @@ class ErrorBudget(_Budget):
             else:
                 count = UNLIMITED
                 spectra = source.spectra(self.solver.route(precise=precise), count)
-            gains, unseen = self._gains(spectra), self._unseen(spectra)
+            self.last_squares = list(map(linalg.summed_squares, spectra))
+            gains = self._gains(self.last_squares)
+            unseen = 0.0 if count == UNLIMITED else self._unseen(spectra)
             if math.isnan(self.energy):
                 self.energy = unseen + sum(float(gain.sum()) for gain in gains)
             if unseen <= share * self.energy or count >= self.max_ranks[bond]:
                 break
             count *= 2
         # The cap on the rank forces some loss. Then drop the worst offers while the share lasts.
-        forced = unseen + sum(float(gain[self.max_ranks[bond] :].sum()) for gain in gains)
-        owner, gain, _ = self._offers(gains, source, bond)
-        losses = forced + np.concatenate([[0.0], np.cumsum(gain[::-1])])
-        dropped = int(np.count_nonzero(losses[1:] <= share * self.energy))
-        self.spent += float(losses[dropped])
-        self.last_squares = list(map(linalg.summed_squares, spectra))
+        cap = self.max_ranks[bond]
+        forced = unseen + sum(float(gain[cap:].sum()) for gain in gains if len(gain) > cap)
+        owner, gain = self._offers(gains, source, bond)
+        losses = forced + gain[::-1].cumsum()
+        dropped = int(np.count_nonzero(losses <= share * self.energy))
+        self.spent += float(losses[dropped - 1]) if dropped else forced
         return self._cut(source, spectra, owner[: len(owner) - dropped])
 
     def _unseen(self, spectra: Sequence[Spectrum]) -> float:
@@ -251,7 +256,9 @@ class SizeBudget(_Budget):
 
     def split(self, source: Source, bond: int) -> Split:
         spectra = source.spectra(linalg.gram_spectrum, UNLIMITED)
-        owner, _, price = self._offers(self._gains(spectra), source, bond)
+        gains = self._gains(list(map(linalg.summed_squares, spectra)))
+        owner, _ = self._offers(gains, source, bond)
+        price = np.array(self._prices(source))[owner]
         return self._cut(source, spectra, owner[np.cumsum(price) <= self.n_params])
 
 
@@ -264,8 +271,8 @@ class NoiseFloor(_Budget):
 
     def split(self, source: Source, bond: int) -> Split:
         spectra = source.spectra(linalg.gram_spectrum, UNLIMITED)
-        counts = []
-        for ids, gain, shape in zip(self.ids, self._gains(spectra), source.shapes, strict=True):
+        counts, gains = [], self._gains(list(map(linalg.summed_squares, spectra)))
+        for ids, gain, shape in zip(self.ids, gains, source.shapes, strict=True):
             # The largest squared singular value of a matrix of unit noise (Marchenko and Pastur).
             edge = (math.sqrt(shape[1]) + math.sqrt(shape[2])) ** 2
             floor = self.variance * edge * self.transform.multiplicity(ids[0])
