@@ -1,8 +1,8 @@
 """Ordinary trains, one for each slice of a tubal tensor, held in stacks.
 
 ``tt_svd`` is the loop of TT-SVD. It reads its data from ``sources`` and takes its ranks from
-``truncation``. ``trains`` has the arithmetic. ``dense``, ``entries`` and ``interpolation`` read
-trains back.
+``truncation``. ``trains`` has the arithmetic, and ``rounding`` makes a source of a train.
+``dense``, ``entries`` and ``interpolation`` read trains back.
 
 The words of this package and those above it, for a tensor of shape ``(I1, ..., IN, T)``:
 

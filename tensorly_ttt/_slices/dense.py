@@ -51,6 +51,8 @@ def _as_one_product(blocks: Sequence[Block], transform: Transform, cut: int) -> 
 
 def tubes_from(parts: Sequence[tuple[Ids, Tensor]], transform: Transform) -> Tensor:
     """The inverse transform of some slices, the others being zero."""
+    if transform.is_identity:
+        return tl.copy(parts[0][1][0, ..., None])
     if tuple(ids for ids, _ in parts) == transform.groups:
         return transform.inverse([stack for _, stack in parts])
     if sum(len(ids) for ids, _ in parts) <= SHORT_TUBE:

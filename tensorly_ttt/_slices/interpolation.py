@@ -28,17 +28,19 @@ def interpolate(blocks: Sequence[Block], transform: Transform, points: Tensor) -
     shape = (*points.shape[:-1], transform.length)
     if flat.shape[0] == 0:
         return _backend.zeros(shape, like if transform.is_complex else like.real)
-    stencils = [_stencil(flat[:, mode], size) for mode, size in enumerate(sizes)]
+    stencils = _stencils(flat, sizes)
     parts = []
     for ids, cores in blocks:
-        by_index = [_backend.contiguous(_backend.moveaxis(core, 2, 0)) for core in cores]
+        by_index = [tl.transpose(core, (2, 0, 1, 3)) for core in cores]
+        if _NODES * flat.shape[0] > max(sizes):  # each index is read often enough to repay a copy
+            by_index = list(map(_backend.contiguous, by_index))
         per_point = _NODES * max(math.prod(core.shape[1:]) for core in by_index)
         values = [
             _contract(by_index, [(nodes[run], weights[run]) for nodes, weights in stencils])
             for run in spans(flat.shape[0], max(1, _GATHERED_ENTRIES // per_point))
         ]
         parts.append((ids, tl.concatenate(values, axis=1)))
-    return tl.reshape(tubes_from(parts, transform), shape)
+    return tubes_from(parts, transform).reshape(shape)
 
 
 def _checked(points: Tensor, sizes: Sequence[int]) -> Tensor:
@@ -64,7 +66,17 @@ def _checked(points: Tensor, sizes: Sequence[int]) -> Tensor:
     return flat
 
 
-@_backend.compiled("size")
+@_backend.compiled("sizes")
+def _stencils(points: Tensor, sizes: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]:
+    """The `_stencil` of each mode. Those of one size are found together."""
+    found = {}
+    for size in set(sizes):
+        modes = [mode for mode, each in enumerate(sizes) if each == size]
+        nodes, weights = _stencil(points.T[_backend.indices(modes, points)], size)
+        found |= {mode: (nodes[n], weights[n]) for n, mode in enumerate(modes)}
+    return [found[mode] for mode in range(len(sizes))]
+
+
 def _stencil(positions: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The grid points around each position, and their weights in Lagrange's polynomial.
 
@@ -79,7 +91,7 @@ def _stencil(positions: Tensor, size: int) -> tuple[Tensor, Tensor]:
         for n in range(count)
     ]
     nodes = _backend.astype(first, "int32")
-    return tl.stack([nodes + n for n in range(count)], axis=1), tl.stack(weights, axis=1)
+    return tl.stack([nodes + n for n in range(count)], axis=-1), tl.stack(weights, axis=-1)
 
 
 @_backend.compiled()
@@ -87,8 +99,8 @@ def _contract(cores: list[Tensor], stencils: list[tuple[Tensor, Tensor]]) -> Ten
     """The values ``(k, runs)`` of trains whose cores are laid out as ``(I, k, r, r')``."""
     rows = None
     for core, (nodes, weights) in zip(cores, stencils, strict=True):
-        near = tl.reshape(core, (core.shape[0], -1))[nodes]
-        mixed = tl.matmul(_backend.astype(weights, _backend.dtype_name(core))[:, None], near)
-        matrices = tl.reshape(mixed, (-1, *core.shape[1:]))
-        rows = matrices if rows is None else tl.matmul(rows, matrices)
-    return tl.transpose(tl.reshape(rows, (-1, cores[0].shape[1])))
+        near = core[nodes].reshape(*nodes.shape, -1)
+        mixed = _backend.astype(weights, _backend.dtype_name(core))[:, None] @ near
+        matrices = mixed.reshape(-1, *core.shape[1:])
+        rows = matrices if rows is None else rows @ matrices
+    return tl.reshape(rows, (-1, cores[0].shape[1])).T

@@ -6,6 +6,7 @@ columns to the rows, and `cut` replaces the rows by fewer, orthonormal combinati
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
@@ -42,15 +43,11 @@ def single_slices(ids: Sequence[Ids], pieces: Sequence[Pieces]) -> tuple[list[Id
 
 @dataclass(frozen=True)
 class Stacks:
-    """Slices in memory. Pieces that are not yet absorbed must be right-orthonormal.
-
-    With `gauges`, they are so once the matrices of their mode have multiplied their left bond.
-    """
+    """Slices in memory. Pieces that are not yet absorbed must be right-orthonormal."""
 
     stacks: Sequence[Tensor]
     pieces: Sequence[Pieces]
     mode: int = 0
-    gauges: Sequence[dict[int, Tensor]] = ()
 
     @classmethod
     def holding(cls, stacks: Sequence[Tensor]) -> Stacks:
@@ -67,16 +64,14 @@ class Stacks:
         """For each block, a tensor of its dtype."""
         return self.stacks
 
-    @property
+    @functools.cached_property
     def shapes(self) -> list[tuple[int, ...]]:
         return [tuple(stack.shape) for stack in self.stacks]
 
     def unfold(self, size: int) -> Stacks:
         unfolded = []
-        for block, (stack, pieces) in enumerate(zip(self.stacks, self.pieces, strict=True)):
+        for stack, pieces in zip(self.stacks, self.pieces, strict=True):
             count, rows, _ = stack.shape
-            if self.gauges and self.mode:  # on what is left of the data, which is the smaller
-                stack = tl.matmul(stack, self.gauges[block][self.mode])
             if self.mode in pieces:
                 stack = tl.matmul(stack, trains.wide(pieces[self.mode]))
             unfolded.append(tl.reshape(stack, (count, rows * size, -1)))
@@ -84,6 +79,8 @@ class Stacks:
 
     def _each(self, kernel: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
         jobs = list(zip(self.stacks, *arguments, strict=True))
+        if len(jobs) == 1:
+            return [kernel(*jobs[0])]
         entries = sum(map(linalg.size, self.stacks))
         if len(jobs) <= 2 and entries > _LARGE_STACK * _backend.cache_entries(self.stacks[0]):
             entries = 0  # one at a time: each shares the threads among its own slices and columns

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -11,7 +13,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._numerics import linalg, scaling
+from .._numerics import linalg
 from .._transforms import Ids
 
 Cores: TypeAlias = list[Tensor]
@@ -22,6 +24,12 @@ class Block(NamedTuple):
 
     ids: Ids
     cores: Cores
+
+    @staticmethod
+    def joined(blocks: Sequence[Block]) -> Block:
+        """Blocks of one group as one, at the largest of their ranks."""
+        ids = tuple(index for block in blocks for index in block.ids)
+        return Block(ids, stack([block.cores for block in blocks]))
 
     def singles(self) -> list[Block]:
         return [
@@ -43,19 +51,19 @@ def n_entries(mode_sizes: Sequence[int], rank: Sequence[int]) -> int:
     return sum(rank[n] * size * rank[n + 1] for n, size in enumerate(mode_sizes))
 
 
-def as_core(stack: Tensor, size: int) -> Tensor:
+def as_core(matrices: Tensor, size: int) -> Tensor:
     """The inverse of `tall`, for a mode of this size."""
-    return tl.reshape(stack, (stack.shape[0], -1, size, stack.shape[2]))
+    return matrices.reshape(matrices.shape[0], -1, size, matrices.shape[2])
 
 
 def tall(core: Tensor) -> Tensor:
     """As matrices ``(k, r * I, r')``."""
-    return tl.reshape(core, (core.shape[0], -1, core.shape[-1]))
+    return core.reshape(core.shape[0], -1, core.shape[-1])
 
 
 def wide(core: Tensor) -> Tensor:
     """As matrices ``(k, r, I * r')``."""
-    return tl.reshape(core, (*core.shape[:2], -1))
+    return core.reshape(*core.shape[:2], -1)
 
 
 @_backend.compiled()
@@ -95,20 +103,46 @@ def pad(core: Tensor, axis: int, before: int, after: int) -> Tensor:
     return tl.concatenate([ends[0], core, ends[1]], axis=axis)
 
 
-def block_diagonal(cores: Cores) -> Tensor:
-    widths = [core.shape[3] for core in cores]
-    rows = [pad(core, 3, sum(widths[:n]), sum(widths[n + 1 :])) for n, core in enumerate(cores)]
-    return tl.concatenate(rows, axis=1)
-
-
 @_backend.compiled()
-def add(terms: Sequence[Cores]) -> Cores:
-    """The train of the sum. Its ranks are the sums of the terms' ranks."""
+def stack(trains: Sequence[Cores]) -> Cores:
+    """Several stacks of trains as one. Zeros pad each to the largest ranks."""
+    if len(trains) == 1:
+        return trains[0]
+    stacked = []
+    for column in zip(*trains, strict=True):
+        parts, count = [], 0
+        for core in _backend.promote(*column):
+            height, before, _, after = core.shape
+            parts.append((np.s_[count : count + height, :before, :, :after], core))
+            count += height
+        largest = map(max, zip(*(core.shape[1:] for core in column), strict=True))
+        stacked.append(_backend.assembled((count, *largest), parts))
+    return stacked
+
+
+def _block_diagonal(cores: Cores, axis: int) -> Tensor:
+    parts, top, left, leading = [], 0, 0, (slice(None),) * axis
+    for core in cores:
+        bottom, right = top + core.shape[axis], left + core.shape[axis + 2]
+        parts.append(((*leading, slice(top, bottom), slice(None), slice(left, right)), core))
+        top, left = bottom, right
+    shape = list(cores[0].shape)
+    shape[axis], shape[axis + 2] = top, left
+    return _backend.assembled(shape, parts)
+
+
+@_backend.compiled("axis")
+def add(terms: Sequence[Cores], axis: int = 1) -> Cores:
+    """The train of the sum, whose ranks are the sums of the terms'. `axis` is the left bond's."""
     columns = [_backend.promote(*column) for column in zip(*terms, strict=True)]
     if len(columns) == 1:
         return [sum(columns[0][1:], columns[0][0])]
-    middle = [block_diagonal(column) for column in columns[1:-1]]
-    return [tl.concatenate(columns[0], axis=3), *middle, tl.concatenate(columns[-1], axis=1)]
+    first, *middle, last = columns
+    return [
+        tl.concatenate(first, axis=axis + 2),
+        *(_block_diagonal(column, axis) for column in middle),
+        tl.concatenate(last, axis=axis),
+    ]
 
 
 @_backend.compiled()
@@ -116,15 +150,27 @@ def multiply(left: Cores, right: Cores) -> Cores:
     """The train of the entrywise product. Its ranks are the products of the factors' ranks."""
     products = []
     for ours, theirs in zip(left, right, strict=True):
-        pairs = ours[:, :, None, :, :, None] * theirs[:, None, :, :, None, :]
-        count, rank, size, _ = ours.shape
-        products.append(tl.reshape(pairs, (count, rank * theirs.shape[1], size, -1)))
+        # Broadcasting over all four bonds would multiply in runs as short as a rank. With the
+        # pairs of right bonds spelt out first, the runs are long, which is several times quicker.
+        count, _, size, after = ours.shape
+        each_repeated = _backend.repeat(ours, theirs.shape[3], 3)
+        all_repeated = _backend.repeat(theirs[:, :, :, None], after, 3)
+        pairs = each_repeated[:, :, None] * all_repeated.reshape(
+            count, 1, theirs.shape[1], size, -1
+        )
+        products.append(pairs.reshape(count, -1, size, pairs.shape[4]))
     return products
+
+
+def trace(matrices: Sequence[Tensor]) -> Tensor:
+    """Of the product of stacks of matrices."""
+    product = functools.reduce(operator.matmul, matrices)
+    return product[:, 0, 0] if product.shape[1] == 1 else tl.einsum("kii->k", product)
 
 
 def carry_into(carry: Tensor, core: Tensor) -> Tensor:
     """Multiply the left bond of `core` by the matrices `carry`."""
-    return tl.reshape(tl.matmul(carry, wide(core)), (*carry.shape[:2], *core.shape[2:]))
+    return (carry @ wide(core)).reshape(*carry.shape[:2], *core.shape[2:])
 
 
 @_backend.compiled("centre")
@@ -142,69 +188,21 @@ def orthogonalise(cores: Cores, centre: int) -> Cores:
     return mirror(push_right(mirror(push_right(cores, centre)), len(cores) - 1 - centre))
 
 
-def _without_excess_ranks(cores: Cores) -> Cores:
-    """Where a rank exceeds a core's other side, its neighbour absorbs it and leaves an identity."""
-    cores = list(cores)
-    for n in range(len(cores) - 1):
-        count, before, size, after = cores[n].shape
-        if after > before * size:
-            cores[n + 1] = carry_into(tall(cores[n]), cores[n + 1])
-            cores[n] = as_core(linalg.identities(count, before * size, cores[n]), size)
-    for n in range(len(cores) - 1, 0, -1):
-        count, before, size, after = cores[n].shape
-        if before > size * after:
-            absorbed = tl.matmul(tall(cores[n - 1]), wide(cores[n]))
-            cores[n - 1] = as_core(absorbed, cores[n - 1].shape[2])
-            identities = linalg.identities(count, size * after, cores[n])
-            cores[n] = tl.reshape(identities, (count, -1, size, after))
-    return cores
-
-
-def whitening_shift(core: Tensor) -> float:
-    """More than rounding can take from an eigenvalue of this core's scaled Gram matrix."""
-    _, rows, size, columns = core.shape
-    return float(4 * (rows + math.sqrt(size * columns)) * _backend.eps(core))
-
-
-def whiten(cores: Cores) -> tuple[Cores, dict[int, Tensor]] | None:
-    """As ``orthogonalise(cores, 0)``, but by Gram matrices, which are several times quicker.
-
-    Each core but the first is yet to be multiplied by its *gauge*, a matrix on its left bond. The
-    train is then the same to full precision. But directions that a Gram matrix cannot resolve stay
-    shorter than 1, so the first core overstates every norm. None if a square is out of range.
-    """
-    with np.errstate(over="ignore", invalid="ignore"):
-        cores, gauges = _without_excess_ranks(cores), {}
-        for mode in range(len(cores) - 1, 0, -1):
-            before, core = cores[mode - 1 : mode + 1]
-            gram = linalg.gram(wide(core))
-            squares = tl.einsum("kii->ki", gram).real
-            if not scaling.is_safe(float(tl.sum(squares)), core):
-                return None
-            # With rows of length 1, a small term of a sum is resolved as well as a large one.
-            floor = float(_backend.finfo(core).tiny) / _backend.eps(core)
-            lengths = tl.sqrt(squares + floor)[..., None]
-            unit_gram = gram / lengths / linalg.transpose(lengths)
-            values, vectors, _ = linalg.spectrum_of_gram(unit_gram, gram.shape[1])
-            roots = tl.sqrt(values + whitening_shift(core))[:, None]
-            gauges[mode] = linalg.adjoint(vectors / lengths / roots)
-            carried = linalg.product(tall(before), lengths * vectors * roots)
-            cores[mode - 1] = tl.reshape(carried, before.shape)
-        is_safe = scaling.is_safe(_backend.sum_of_squares(cores[0]), cores[0])
-    return (cores, gauges) if is_safe else None
-
-
 @_backend.compiled()
 def condense(cores: Cores) -> Tensor:
     """A small tensor with the norms of the trains, accurate even where large terms cancel.
 
-    The orthonormal bases are constants for autograd. They span the train, so the gradient of the
-    norm is still exact, and it exists at deficient ranks, where that of a QR does not.
+    Each step is a QR, whose Q matters only to autograd, and is a constant for it. The Q span the
+    train, so the gradient of the norm is still exact, and it exists at deficient ranks, where that
+    of a QR does not.
     """
     core = cores[0]
     for following in cores[1:]:
-        basis = tl.qr(_backend.detach(tall(core)))[0]
-        core = carry_into(tl.matmul(linalg.adjoint(basis), tall(core)), following)
+        if _backend.is_recorded(core):
+            carry = linalg.adjoint(tl.qr(_backend.detach(tall(core)))[0]) @ tall(core)
+        else:
+            carry = _backend.triangular_factor(tall(core))
+        core = carry_into(carry, following)
     return core
 
 

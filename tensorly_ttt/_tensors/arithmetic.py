@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,13 +12,13 @@ import tensorly as tl
 from .. import _backend
 from .._backend import Tensor
 from .._common.targets import ErrorTarget
-from .._numerics import scaling
-from .._slices import trains
-from .._slices.sources import Stacks
+from .._numerics import linalg, scaling
+from .._slices import rounding, trains
+from .._slices.rounding import Rooted
 from .._slices.trains import Block, Cores
-from .._slices.truncation import ErrorBudget
+from .._slices.truncation import ErrorBudget, Solver
 from .._slices.tt_svd import tt_svd
-from .._transforms import Fourier, Ids, Transform, Unitary
+from .._transforms import Fourier, Transform, Unitary
 from . import magnitude
 from .sliced import Sliced
 
@@ -26,11 +26,14 @@ from .sliced import Sliced
 # the allowed squared error, so that its ranks are as low as those of the exact way.
 _MOST_EXCESS = 0.01
 _HEADROOM = 10  # it is tried only if terms may cancel to this part of their energy, as many do
+# In eps of the energy for each bond. Below this allowance, only an SVD finds the least ranks.
+_LEAST_MEASURED = 32
 
 
 def aligned(first: Sliced, second: Sliced) -> tuple[Sliced, Sliced]:
     """Both in one dtype, under one transform, and cut into blocks alike."""
-    first, second = first.matching(second.like), second.matching(first.like)
+    if first.like.dtype != second.like.dtype:
+        first, second = first.matching(second.like), second.matching(first.like)
     if len(first.transform.groups[0]) < len(second.transform.groups[0]):
         return aligned(second, first)[::-1]  # the transform with more slices serves both
     joined = first.transform.joined_with(second.transform)
@@ -58,7 +61,7 @@ def add(first: Sliced, second: Sliced) -> Sliced:
 
 def multiply(first: Sliced, second: Sliced) -> Sliced:
     """The entrywise product of each slice of two `aligned` trains."""
-    (first, ours), (second, theirs) = map(magnitude.in_range, (first, second))
+    (first, ours), (second, theirs) = map(magnitude.cores_in_range, (first, second))
     partners = dict(second.blocks)
     blocks = [
         Block(ids, trains.multiply(cores, partners[ids]))
@@ -139,15 +142,21 @@ def orthogonalise(train: Sliced, centre: int) -> Sliced:
 
 
 def round_to(train: Sliced, target: ErrorTarget, max_ranks: Sequence[int]) -> tuple[Sliced, float]:
-    """TT-SVD of the train itself (Oseledets, 2011). Returns it, and the relative error."""
+    """TT-SVD of the train itself. Returns it, and the relative error."""
     share = target.with_margin(train.like).share
-    if (quick := _rounded_by_grams(train, share, max_ranks)) is not None:
+    cores = [core for block in train.blocks for core in block.cores]
+    # Repeated eigenvalues, which a sum of trains often has, leave eigenvectors without a gradient.
+    may_square = not any(map(_backend.is_recorded, cores))
+    if may_square and (quick := _rounded_by_grams(train, share, max_ranks)) is not None:
         return quick
-    train, exponent = magnitude.in_range(train)
-    train = train.holding([trains.orthogonalise(cores, 0) for _, cores in train.blocks])
-    train, budget = _truncated(train, share, max_ranks)
-    spread = [scaling.spread(cores, exponent) for _, cores in train.blocks]
-    return train.holding(spread), scaling.root_ratio(budget.spent, budget.energy)
+    rooted, exponent = _rooted(train, linalg.triangle), 0
+    if not _is_in_range(rooted):
+        train, exponent = magnitude.balanced(train)
+        rooted = _rooted(train, linalg.triangle)
+    may_square &= share > _LEAST_MEASURED * _backend.eps(train.like) * len(max_ranks)
+    solver = rounding.MeasuringSolver() if may_square else Solver()
+    train, budget = _truncated(train, rooted, share, max_ranks, solver)
+    return train.rescaled(exponent), scaling.root_ratio(budget.spent, budget.energy)
 
 
 def _rounded_by_grams(
@@ -155,75 +164,66 @@ def _rounded_by_grams(
 ) -> tuple[Sliced, float] | None:
     """The quick way to round, or None if the result cannot be shown to keep the bound.
 
-    After `trains.whiten`, the first core overstates the energy, by much if large terms cancel.
-    The result is an orthogonal projection of the train, and its last core has its true energy.
-    So the difference between the two is at least the squared error.
+    Roots from Gram matrices overstate the energy, by much if large terms cancel. The result is an
+    orthogonal projection of the train, and its last core has its true energy. So the difference
+    between the two is at least the squared error.
     """
-    every_core = [core for _, cores in train.blocks for core in cores]
-    least_excess = max(sum(map(trains.whitening_shift, cores)) for _, cores in train.blocks)
-    # Repeated eigenvalues, which a sum of trains often has, leave eigenvectors without a gradient.
-    if _HEADROOM * least_excess > _MOST_EXCESS * share or any(
-        map(_backend.is_recorded, every_core)
-    ):
+    least_excess = max(
+        sum(rounding.gram_shift(c.shape[1], c.shape[2] * c.shape[3], c) for c in cores)
+        for _, cores in train.blocks
+    )
+    if _HEADROOM * least_excess > _MOST_EXCESS * share:
         return None
-    whitened, gauges = [], {}
-    for ids, cores in train.blocks:
-        if (found := trains.whiten(cores)) is None:
-            return None
-        whitened.append(found[0])
-        gauges[ids] = found[1]
-    train, budget = _truncated(train.holding(whitened), share, max_ranks, gauges)
-    lost = budget.energy - float(_slice_energies(train, centre=-1).sum())
-    allowed = share * budget.energy
+    rooted = _rooted(train, rounding.gram_root)
+    if not all(_is_in_range([each]) for each in rooted):
+        return None
+    train, budget = _truncated(train, rooted, share, max_ranks, Solver())
+    kept = _weighted(train, [_backend.sum_of_squares(cores[-1]) for _, cores in train.blocks])
+    lost, allowed = budget.energy - float(kept.sum()), share * budget.energy
     keeps_bound = lost <= allowed or budget.overspent  # only `max_ranks` can make it overspend
     if keeps_bound and abs(lost - budget.spent) <= _MOST_EXCESS * allowed:
         return train, scaling.root_ratio(budget.spent, budget.energy)
     return None
 
 
+def _rooted(train: Sliced, root_of: Callable[[Tensor], Tensor]) -> list[Rooted]:
+    return [Rooted.of(cores, root_of) for _, cores in train.blocks]
+
+
+def _is_in_range(rooted: Sequence[Rooted]) -> bool:
+    totals = list(map(sum, zip(*(each.energies for each in rooted), strict=True)))
+    return scaling.are_safe(totals, rooted[0].cores[0])
+
+
+def _weighted(train: Sliced, squares: Sequence[float]) -> np.ndarray:
+    """The energy of each block, from its sum of squares."""
+    return np.multiply([train.transform.energy_weight(ids[0]) for ids, _ in train.blocks], squares)
+
+
 def _truncated(
-    train: Sliced,
-    share: float,
-    max_ranks: Sequence[int],
-    gauges: dict[Ids, dict[int, Tensor]] | None = None,
+    train: Sliced, rooted: list[Rooted], share: float, max_ranks: Sequence[int], solver: Solver
 ) -> tuple[Sliced, ErrorBudget]:
-    """TT-SVD of a train whose first core holds all its energy, and the account of what it lost."""
+    """TT-SVD of a train with these roots, and the account of what it lost."""
     modes = trains.modes(train.blocks[0].cores)
-    energy, spent = float(_slice_energies(train).sum()), 0.0
-    if not train.common_rank:
-        train, spent = _without_weak_slices(train, share * energy / len(modes))
+    energies = _weighted(train, [each.energies[0] for each in rooted])
+    energy, spent = float(energies.sum()), 0.0
+    if not train.common_rank:  # the weakest slices may go altogether, but one must stay
+        weakest = np.argsort(energies)[:-1]
+        dropped = weakest[np.cumsum(energies[weakest]) <= share * energy / len(modes)]
+        kept = [n for n in range(len(rooted)) if n not in dropped]
+        train = train._replace(blocks=[train.blocks[n] for n in kept])
+        rooted, spent = [rooted[n] for n in kept], float(energies[dropped].sum())
     budget = ErrorBudget(
         train.transform,
         [block.ids for block in train.blocks],
         max_ranks,
         share,
         common_rank=train.common_rank,
+        solver=solver,
         energy=energy,
         spent=spent,
     )
-    source = Stacks.of([dict(enumerate(cores)) for _, cores in train.blocks])
-    if gauges is not None:
-        source = replace(source, gauges=[gauges[ids] for ids, _ in train.blocks])
-    return train.holding(tt_svd(source, modes, budget)), budget
-
-
-def _slice_energies(train: Sliced, centre: int = 0) -> np.ndarray:
-    """Of each block of a train whose core `centre` holds all its energy."""
-    return np.array(
-        [
-            train.transform.energy_weight(ids[0]) * _backend.sum_of_squares(cores[centre])
-            for ids, cores in train.blocks
-        ]
-    )
-
-
-def _without_weak_slices(train: Sliced, allowance: float) -> tuple[Sliced, float]:
-    """Drop the weakest slices but one, within `allowance`."""
-    energies = _slice_energies(train)
-    weakest = np.argsort(energies)[:-1]
-    dropped = weakest[np.cumsum(energies[weakest]) <= allowance]
-    blocks = [block for n, block in enumerate(train.blocks) if n not in dropped]
-    return train._replace(blocks=blocks), float(energies[dropped].sum())
+    return train.holding(tt_svd(rounding.Trains.starting(rooted), modes, budget)), budget
 
 
 def to_tt_cores(train: Sliced) -> Cores:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._backend import Tensor
 from .._common.checks import check_axis, check_tensor, dense_for_numpy
 from .._common.types import FixedTransform
 from .._slices import trains
+from .._slices.dense import tubes_from
 from .._slices.entries import Indexer
 from .._slices.trains import Block
 from .._transforms import Ids, Transform, resolve_transform
@@ -35,6 +36,12 @@ class Stored(NamedTuple):
     @property
     def first_core(self) -> Tensor:
         return self.cores[0] if self.ids is None else self.cores[0][0]
+
+    def sliced(self) -> Sliced:
+        if self.ids is None:
+            return Sliced.of(_backend.as_tensors(self.cores), self.transform)
+        blocks = list(map(Block, self.ids, map(_backend.as_tensors, self.cores)))
+        return Sliced(blocks, self.transform, common_rank=False)
 
 
 class TubalCores(ABC):
@@ -85,19 +92,12 @@ class TubalCores(ABC):
         return tuple(getattr(stored.first_core, "shape", ())[:-4])
 
     def _as_train(self) -> Sliced:
-        """The slices as trains that start and end with rank 1."""
+        """The slices as trains that start and end with rank 1, in the form quickest to read."""
         return self._sliced()
 
     def _sliced(self) -> Sliced:
         """Not cached, since optimisers update the cores in place."""
-        transform, cores, ids = self._stored()
-        if ids is not None:
-            blocks = [
-                Block(one, list(map(_backend.as_tensor, train)))
-                for one, train in zip(ids, cores, strict=True)
-            ]
-            return Sliced(blocks, transform, common_rank=False)
-        return Sliced.of(cores, transform)
+        return self._stored().sliced()
 
     def _kept_ranks(self) -> dict[int, tuple[int, ...]]:
         transform, cores, ids = self._stored()
@@ -144,7 +144,7 @@ class TubalCores(ABC):
         """The shape of the dense tensor, with the tube last."""
         _, cores, ids = self._stored()
         modes = [core.shape[1] for core in cores] if ids is None else trains.modes(cores[0])
-        return (*modes, self.tube_length)
+        return (*modes, self._transform.length)
 
     @property
     def ndim(self) -> int:
@@ -202,11 +202,27 @@ class TubalCores(ABC):
     @property
     def at(self) -> Indexer:
         """Entries by NumPy's indexing rules, without building the whole: ``t.at[3, :, 0]``."""
-        return Indexer(self.shape, self._entries)
+        return Indexer(self.shape, self._entries, self._tube)
 
     @_backend.lending
     def _entries(self, positions: list[np.ndarray]) -> Tensor:
         return self._as_train().entries(positions)
+
+    @_backend.lending
+    def _tube(self, index: Sequence[int]) -> Tensor:
+        """The definition: the trace of the t-product of one lateral slice of each core."""
+        transform, cores, ids = self._stored()
+        if ids is None:  # these slices are all that needs to be transformed
+            cores = _backend.as_tensors(cores)
+            blocks = Sliced.of(
+                [c[:, n] for c, n in zip(cores, index, strict=True)], transform
+            ).blocks
+        else:
+            blocks = [
+                Block(ids, [core[:, :, n] for core, n in zip(cores, index, strict=True)])
+                for ids, cores in self._as_train().blocks
+            ]
+        return tubes_from([(ids, trains.trace(each)) for ids, each in blocks], transform)
 
     @_backend.guarded
     def norm(self) -> Tensor:

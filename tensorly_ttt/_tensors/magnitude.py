@@ -22,13 +22,24 @@ def norm(train: Sliced) -> Tensor:
     plain = _unscaled_norm(train)
     if _is_trustworthy(plain):
         return plain
-    train, exponent = _balanced(train)
+    train, exponent = balanced(train)
     return restored(_unscaled_norm(train), exponent, "The norm")
 
 
 def in_range(train: Sliced) -> tuple[Sliced, int]:
     """Return ``train / 2**e``, on which products and squares are safe, and `e`."""
-    return (train, 0) if _is_trustworthy(_unscaled_norm(train)) else _balanced(train)
+    return (train, 0) if _is_trustworthy(_unscaled_norm(train)) else balanced(train)
+
+
+def cores_in_range(train: Sliced) -> tuple[Sliced, int]:
+    """As `in_range`, but only for products of single cores, which is far quicker to tell."""
+    return (train, 0) if has_safe_cores(train) else balanced(train)
+
+
+def has_safe_cores(train: Sliced) -> bool:
+    """Whether the squares of each core are far from overflow and underflow, if that is known."""
+    energies = _backend.rough_energies([core for block in train.blocks for core in block.cores])
+    return scaling.are_safe(energies, train.blocks[0].cores[0])
 
 
 def restored(tensor: Tensor, exponent: int, what: str) -> Tensor:
@@ -51,6 +62,8 @@ def restored(tensor: Tensor, exponent: int, what: str) -> Tensor:
 
 def restored_train(train: Sliced, exponent: int, what: str) -> Sliced:
     """As `restored`, with an equal share of the power for each core."""
+    if exponent == 0:
+        return train
     what = f"{what} needs a core that"
     return train.holding(
         [
@@ -78,7 +91,7 @@ def _unscaled_norm(train: Sliced) -> Tensor:
         return scaling.norm(tl.concatenate(parts))
 
 
-def _balanced(train: Sliced) -> tuple[Sliced, int]:
+def balanced(train: Sliced) -> tuple[Sliced, int]:
     """``train / 2**e`` and `e`, where the largest block is of size 1 all along its cores."""
     scaled = [_balanced_block(cores) for _, cores in train.blocks]
     top = max((exponent for _, exponent in scaled if exponent is not None), default=0)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 
+import numpy as np
 import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
 from .._numerics import linalg
 from .._slices import trains
-from .._slices.dense import to_dense, tubes_from
-from .._slices.trains import Cores
+from .._slices.dense import tubes_from
+from .._slices.trains import Block, Cores
 from .._transforms import Cosine, Fourier
 from . import arithmetic, magnitude
 from .sliced import Sliced
@@ -20,34 +21,54 @@ from .sliced import Sliced
 
 def total(train: Sliced, axes: Collection[int], *, average: bool) -> Sliced | Tensor:
     """The sum or mean over `axes`. It is a train if two axes are left, and otherwise dense."""
-    reduce, what = (tl.mean, "The mean") if average else (tl.sum, "The sum")
-    tube = len(train.blocks[0].cores)
+    what, tube = "The mean" if average else "The sum", len(train.blocks[0].cores)
+    weight = 1 / train.transform.length if average else 1.0
     kept = [mode for mode in range(tube) if mode not in axes]
-    train = train.holding(
-        [
-            [reduce(c, axis=2)[:, :, None] if n in axes else tl.copy(c) for n, c in enumerate(each)]
-            for _, each in train.blocks
-        ]
-    )
-    train, exponent = magnitude.in_range(train)
-    train = train.holding([_merged_into(cores, kept or [0]) for _, cores in train.blocks])
+
+    train = train.holding([_summed(cores, axes, average=average) for _, cores in train.blocks])
+    train, exponent = _merged(train, kept or [tube - 1])
     if len(kept) + (tube not in axes) < 2:
-        dense = to_dense(train.blocks, train.transform)
-        dense = dense if kept else dense[0]
-        return magnitude.restored(reduce(dense, axis=-1) if tube in axes else dense, exponent, what)
+        tubes = tubes_from(
+            [(ids, core[:, 0, :, 0]) for ids, (core,) in train.blocks], train.transform
+        )
+        dense = tubes if kept else tubes[0]
+        return magnitude.restored(dense.sum(-1) * weight if tube in axes else dense, exponent, what)
     if tube in axes:
-        train = _without_tube(train, 1 / train.transform.length if average else 1.0)
+        train = _without_tube(train, weight)
     return magnitude.restored_train(train, exponent, what)
+
+
+def _summed(cores: Cores, axes: Collection[int], *, average: bool) -> Cores:
+    """New cores, with the modes among `axes` at size 1."""
+    return [
+        (core.mean(2) if average else tl.einsum("kaib->kab", core))[:, :, None]
+        if n in axes
+        else tl.copy(core)
+        for n, core in enumerate(cores)
+    ]
+
+
+def _merged(train: Sliced, kept: list[int]) -> tuple[Sliced, int]:
+    """``train / 2**e`` with only the modes `kept`, the others having size 1, and `e`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        merged = train.holding([_merged_into(cores, kept) for _, cores in train.blocks])
+    if magnitude.has_safe_cores(merged):
+        return merged, 0
+    train, exponent = magnitude.in_range(train)
+    return train.holding([_merged_into(cores, kept) for _, cores in train.blocks]), exponent
 
 
 def _merged_into(cores: Cores, kept: list[int]) -> Cores:
     """Multiply the other cores, whose modes have size 1, into their neighbours among `kept`."""
-    merged = cores[:1]
-    for n, core in enumerate(cores[1:], 1):
-        if n in kept[1:]:
-            merged.append(core)
+    merged, carry = [], None
+    for n, core in enumerate(cores):
+        if n in kept:
+            merged.append(core if carry is None else trains.carry_into(carry, core))
+            carry = None
         else:
-            merged[-1] = trains.merge([merged[-1], core])
+            carry = core[:, :, 0] if carry is None else carry @ core[:, :, 0]
+    if carry is not None:
+        merged[-1] = trains.as_core(trains.tall(merged[-1]) @ carry, merged[-1].shape[2])
     return merged
 
 
@@ -77,7 +98,7 @@ def variance(train: Sliced) -> Tensor:
     train = train.holding([trains.orthogonalise(cores, 0) for _, cores in train.blocks])
     has_pairs = isinstance(train.transform, Fourier)
     whole = train.matching(_backend.as_complex(train.like)) if has_pairs else train
-    ids, cores = whole.stacked()
+    ids, cores = Block.joined(whole.blocks)
     deviations = _deviations(cores)
     result = 0
     for one, train_of_one in train.per_slice().blocks:

@@ -17,6 +17,11 @@ from .._slices.entries import read_entries
 from .._slices.trains import Block, Cores
 from .._transforms import Learned, Transform
 
+# In entries of a core. Up to the first size, a call on it costs more than its arithmetic, so it is
+# worth a copy into a stack. Arithmetic on the second number of zeros costs less than a call.
+_SMALL_CORE = 2**12
+_FREE_PADDING = 2**8
+
 
 class Sliced(NamedTuple):
     """A tubal train as the trains of its slices. Slices in no block are zero."""
@@ -28,7 +33,11 @@ class Sliced(NamedTuple):
     @staticmethod
     def of(cores: Sequence[Tensor], transform: Transform) -> Sliced:
         """The slices of tubal cores ``(R, I, R', T)``."""
-        stacks = [transform.forward(_backend.as_tensor(core)) for core in cores]
+        if transform.is_identity:
+            cores = list(map(transform.typed, cores)) if transform.is_complex else cores
+            block = Block((0,), [core[None, ..., 0] for core in cores])
+            return Sliced([block], transform, common_rank=True)
+        stacks = [transform.forward(core) for core in cores]
         blocks = [
             Block(group, [groups[n] for groups in stacks])
             for n, group in enumerate(transform.groups)
@@ -38,7 +47,7 @@ class Sliced(NamedTuple):
     def holding(self, cores: Sequence[Cores]) -> Sliced:
         """The same blocks of slices, with other cores for each."""
         blocks = [Block(old.ids, new) for old, new in zip(self.blocks, cores, strict=True)]
-        return self._replace(blocks=blocks)
+        return Sliced(blocks, self.transform, self.common_rank)
 
     def rescaled(self, exponent: int) -> Sliced:
         """Times ``2**exponent``."""
@@ -81,30 +90,43 @@ class Sliced(NamedTuple):
         """The entries at broadcastable index arrays, one for each axis."""
         return read_entries(self.blocks, self.transform, positions)
 
+    def batched(self) -> Sliced:
+        """With small slices of like ranks padded into one block, for quick reading alone."""
+        batches: list[list[Block]] = []
+        for blocks in self._by_group():
+            batches += _alike(blocks)
+        return self._replace(blocks=list(map(Block.joined, batches)))
+
+    def _by_group(self) -> list[list[Block]]:
+        """The blocks of each group of the transform that has any."""
+        groups = map(set, self.transform.groups)
+        members = [[block for block in self.blocks if block.ids[0] in ids] for ids in groups]
+        return [blocks for blocks in members if blocks]
+
+    def tubal_cores(self, *, copy: bool = True) -> list[Tensor]:
+        """Cores ``(R, I, R', T)``. Slices of lower rank are padded with zeros.
+
+        Without `copy` they may be views, so no one else may hold the slices' cores.
+        """
+        if self.transform.is_identity and not copy:
+            return [core[0, ..., None] for core in self.blocks[0].cores]
+        blocks = self.blocks if self.common_rank else self._padded()
+        return [
+            tubes_from([(ids, cores[n]) for ids, cores in blocks], self.transform)
+            for n in range(len(blocks[0].cores))
+        ]
+
     def _padded(self) -> list[Block]:
-        """The blocks, with zeros added to give all of them the largest ranks."""
-        rank = list(map(max, zip(*(trains.ranks(c) for _, c in self.blocks), strict=True)))
+        """One block for each group, with zeros added to give all of them the largest ranks."""
+        blocks = list(map(Block.joined, self._by_group()))
+        rank = list(map(max, zip(*(trains.ranks(c) for _, c in blocks), strict=True)))
 
         def padded(core: Tensor, n: int) -> Tensor:
             core = trains.pad(core, 1, 0, rank[n] - core.shape[1])
             return trains.pad(core, 3, 0, rank[n + 1] - core.shape[3])
 
         return [
-            Block(ids, [padded(core, n) for n, core in enumerate(cores)])
-            for ids, cores in self.blocks
-        ]
-
-    def stacked(self) -> Block:
-        """All slices in one padded block. The transform must have a single group."""
-        ids, cores = zip(*self._padded(), strict=True)
-        return Block(sum(ids, ()), list(map(tl.concatenate, zip(*cores, strict=True))))
-
-    def tubal_cores(self) -> list[Tensor]:
-        """Cores ``(R, I, R', T)``. Slices of lower rank are padded with zeros."""
-        blocks = self._padded()
-        return [
-            tubes_from([(ids, cores[n]) for ids, cores in blocks], self.transform)
-            for n in range(len(blocks[0].cores))
+            Block(ids, [padded(core, n) for n, core in enumerate(cores)]) for ids, cores in blocks
         ]
 
     def renumbered(self, transform: Transform, numbers: Sequence[int] | dict[int, int]) -> Sliced:
@@ -119,3 +141,27 @@ class Sliced(NamedTuple):
             return self
         numbers = {index: n for n, index in enumerate(used)}
         return self.renumbered(self.transform.restricted_to(used), numbers)
+
+
+def _alike(blocks: Sequence[Block]) -> list[list[Block]]:
+    """Sort single slices into batches, each of which can share its ranks with little padding."""
+    modes = trains.modes(blocks[0].cores)
+    sizes = {ids: trains.n_entries(modes, trains.ranks(cores)) for ids, cores in blocks}
+    batches: list[list[Block]] = []
+    shared: Sequence[int] = ()  # the ranks of the last batch
+    for block in sorted(blocks, key=lambda block: sizes[block.ids]):
+        rank = trains.ranks(block.cores)
+        shared = list(map(max, shared, rank))
+        if batches and _can_share(
+            trains.n_entries(modes, shared), sizes[batches[-1][0].ids], modes
+        ):
+            batches[-1].append(block)
+        else:
+            batches.append([block])
+            shared = rank
+    return batches
+
+
+def _can_share(padded: int, least: int, modes: Sequence[int]) -> bool:
+    """Whether slices of `least` entries or more gain by being stacked at `padded` entries each."""
+    return padded <= _SMALL_CORE * len(modes) and padded - least <= _FREE_PADDING * len(modes)

@@ -17,11 +17,12 @@ from .._common import checks
 from .._common.targets import ErrorTarget
 from .._common.types import Axes, FixedTransform, IntRank
 from .._numerics import chunked
+from .._slices import trains
 from .._slices.dense import to_dense
 from .._slices.interpolation import interpolate
 from .._transforms import resolve_transform
 from . import arithmetic, moments
-from .base import Stored, TubalCores, chain_of, sliced_of
+from .base import Stored, TubalCores, chain_of, sliced_of, stored_of
 from .factors import OWN_OR_FFT, Factors, WatchedFactors, as_factors
 from .ranks import validate_max_rank
 from .sliced import Sliced
@@ -127,7 +128,7 @@ class TTTensor(TubalCores):
         rounded, error = arithmetic.round_to(sliced, ErrorTarget(bound or 0.0), caps)
         if bound is not None:
             checks.warn_if_missed(max(error, _backend.eps(sliced.like)), bound, max_rank)
-        return train_of(rounded)
+        return train_of(rounded, copy=False)
 
     @_backend.guarded
     def mode_dot(self, matrix: Tensor, mode: int) -> TTTensor:
@@ -171,7 +172,10 @@ class TTTensor(TubalCores):
 
     @_backend.lending
     def _total(self, axes: set[int], *, average: bool) -> TTTensor | Tensor:
-        result = moments.total(self._sliced(), axes, average=average)
+        is_dense = self.ndim - len(axes) < 2
+        result = moments.total(
+            self._as_train() if is_dense else self._sliced(), axes, average=average
+        )
         return train_of(result) if isinstance(result, Sliced) else result
 
     def var(self, axis: Axes, **from_numpy: Any) -> Tensor:
@@ -212,7 +216,7 @@ class TTTensor(TubalCores):
         An index that is NaN or outside ``0 .. I_n - 1`` is an error. Under ``jax.jit`` and
         ``jax.vmap``, where values cannot be checked, its tube is NaN.
         """
-        blocks, transform, _ = self._sliced()
+        blocks, transform, _ = self._as_train()
         return interpolate(blocks, transform, _backend.as_tensor(points))
 
     @_backend.guarded
@@ -258,7 +262,13 @@ class TTTensor(TubalCores):
     def __add__(self, other: TTTensor) -> TTTensor:
         if not isinstance(other, TTTensor):
             return NotImplemented
-        return train_of(arithmetic.add(*_operands(self, other)))
+        _check_shapes(self, other)
+        ours, theirs = self._stored(), stored_of(other)
+        if ours.ids is None and theirs.ids is None and ours.transform == theirs.transform:
+            # A sum only places the cores side by side, which needs no transform.
+            terms = [_backend.as_tensors(each.cores) for each in (ours, theirs)]
+            return chain_of(TTTensor, Stored(ours.transform, trains.add(terms, axis=0)))
+        return train_of(arithmetic.add(*arithmetic.aligned(ours.sliced(), theirs.sliced())))
 
     def __radd__(self, start: int) -> TTTensor:
         """``sum([t, u])`` starts from 0."""
@@ -274,12 +284,16 @@ class TTTensor(TubalCores):
     def __mul__(self, scalar: Any) -> TTTensor:
         if not _is_scalar(scalar):
             return NotImplemented
-        sliced = self._sliced()
+        transform, cores, ids = stored = self._stored()
+        like = _backend.as_tensor(stored.first_core)
         if isinstance(scalar, np.ndarray) or not tl.is_tensor(scalar):
-            scalar = _backend.constant(scalar, sliced.like)
+            scalar = _backend.constant(scalar, like)
         else:  # a scalar never widens the precision
-            scalar = _backend.in_precision_of(_backend.as_tensor(scalar), sliced.like)
-        sliced = sliced.matching(scalar)
+            scalar = _backend.in_precision_of(_backend.as_tensor(scalar), like)
+        if ids is None and (transform.is_complex or not _backend.is_complex(scalar)):
+            first, *others = _backend.as_tensors(cores)  # scaling needs no transform either
+            return chain_of(TTTensor, Stored(transform, [first * scalar, *map(tl.copy, others)]))
+        sliced = stored.sliced().matching(scalar)
         return train_of(sliced.holding([[c[0] * scalar, *c[1:]] for _, c in sliced.blocks]))
 
     __rmul__ = __mul__
@@ -302,9 +316,10 @@ class SlicewiseTTTensor(TTTensor):
 
     _own_ranks: Stored | None = None
     _padded: WatchedFactors | None = None
+    _batched: Stored | None = None
 
     def _hold(self, stored: Stored) -> None:
-        self._transform, self._padded = stored.transform, None
+        self._transform, self._padded, self._batched = stored.transform, None, None
         self._own_ranks = None if stored.ids is None else stored
         if stored.ids is None:
             super()._hold(stored)
@@ -314,6 +329,18 @@ class SlicewiseTTTensor(TTTensor):
             self._hold(Stored(self._transform.completed(), padded.cores))
             self._keep_list(padded.cores)
         return self._own_ranks or super()._held()
+
+    def _as_train(self) -> Sliced:
+        """The slices' own cores are never handed out, so a copy of them cannot go stale."""
+        stored = self._stored()
+        if stored.ids is None or self._batched is not None:
+            return (self._batched or stored).sliced()
+        batched = stored.sliced().batched()
+        # Other tensors may belong to a trace or a mode of autograd, which ends with this call.
+        if isinstance(batched.like, np.ndarray):
+            ids, cores = zip(*batched.blocks, strict=True)
+            self._batched = Stored(stored.transform, list(cores), ids)
+        return batched
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -335,9 +362,10 @@ class SlicewiseTTTensor(TTTensor):
         return self._padded.cores
 
 
-def train_of(sliced: Sliced) -> TTTensor:
+def train_of(sliced: Sliced, *, copy: bool = True) -> TTTensor:
+    """Without `copy`, the train takes over the cores, which must be new."""
     if sliced.common_rank:
-        return chain_of(TTTensor, Stored(sliced.transform, sliced.tubal_cores()))
+        return chain_of(TTTensor, Stored(sliced.transform, sliced.tubal_cores(copy=copy)))
     blocks, transform, _ = sliced.without_unused_rows()
     ids, cores = zip(*sorted(blocks, key=lambda block: block.ids), strict=True)
     return chain_of(SlicewiseTTTensor, Stored(transform, list(cores), ids))
@@ -359,9 +387,13 @@ def _for_numpy(train: TTTensor, name: str, axis: Axes, options: dict[str, Any]) 
     return getattr(np.asarray(train), name)(axis, **options)
 
 
-def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:
+def _check_shapes(first: TTTensor, second: TTTensor) -> None:
     if first.shape != second.shape:
         raise ValueError(f"The trains must have one shape; got {first.shape} and {second.shape}.")
+
+
+def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:
+    _check_shapes(first, second)
     return arithmetic.aligned(sliced_of(first), sliced_of(second))
 
 
@@ -397,7 +429,7 @@ def convolve(first: TTTensor, second: TTTensor) -> TTTensor:
     if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
         checks.check_not_tensorly(first, second)
         raise TypeError("convolve takes two TTTensor objects. For dense tensors, use t_product.")
-    return train_of(arithmetic.multiply(*_operands(first, second)))
+    return train_of(arithmetic.multiply(*_operands(first, second)), copy=False)
 
 
 def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = OWN_OR_FFT) -> Tensor:

@@ -27,6 +27,11 @@ class Transform(ABC):
     name = "matrix"
 
     @property
+    def is_identity(self) -> bool:
+        """Whether the only slice is the tensor itself, as for a plain train."""
+        return self.length == 1 and self.name in ("fft", "dct")
+
+    @property
     def n_slices(self) -> int:
         return self.length
 

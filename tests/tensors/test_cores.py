@@ -82,6 +82,33 @@ def test_a_late_edit_through_any_view_applies(backend, hold):
     assert_close(train, 2 * before)
 
 
+@pytest.mark.backends("numpy", "pytorch")
+def test_an_edit_applies_after_the_slices_were_stacked_for_reading(backend):
+    train = made("own ranks")
+    dense = host(train.to_tensor())
+    for factor in (1, 2, 4):
+        assert_close(train.at[1, 2, 3], factor * dense[1, 2, 3])
+        assert_close(train.interpolate([1, 2, 3]), factor * dense[1, 2, 3])
+        assert_close(train.norm(), factor * np.linalg.norm(dense))
+        assert_close(train.sum(), factor * dense.sum())
+        train.factors[1][...] *= 2
+
+
+@pytest.mark.backends("numpy", "pytorch")
+@pytest.mark.parametrize("shape", [(4, 1), (4, 3, 2, 1), (4, 3, 2)], ids=str)
+def test_a_result_shares_no_memory_with_its_operand(backend, shape):
+    train = ttt.random_ttt(shape, 2, random_state=0)
+    dense = host(train.to_tensor()).copy()
+    for result in (
+        *(1 * train, train + train, train.round(1e-6), train.round(1e-2), train.sum(())),
+        *(train.orthogonalize(), train.mode_dot(np.eye(4), 0), ttt.convolve(train, train)),
+        [train.to_tensor(), train.at[(0,) * len(train)], train.at[...]],
+    ):
+        for tensor in result:
+            tensor *= 0
+        assert_close(train, dense)
+
+
 def test_a_named_transform_is_never_overridden():
     train = made("train")
     as_fft = contract(train.factors)

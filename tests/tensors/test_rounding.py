@@ -46,6 +46,32 @@ def test_rounding_finds_the_ranks_that_the_dense_tensor_has(seed):
     assert rounded.rank == ttt.tubal_tensor_train(dense, rel_error=bound, svd="truncated_svd").rank
 
 
+@pytest.mark.parametrize(
+    ("dtype", "bound"), [("f8", 1e-6), ("c16", 3e-7), ("f8", 1e-10), ("f4", 1e-2)]
+)
+@pytest.mark.parametrize("tube", [1, 4])
+def test_a_tight_bound_gets_the_ranks_of_an_svd(tube, dtype, bound):
+    """Terms of all sizes put singular values on both sides of the bound."""
+    terms = [ttt.random_ttt((9, 8, 8, 9, tube), 1, random_state=n, dtype=dtype) for n in range(30)]
+    train = sum(0.4**n * each for n, each in enumerate(terms))
+    dense, rounded = train.to_tensor(), train.round(bound)
+    assert error(dense, rounded) <= bound
+    assert rounded.rank == ttt.tubal_tensor_train(dense, rel_error=bound, svd="truncated_svd").rank
+
+
+@pytest.mark.parametrize("bound", [1e-2, 1e-6])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_cores_of_extreme_sizes_that_make_up_for_each_other(sign, bound):
+    train = term(0)
+    uneven = ttt.TTTensor(
+        [c * 10.0 ** (sign * e) for c, e in zip(train, [170, 170, -170, -170], strict=True)]
+    )
+    assert error(2 * train.to_tensor(), (uneven + uneven).round(bound)) <= bound
+    assert uneven.sum() == pytest.approx(train.to_tensor().sum())
+    squared = ttt.convolve(train, train).to_tensor()
+    assert error(squared, ttt.convolve(uneven, uneven)) <= 1e-12
+
+
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1e200])
 def test_squares_out_of_range_are_left_to_qr(scale):
     train = term(0)

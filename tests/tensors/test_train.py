@@ -97,6 +97,29 @@ def test_at_follows_numpys_indexing_rules():
         np.testing.assert_allclose(train.at[key], x[key], atol=1e-12)
 
 
+@pytest.mark.parametrize("tube", [1, 4])
+@pytest.mark.parametrize("count", [1, 50, 3000])
+def test_few_and_many_scattered_entries(count, tube):
+    train = ttt.random_ttt((9, 8, 30, 8, 9, tube), 7, random_state=0)
+    index = np.random.default_rng(0).integers(-8, 8, (5, count))
+    dense = train.to_tensor()
+    for key in [tuple(index), (*index, -1), tuple(index[:, 0]), (*index[:, 0], slice(None))]:
+        np.testing.assert_allclose(train.at[key], dense[key], atol=1e-12, strict=True)
+
+
+def test_slices_of_very_different_ranks_are_read_alike():
+    ranks = {0: 2, 1: 1, 2: 20, 3: 2, 4: 8, 6: 1}
+    spectrum = np.zeros((20, 20, 20, 7), complex)
+    for k, rank in ranks.items():
+        spectrum[..., k] = ttt.random_ttt((20, 20, 20, 1), rank, full=True, random_state=k)[..., 0]
+    dense = np.fft.irfft(spectrum)
+    train = ttt.tatcu(dense, rel_error=1e-9, n_iter_max=1)
+    assert_close(train.at[3, 4, 5], dense[3, 4, 5], 1e-8)
+    assert_close(train.at[:, 4], dense[:, 4], 1e-8)
+    assert_close(train.interpolate([3, 4, 5]), dense[3, 4, 5], 1e-8)
+    assert_close(train.norm(), np.linalg.norm(dense), 1e-8)
+
+
 @pytest.mark.parametrize("shape", [(1, 6, 4), (6, 1, 4), (4, 6, 1), (1, 8, 1, 3), (1, 1)], ids=str)
 @pytest.mark.parametrize("kind", ["train", "ring", "numbers", "bytes", "gaps"])
 def test_at_follows_numpy_on_axes_of_length_one(kind, shape):
