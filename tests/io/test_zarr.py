@@ -104,6 +104,16 @@ PIPELINES = {
 }
 
 
+@pytest.fixture(params=["BatchedCodecPipeline", "FusedCodecPipeline"])
+def each_engine(request):
+    if not hasattr(zarr.core.codec_pipeline, request.param):
+        pytest.skip(f"this Zarr has no {request.param}")
+    if request.param == "FusedCodecPipeline" and "shards" in request.node.callspec.params.values():
+        pytest.skip("this pipeline rewrites whole shards, and gets a warning")
+    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{request.param}"}):
+        yield
+
+
 def empty(like, codec, store=None, **options):
     options = {"shape": like.shape, "chunks": like.shape, "dtype": like.dtype} | options
     return zarr.create_array({} if store is None else store, serializer=codec, **options)
@@ -120,7 +130,7 @@ def reached(name, x, y):
 
 
 @pytest.mark.parametrize("pipeline", PIPELINES)
-def test_appends_leave_earlier_entries_as_they_were(pipeline):
+def test_appends_leave_earlier_entries_as_they_were(pipeline, each_engine):
     store, codec = {}, ttt.io.ZarrCodec(max_error=1)
     empty(SMALL, codec, store, shape=(0, 20, 10), **PIPELINES[pipeline])
     for start in range(0, 12, 4):
@@ -133,7 +143,7 @@ def test_appends_leave_earlier_entries_as_they_were(pipeline):
 
 
 @pytest.mark.parametrize("pipeline", ["compressor", "shards"])
-def test_every_kind_of_selection_keeps_the_bound(pipeline):
+def test_every_kind_of_selection_keeps_the_bound(pipeline, each_engine):
     rng, x = np.random.default_rng(0), SMALL.copy()
     z = empty(x, ttt.io.ZarrCodec(max_error=1), **PIPELINES[pipeline])
     z[:] = x
@@ -166,7 +176,7 @@ def test_bounds_on_a_sum_hold_for_small_dask_chunks_and_overwrites(name, bound):
     assert reached(name, x, z[:]) <= bound
 
 
-def test_overwrites_do_not_pile_up():
+def test_overwrites_do_not_pile_up(each_engine):
     rng, store, x = np.random.default_rng(0), {}, SMALL[:, :, 0].repeat(4, 1).astype("i2")
     z, sizes = empty(x, ttt.io.ZarrCodec(max_error=1), store, compressors=None), []
     z[:] = x
@@ -209,6 +219,41 @@ def test_integers_beyond_a_float_are_kept_exactly(name, bound):
     assert np.array_equal(z[:], x)
 
 
+@pytest.mark.parametrize("pipeline", ["compressor", "filter"])
+def test_one_write_over_old_whole_and_new_chunks(pipeline, each_engine):
+    z = empty(SMALL, ttt.io.ZarrCodec(max_error=1), chunks=(4, 10, 10), **PIPELINES[pipeline])
+    z[:7, :, :] = SMALL[:7]
+    before = z[:2]
+    z[2:11] = SMALL[2:11] + 5
+    assert np.array_equal(z[:2], before)
+    assert reached("max_error", SMALL[2:11] + 5, z[2:11]) <= 1
+
+
+@pytest.mark.filterwarnings("ignore:Numcodecs codecs are not")
+@pytest.mark.parametrize("pipeline", ["compressor", "shards"])
+@pytest.mark.parametrize("name", ["Delta", "FixedScaleOffset", "ScaleOffset"])
+def test_a_filter_that_changes_values_gets_a_warning_at_once(name, pipeline):
+    kind = getattr(zarr.codecs, name, None) or pytest.skip(f"this Zarr has no {name}")
+    scaling = {} if name == "Delta" else {"offset": 0, "scale": 0.1}
+    made = kind(**scaling) if name == "ScaleOffset" else kind(dtype="f4", **scaling)
+    store, options = {}, {"filters": [made], **PIPELINES[pipeline]}
+    with pytest.warns(ttt.AccuracyWarning, match=f"filter {name}, .*filters=None"):
+        empty(SMALL, ttt.io.ZarrCodec(max_error=1), store, **options)
+    opened = zarr.open_array(store)  # A reader is not warned.
+    with pytest.warns(ttt.AccuracyWarning, match=name):
+        opened[:] = SMALL
+    assert reached("max_error", SMALL, opened[:]) > 1
+    empty(SMALL, ttt.io.ZarrCodec(max_error=0), **options)
+
+
+@pytest.mark.parametrize("each_engine", ["FusedCodecPipeline"], indirect=True)
+def test_a_pipeline_that_rewrites_whole_shards_gets_a_warning(each_engine):
+    z = empty(SMALL, ttt.io.ZarrCodec(max_error=1), **PIPELINES["shards"])
+    with pytest.warns(ttt.AccuracyWarning, match="whole shard again"):
+        z[:] = SMALL
+    assert reached("max_error", SMALL, z[:]) <= 1
+
+
 def test_scalars_and_booleans():
     z = empty(np.float32(0), ttt.io.ZarrCodec(max_error=1))
     z[()] = 2.5
@@ -231,9 +276,8 @@ def test_a_damaged_chunk_is_refused():
 def test_a_pipeline_that_hides_the_old_chunk_gets_a_warning():
     z = empty(SMALL, codec := ttt.io.ZarrCodec(max_error=1))
     prototype = zarr.core.buffer.default_buffer_prototype()
-    spec = z.metadata.get_chunk_spec(
-        (0, 0, 0), zarr.core.array_spec.ArrayConfig.from_dict({}), prototype
-    )
+    config = zarr.core.array_spec.ArrayConfig.from_dict({})
+    spec = zarr.core.array_spec.ArraySpec(z.shape, z.metadata.data_type, 0, config, prototype)
     with pytest.warns(UserWarning, match="Write whole chunks"):
         asyncio.run(codec.encode([(prototype.nd_buffer.from_numpy_array(SMALL), spec)]))
 
@@ -302,11 +346,26 @@ def test_xarray_is_warned_of_a_carried_codec_and_of_packing(pipeline):
 
 
 @pytest.mark.parametrize(("dtype", "gap"), [("f4", -9999.9), ("i8", -9223372036854775806)])
-def test_xarray_is_warned_of_a_fill_value_that_is_not_named(dtype, gap):
+@pytest.mark.parametrize("name", ["_FillValue", "missing_value"])
+def test_xarray_is_warned_of_a_fill_value_that_is_not_named(name, dtype, gap):
     x = SMALL[:2].astype(dtype)
     x[0, :3] = gap
-    encoding = {"_FillValue": gap, "serializer": ttt.io.ZarrCodec(max_error=5000)}
+    encoding = {name: gap, "serializer": ttt.io.ZarrCodec(max_error=5000)}
     with pytest.warns(UserWarning, match="Give it nodata=-9"):
         to_zarr(x, "a.zarr", encoding)
     to_zarr(x, "b.zarr", encoding | {"serializer": ttt.io.ZarrCodec(max_error=1, nodata=gap)})
     assert np.array_equal(open_zarr("b.zarr").t.isnull(), x == gap)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "message"),
+    [
+        ({"_FillValue": 0}, "come back as gaps"),
+        ({"_Unsigned": "true", "_FillValue": 127, "dtype": "i1"}, "wraps them around"),
+    ],
+)
+def test_xarray_is_warned_of_integers_whose_neighbours_mean_something_else(encoding, message):
+    x = np.where(gaussian((2, 9, 9)) > 0, 2, -2).astype("i1")
+    x = x.view("u1") if "_Unsigned" in encoding else x
+    with pytest.warns(ttt.AccuracyWarning, match=message):
+        to_zarr(x, "a.zarr", encoding | {"serializer": ttt.io.ZarrCodec(max_error=2)})

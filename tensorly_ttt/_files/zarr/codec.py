@@ -4,6 +4,10 @@ To write a part of a chunk, Zarr decodes the chunk, assigns to a copy, and encod
 asyncio task. So `decode` leaves what it read in the task's context, and `encode` codes only the new
 entries beside it. Unlike Zarr's interface for partial writes, which serves a lone codec only, this
 also works behind filters and compressors.
+
+Zarr's `FusedCodecPipeline` passes chunks one by one instead, and does not say which of them it has
+decoded before. There the decoded buffer itself carries what was read, which only a filter that
+changes values would lose.
 """
 
 from __future__ import annotations
@@ -36,13 +40,26 @@ _JUST_READ: ContextVar[list[Chunk | None] | None] = ContextVar("just_read", defa
 
 
 class _Watched(cpu.NDBuffer):
-    """A decoded chunk that notes where Zarr assigns to it.
+    """A decoded chunk that knows what was read, and notes where Zarr assigns to it.
 
     Comparing with the old values would miss the entries that happen to equal them. Among integers
     those are many, and would keep outdated pieces alive.
     """
 
+    old: Chunk | None = None
     assigned: np.ndarray | None = None
+
+    def copy(self) -> Self:
+        return self._handing_on(super().copy(), self.assigned)
+
+    def transpose(self, axes: Any) -> Self:
+        assigned = None if self.assigned is None else self.assigned.transpose(axes)
+        return self._handing_on(super().transpose(axes), assigned)
+
+    def _handing_on(self, successor: Self, assigned: np.ndarray | None) -> Self:
+        successor.old = self.old
+        successor.assigned = None if assigned is None else assigned.copy()
+        return successor
 
     def __setitem__(self, key: Any, value: Any) -> None:
         super().__setitem__(key, value)
@@ -57,16 +74,9 @@ class ZarrCodec(ArrayBytesCodec):
 
     .. warning::
 
-       The bound is against the numbers that Zarr hands over, and xarray can change those.
-
-       - ``open_zarr(a).to_zarr(b)`` carries the codec along and compresses the decoded values
-         again, which doubles the error. Copy the store's files, or call ``drop_encoding()`` first.
-         A codec taken from an opened store warns of this; a new one cannot know.
-       - With ``scale_factor=10`` in the encoding, a bound of 20 is one of 200. Remove
-         ``scale_factor``, ``add_offset`` and ``dtype`` from the encoding, or divide the bound.
-       - A ``_FillValue`` other than NaN is data to the codec, unless you name it as `nodata`.
-
-       The codec warns of the last two as well, but not on a worker in another process.
+       The bound is against the numbers that Zarr hands over. Filters and xarray's packing change
+       those, and values that were read and are written again, as by ``z[...] = z[...]``, gain a
+       second error. See :ref:`zarr-limits`.
 
     Give exactly one bound. Each chunk meets it in the array's dtype, and so the whole array does.
     Appends and other writes to a part of a chunk leave its other entries exactly as they were; see
@@ -82,7 +92,7 @@ class ZarrCodec(ArrayBytesCodec):
     max_error : float, optional
         For each entry.
     nodata : int or float, optional
-        One more value to keep exactly, such as the ``_FillValue`` that xarray writes.
+        One more value to keep exactly, such as xarray's ``_FillValue`` or ``missing_value``.
 
     Examples
     --------
@@ -162,7 +172,8 @@ class ZarrCodec(ArrayBytesCodec):
         batch = list(chunks_and_specs)
         chunks = await asyncio.gather(*(asyncio.to_thread(self._read, *each) for each in batch))
         _JUST_READ.set(chunks)
-        return [_as_buffer(chunk, spec) for chunk, (_, spec) in zip(chunks, batch, strict=True)]
+        pairs = zip(chunks, batch, strict=True)
+        return [None if chunk is None else _as_buffer(chunk, spec) for chunk, (_, spec) in pairs]
 
     async def encode(
         self, chunks_and_specs: Iterable[tuple[NDBuffer | None, ArraySpec]]
@@ -172,15 +183,18 @@ class ZarrCodec(ArrayBytesCodec):
         _JUST_READ.set(None)
         if old is None or len(old) != len(batch):
             old = [None] * len(batch)
-            warnings.warn(
-                "This codec pipeline hides a chunk's old entries from ZarrCodec, so errors add up "
-                "where a chunk is written in part. Write whole chunks, or use Zarr's "
-                "BatchedCodecPipeline.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+            _warn_of_hidden_entries()
         jobs = zip(batch, old, strict=True)
         return await asyncio.gather(*(asyncio.to_thread(self._write, *a, b) for a, b in jobs))
+
+    async def _decode_single(self, content: Buffer, spec: ArraySpec) -> NDBuffer:
+        return _as_buffer(await asyncio.to_thread(self._coder(spec).read, content.to_bytes()), spec)
+
+    async def _encode_single(self, chunk: NDBuffer, spec: ArraySpec) -> Buffer | None:
+        self._lookout.check_fused_pipeline(self._target())
+        if not _can_watch(spec):
+            _warn_of_hidden_entries()
+        return await asyncio.to_thread(self._write, chunk, spec, getattr(chunk, "old", None))
 
     def _coder(self, spec: ArraySpec) -> ChunkCoder:
         dtype = spec.dtype.to_native_dtype().newbyteorder("=")
@@ -201,13 +215,27 @@ class ZarrCodec(ArrayBytesCodec):
         return spec.prototype.buffer.from_bytes(content)
 
 
-def _as_buffer(chunk: Chunk | None, spec: ArraySpec) -> NDBuffer | None:
-    if chunk is None:
-        return None
-    kind = _Watched if spec.prototype.nd_buffer is cpu.NDBuffer else spec.prototype.nd_buffer
+def _can_watch(spec: ArraySpec) -> bool:
+    return spec.prototype.nd_buffer is cpu.NDBuffer
+
+
+def _as_buffer(chunk: Chunk, spec: ArraySpec) -> NDBuffer:
     # This is a copy, so that the old values stay at hand whatever is assigned to it.
-    values = chunk.values.astype(spec.dtype.to_native_dtype())
-    return kind.from_numpy_array(values.reshape(spec.shape))
+    values = chunk.values.astype(spec.dtype.to_native_dtype()).reshape(spec.shape)
+    if not _can_watch(spec):
+        return spec.prototype.nd_buffer.from_numpy_array(values)
+    buffer = _Watched.from_numpy_array(values)
+    buffer.old = chunk
+    return buffer
+
+
+def _warn_of_hidden_entries() -> None:
+    warnings.warn(
+        "This codec pipeline hides a chunk's old entries from ZarrCodec, so errors add up where a "
+        "chunk is written in part. Write whole chunks, or use Zarr's BatchedCodecPipeline.",
+        AccuracyWarning,
+        stacklevel=3,
+    )
 
 
 pickles.register("io.ZarrCodec", [ZarrCodec])
