@@ -167,7 +167,7 @@ class PyTorch(Backend):
         return self.library._C._functorch  # noqa: SLF001
 
     def settings(self, device: Any) -> AbstractContextManager[Any]:
-        return torch_precision.full_precision(self.library, device)
+        return torch_precision.full_precision(self.library)
 
     def run(self, call: Callable[..., Result], *args: Any) -> Result:
         """Keep ``torch.compile`` out, which would redo our NumPy constants in single precision."""

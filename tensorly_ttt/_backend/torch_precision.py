@@ -11,7 +11,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from typing import Any
 
 _AUTOCASTING = ("cpu", "cuda", "mps", "xpu")  # the kinds of device that have an autocast
-_UNCHANGED = nullcontext()
 _lock = threading.Lock()
 _running: list[ExitStack] = []  # for each call in progress, the one way to restore the settings
 
@@ -41,23 +40,21 @@ def _exact_products(torch: Any) -> ExitStack:
     return undo
 
 
-def full_precision(torch: Any, device: Any) -> AbstractContextManager[None]:
+def full_precision(torch: Any) -> AbstractContextManager[None]:
     """A context for one call. Most programs never reduce the precision, and so need none."""
     with _lock:
         # While another call runs, the settings that we read may be that call's, and end with it.
-        is_exact = not _running and _has_defaults(torch, device)
-    return _UNCHANGED if is_exact else _overriding(torch)
+        is_exact = not _running and _has_defaults(torch)
+    return nullcontext() if is_exact else _overriding(torch)
 
 
-def _has_defaults(torch: Any, device: Any) -> bool:
+def _has_defaults(torch: Any) -> bool:
     try:
         # Of the two interfaces, the older refuses to answer if the newer contradicts it.
         level = torch.get_float32_matmul_precision()
     except RuntimeError:
         return False
-    if device is None:
-        return level == "highest" and not any(_is_autocasting(torch, x) for x in _AUTOCASTING)
-    return level == "highest" and not _is_autocasting(torch, device.type)
+    return level == "highest" and not any(_is_autocasting(torch, kind) for kind in _AUTOCASTING)
 
 
 def _is_autocasting(torch: Any, kind: str) -> bool:
