@@ -20,8 +20,9 @@ def _described(given: Any) -> Any:
     """A range or a named distribution of SciPy's in JSON's types; None for any other."""
     if not (hasattr(given, "ppf") or hasattr(given, "icdf")):
         return np.asarray(given, float).tolist()
-    family: Any = getattr(given, "dist", None)
-    if family is None or type(getattr(scipy.stats, family.name, None)) is not type(family):
+    if (family := getattr(given, "dist", None)) is None:
+        return None
+    if type(getattr(scipy.stats, family.name, None)) is not type(family):
         return None
     keywords = {name: float(value) for name, value in given.kwds.items()}
     return {"name": family.name, "args": list(map(float, given.args)), "kwds": keywords}
