@@ -73,6 +73,8 @@ def delays(inputs: Inputs) -> None:
         return [name, bound, *sizes, kind]
 
     rows = [
+        row("plane wave", waves.one_source(is_near=False), 0.01),
+        row("near source", waves.one_source(is_near=True), 0.01),
         row("shifts", waves.shifts(), 0.02),
         row("long shifts", waves.shifts(length=1009, size=6), 0.02),
         row("scatterers", waves.scatterers(), 0.01),

@@ -52,6 +52,14 @@ def planes(seed: int = 0) -> np.ndarray:
     return x
 
 
+def one_source(*, is_near: bool) -> np.ndarray:
+    """One pulse on 12**3 sensors. Only from afar do its delays add up over the axes."""
+    places = np.moveaxis(np.indices((12,) * 3), 0, -1)
+    source = np.array([-2, 3, 5]) if is_near else np.array([-2, -3, -5]) * 1e6
+    distance = np.linalg.norm(places - source, axis=-1)
+    return _ricker(np.arange(128) - 20 - 4 * (distance - distance.min())[..., None], 0.08)
+
+
 def pulses() -> np.ndarray:
     """One clean, short pulse on 8 x 8 x 8 sensors: exactly rank 1 in every slice."""
     i, j, k, time = np.ogrid[:8, :8, :8, :64]
