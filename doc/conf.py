@@ -27,7 +27,7 @@ plot_formats = [("png", 150)]
 plot_html_show_formats = plot_html_show_source_link = False
 # What the tubal train is for comes first. An example that is not listed goes last.
 examples = [
-    *("shifts", "traces", "surrogate"),
+    *("shifts", "surrogate", "traces", "regular_gaps", "cross"),
     *("hyperspectral", "image", "video", "completion"),
     *("geotiff", "small_object", "dask", "backends"),
 ]

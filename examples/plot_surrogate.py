@@ -1,81 +1,89 @@
 """
-A surrogate of a simulator, with its mean and spread
-====================================================
+A tolerance study of a circuit-board trace
+==========================================
 
-A pulse and its echo pass through eight layers, each of which has one of 16
-thicknesses. That makes four billion simulations. Cross approximation builds the
-train of them all from a few thousand.
+A pulse is sent into a trace of three sections, with a via after the second.
+Every change of impedance reflects a little of it. How much do the reflections
+vary from board to board, which tolerance is to blame, and what can one
+measurement tell of a board? `scikit-rf <https://scikit-rf.org>`_ simulates it.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
+import skrf
+from scipy.stats import norm
 
 import tensorly_ttt as ttt
 
-LAYERS, LEVELS = 8, 16
-TIME = np.arange(128) / 128
+BAND = skrf.Frequency.from_f(np.arange(1, 25) / 2e-9, unit="Hz")
+PULSE = np.exp(-((BAND.w * 55e-12) ** 2) / 2 - 0.25e-9j * BAND.w)
+NANOSECONDS = np.arange(96) / 96 * 2
 
 
-def pulse(delay):
-    square = (40 * (TIME - delay[:, None])) ** 2
-    return (1 - 2 * square) * np.exp(-square)
+def reflections(z1, z2, z3, length, permittivity, via):
+    gamma = (0.01 + 1j) * BAND.w * np.sqrt(permittivity) / 3e8
+    first, second, third = (
+        skrf.media.DefinedGammaZ0(BAND, z0_port=50, z0=z, gamma=gamma)
+        for z in (z1, z2, z3)
+    )
+    trace = (
+        first.line(20, "mm")
+        ** second.line(length, "mm")
+        ** second.shunt_capacitor(via * 1e-12)
+        ** third.line(30, "mm")
+    )
+    return 10 * np.fft.irfft(np.r_[0, trace.s[:, 0, 0] * PULSE], 96)
 
-
-def simulate(indices):
-    thickness = indices / (LEVELS - 1)
-    direct = pulse(0.2 + 0.1 * thickness[:, :4].mean(axis=1))
-    echo = pulse(0.5 + 0.3 * thickness.mean(axis=1))
-    return (direct - 0.6 * echo) / (1 + thickness.mean(axis=1, keepdims=True))
-
-
-train, info = ttt.tubal_tensor_train_cross(
-    simulate,
-    (LEVELS,) * LAYERS + TIME.shape,
-    rel_error=1e-3,
-    random_state=0,
-    return_info=True,
-)
-runs, error = info["n_evaluations"], info["validation_error"]
-print(f"{runs:,} runs, estimated error {error:.1e}")
 
 # %%
-# The mean and the variance over the whole grid come from the cores. For
-# comparison, the same number of random runs gives a Monte Carlo estimate.
+# Tolerances, and the surrogate
+# -----------------------------
 
-layers = tuple(range(LAYERS))
-mean, spread = train.mean(axis=layers), np.sqrt(train.var(axis=layers))
-rng = np.random.default_rng(1)
-samples = simulate(rng.integers(LEVELS, size=(runs, LAYERS)))
-between = rng.uniform(0, LEVELS - 1, size=(1, LAYERS))
+tolerances = {
+    "z1": norm(50, 2),  # ohm
+    "z2": norm(50, 2),
+    "z3": norm(50, 2),
+    "length": (38, 42),  # mm, of the second section
+    "permittivity": (3.8, 4.2),
+    "via": (0.2, 0.6),  # pF
+}
+surrogate = ttt.tubal_surrogate(reflections, tolerances, rel_error=0.02)
+print(f"{len(surrogate.X_)} runs, estimated error {surrogate.error_:.1%}")
 
-figure, (left, right) = plt.subplots(
-    1, 2, figsize=(10, 3.8), layout="constrained", sharey=True
-)
-left.fill_between(
-    TIME,
-    mean - spread,
-    mean + spread,
-    alpha=0.3,
-    label="one standard deviation",
-)
-left.plot(TIME, mean, label="mean of the train")
-left.plot(TIME, samples.mean(axis=0), "k.", markersize=3, label="Monte Carlo")
-left.set(xlabel="time", ylabel="response", title="all thicknesses")
-right.plot(TIME, train.interpolate(between)[0], label="train")
-right.plot(TIME, simulate(between)[0], "k.", markersize=3, label="simulator")
-right.set(xlabel="time", title="one point between those of the grid")
-left.legend()
-right.legend()
+surrogate.plot()
 plt.show()
 
 # %%
-# What the picture shows
-# ----------------------
+# The left panel has the band that holds nine boards in ten. The indices in the
+# middle read like a map of the trace. The first reflection is z1's, the second
+# is shared with z2, and the last is z3's. The via's large one also moves with
+# the length and the permittivity. On the right, runs that a fit has not seen
+# lie on the diagonal.
 #
-# The echo crosses all the layers, so its time varies most: it nearly cancels in
-# the mean, and shows in the spread. On the right, the train predicts a run that
-# is not on the grid.
+# One measured board
+# ------------------
 #
-# A delay is a phase in each Fourier slice, and the phases of the layers
-# multiply. So the ranks stay low, and few runs are needed. The error is an
-# estimate, not a bound, and covers only the grid; see :doc:`/surrogates`.
+# The simulator stands in for the instrument, with noise.
+
+board = dict(zip(tolerances, [52.5, 48, 51, 41, 3.9, 0.5], strict=True))
+noise = np.random.default_rng(0).normal(0, 0.001, 96)
+measured = reflections(**board) + noise
+
+found = surrogate.calibrate(measured)
+for name, truth in board.items():
+    estimate = f"{found.x[name]:7.3f} +- {found.std[name]:.3f}"
+    print(f"{name:13}{estimate}   truly {truth}")
+
+figure, ax = plt.subplots(figsize=(8, 3.4), layout="constrained")
+band = surrogate.quantile([0.05, 0.95])
+ax.fill_between(NANOSECONDS, *band, color="0.88", label="nine boards in ten")
+ax.plot(NANOSECONDS, surrogate(**found.x), label="calibrated surrogate")
+ax.plot(NANOSECONDS, measured, "k.", markersize=3, label="measurement")
+ax.set(xlabel="time, ns", ylabel="reflection")
+ax.legend()
+plt.show()
+
+# %%
+# One trace fixes all six parameters far more closely than their tolerances do.
+# The standard errors count the surrogate's own error beside the noise. See
+# :doc:`/surrogates` for what the estimates do not cover.
