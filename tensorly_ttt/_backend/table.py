@@ -22,6 +22,8 @@ from .interface import Arguments, Backend, Result, Tensor, is_native
 
 # A block of this many doubles is 2 MiB, which stays in a core's cache between two passes over it.
 _CACHE_ENTRIES = 2**18
+# From this size on, the C library fetches each allocation from the system, page by page.
+_FRESH_BYTES = 2**25
 _JACOBI_SIDE = 32  # cuSOLVER's batched eigensolver was made for matrices up to this side
 # TensorLy keeps a thread's own backend here, and the process's in `BackendManager._backend`.
 THIS_THREAD = BackendManager._THREAD_LOCAL_DATA  # noqa: SLF001
@@ -212,20 +214,42 @@ class PyTorch(Backend):
         return getattr(tensor, "is_meta", False)
 
     def to_spectrum(self, kind: str, tensor: Tensor, threads: int) -> Tensor:
-        return getattr(self.library.fft, kind)(tensor).movedim(-1, 0).contiguous()
+        torch, length = self.library, tensor.shape[-1]
+        if not self._is_worth_blocks(tensor):
+            return getattr(torch.fft, kind)(tensor).movedim(-1, 0).contiguous()
+        shape = (length // 2 + 1 if kind == "rfft" else length, *tensor.shape[:-1])
+        stack = tensor.new_empty(shape, dtype=torch.promote_types(tensor.dtype, torch.complex64))
+        self._fourier_in_blocks(kind, tensor, length, out=stack.movedim(0, -1))
+        return stack
 
     def from_spectrum(self, kind: str, stack: Tensor, length: int, threads: int) -> Tensor:
-        # Its FFT takes half as long on contiguous tubes, even counting the copy.
-        return getattr(self.library.fft, kind)(stack.movedim(0, -1).contiguous(), length)
+        tubes = stack.movedim(0, -1)
+        if not self._is_worth_blocks(stack):
+            # Its FFT takes half as long on contiguous tubes, even counting the copy.
+            return self.fourier(kind, tubes.contiguous(), length)
+        tensor = (stack.real if kind == "irfft" else stack).new_empty((*stack.shape[1:], length))
+        self._fourier_in_blocks(kind, tubes, length, out=tensor)
+        return tensor
+
+    def _is_worth_blocks(self, tensor: Tensor) -> bool:
+        entries = tensor.numel()
+        is_large = entries * tensor.element_size() >= _FRESH_BYTES
+        return is_large and entries > self.cache_entries(tensor)
+
+    def _fourier_in_blocks(self, kind: str, tubes: Tensor, length: int, out: Tensor) -> None:
+        """Transposing each block while it is in the cache spares a temporary of the full size."""
+        step = max(_CACHE_ENTRIES // (2 * length), 1)
+        blocks, rooms = tubes.reshape(-1, tubes.shape[-1]), out.view(-1, out.shape[-1])
+        for block, room in zip(blocks.split(step), rooms.split(step), strict=True):
+            room.copy_(self.fourier(kind, block.contiguous(), length))
 
     def longest_planar_tube(self, tensor: Tensor) -> int:
         # Its FFT is several times as fast as SciPy's, and its thin products of doubles are slower.
         return 16 if tensor.dtype is self.library.float32 else 8
 
     def triangular_factor(self, stack: Tensor) -> Tensor:
-        return tl.qr(stack, mode="reduced" if self.is_recorded(stack) else "r")[
-            1
-        ]  # autograd needs Q
+        mode = "reduced" if self.is_recorded(stack) else "r"  # autograd needs Q
+        return tl.qr(stack, mode=mode)[1]
 
     def stack_product(self, left: Tensor, right: Tensor) -> Tensor:
         """``@`` first expands and reshapes both, which takes a fifth of a small product's time."""

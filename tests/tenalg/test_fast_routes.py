@@ -32,6 +32,14 @@ def test_long_tubes_on_threads(dtype):
     assert_close(ttt.t_product(a, b), expected)
 
 
+@pytest.mark.backends("pytorch")
+@pytest.mark.parametrize(("dtype", "rows"), [(float, 22000), (complex, 11000)])
+def test_a_product_that_pytorch_transforms_in_blocks(backend, dtype, rows):
+    a, b = gaussian((rows, 3, 65), dtype), gaussian((3, 3, 65), dtype, seed=1)
+    expected = np.fft.ifft(np.einsum("ijt,jkt->ikt", np.fft.fft(a), np.fft.fft(b)))
+    assert_close(ttt.t_product(tl.tensor(a), tl.tensor(b)), expected)
+
+
 def test_a_product_of_few_entries_and_much_arithmetic():
     a, b = gaussian((210, 220, 3)), gaussian((220, 200, 3), seed=1)
     assert_close(ttt.t_product(a, b), product(a, b))
