@@ -53,7 +53,7 @@ def test_estimator_mirrors_its_function(estimator, function):
     def parameters(each):
         return [(p.name, p.kind, p.default) for p in inspect.signature(each).parameters.values()]
 
-    assert parameters(estimator) == parameters(function)[1:]
+    assert parameters(estimator) == [p for p in parameters(function)[1:] if p[0] != "return_errors"]
     x = gaussian((4, 5, 6, 3))
     fitted = pickle.loads(pickle.dumps(estimator(2, transform="dct").fit(x)))
     assert_close(fitted.decomposition_, function(x, 2, transform="dct").to_tensor())

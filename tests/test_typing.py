@@ -17,6 +17,8 @@ import tensorly_ttt as ttt
 x = np.ones((3, 3, 3))
 ttt.tatcu(x, [1, 2, 1], transform=np.eye(3), random_state=np.random.default_rng(0))
 ttt.tubal_tensor_train(x, "same", transform="pca", svd="randomized_svd", random_state=0)
+assert_type(ttt.tatcu(x, 2), ttt.TTTensor)
+assert_type(ttt.tatcu(x, rel_error=0.1, return_errors=True)[1], list[float])
 assert_type(ttt.TATCU(2).fit(x).decomposition_, ttt.TTTensor)
 assert_type(ttt.TubalTensorRing(2).fit_transform(x), ttt.TubalTRTensor)
 assert_type(ttt.random_ttt((3, 3, 3), 2), ttt.TTTensor)

@@ -144,6 +144,16 @@ def check_tensor(data: Any, min_ndim: int = 2) -> Tensor:
     return tensor
 
 
+def check_context(context: dict[str, Any]) -> Tensor:
+    """A small tensor in this context. Most of TensorLy's backends would ignore a misspelt name."""
+    if unknown := sorted(context.keys() - {"dtype", "device", "requires_grad"}):
+        raise TypeError(
+            f"Got an unexpected keyword argument {unknown[0]!r}. Besides the arguments in the "
+            "signature, there are only dtype, device and requires_grad."
+        )
+    return _backend.as_tensor(tl.tensor(np.zeros(1), **context))
+
+
 def check_not_tensorly(*trains: Any) -> None:
     """TensorLy's train is also called TTTensor, so "takes a TTTensor" would only puzzle."""
     for train in trains:

@@ -38,7 +38,7 @@ from .rounds import best_fit
 
 @dataclass(frozen=True, eq=False)
 class Completion:
-    """What `complete` returns.
+    """What `complete` returns. To NumPy, as in ``np.asarray(result)``, it is `tensor`.
 
     Attributes
     ----------
@@ -80,6 +80,9 @@ class Completion:
     validation_error: float | None
     decomposition: TTTensor | None = field(default=None, repr=False)
     model: str | None = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(_backend.to_host(self.tensor), dtype, copy=copy)
 
     def _with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Completion:
         tensor, decomposition = _backend.mapped(convert, (self.tensor, self.decomposition))

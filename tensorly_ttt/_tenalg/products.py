@@ -11,7 +11,7 @@ import tensorly as tl
 
 from .. import _backend
 from .._backend import Tensor
-from .._common.checks import check_all_finite, check_count, check_tensor
+from .._common.checks import check_all_finite, check_context, check_count, check_tensor
 from .._common.types import FixedTransform
 from .._numerics import linalg, scaling
 from .._numerics.threads import own_threads
@@ -137,10 +137,10 @@ def t_identity(
 
     With "fft", its first frontal slice is the identity matrix and the others are zero.
     It broadcasts against any batch.
-    `context` is ``dtype``, ``device`` and so on, as for ``tensorly.tensor``.
+    `context` is ``dtype``, ``device`` or ``requires_grad``, as for ``tensorly.tensor``.
     """
     size, length = check_count("size", size), check_count("tube_length", tube_length)
-    like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
+    like = check_context(context)
     unit = algebra_transform(transform, length, like).unit(like)
     return _backend.identity(size, unit)[..., None] * unit
 

@@ -66,11 +66,12 @@ def random_ttt(
     random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
         One seed gives the same train on every backend.
     **context
-        ``dtype``, ``device`` and so on, as for ``tensorly.tensor``. The default is float64.
+        ``dtype``, ``device`` or ``requires_grad``, as for ``tensorly.tensor``.
+        The default is float64.
     """
     ranks = validate_ttt_rank(shape, rank)
     generator = checks.random_generator(random_state)
-    like = _backend.as_tensor(tl.tensor(np.zeros(1), **context))
+    like = checks.check_context(context)
     *modes, length = map(int, shape)
     resolved = resolve_transform(transform, length, is_complex=_backend.is_complex(like))
     cores = []

@@ -1,5 +1,7 @@
 """What users of TensorLy, NumPy and scikit-learn expect of trains, rings and estimators."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import tensorly as tl
@@ -90,3 +92,41 @@ def test_an_estimator_ends_a_pipeline(kind):
     assert_close(steps.fit_transform(x), expected)
     assert kind.__name__ in repr(steps)
     assert kind.__name__ in steps._repr_html_()
+
+
+def test_a_misspelt_argument_is_not_taken_for_a_context(backend):
+    for make in (partial(ttt.random_ttt, (3, 2), 1), partial(ttt.t_identity, 3, 2)):
+        with pytest.raises(TypeError, match="'transfrom'"):
+            make(transfrom="dct")
+        assert make(dtype=tl.float32).dtype == tl.float32
+
+
+def test_numpy_sees_the_filled_tensor_of_a_completion(backend):
+    x = gaussian((5, 4, 3), "f4")
+    result = ttt.complete(x, x < 1, rank=1, smoothness=0, folding=None, transform="fft", tol=0.5)
+    np.testing.assert_array_equal(np.asarray(result), host(result.tensor), strict=True)
+    assert not np.shares_memory(np.array(result), host(result.tensor))
+    assert np.asarray(result, "f8").dtype == np.float64
+
+
+@pytest.mark.backends("numpy", "pytorch", "cupy")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rank": 2},
+        {"rel_error": 0.1},
+        {"max_params": 150, "allocation": "energy", "n_iter_max": 2},
+        {"rank": 2, "mask": gaussian(SHAPE) < 1, "n_iter_max": 2},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_tatcu_returns_its_errors(backend, options):
+    x, seen, mask = decaying(SHAPE), [], options.get("mask", 1)
+    train, errors = ttt.tatcu(x, return_errors=True, **options)
+    assert_close(ttt.tatcu(x, callback=lambda _, e: seen.append(e), **options), np.asarray(train))
+    assert errors[:-1] == pytest.approx(seen[:-1])
+    assert errors[-1] == pytest.approx(error(x * mask, np.asarray(train) * mask))
+
+
+def test_a_callback_still_stops_a_run_that_returns_its_errors():
+    assert len(ttt.tatcu(decaying(SHAPE), 2, callback=lambda *_: True, return_errors=True)[1]) == 1

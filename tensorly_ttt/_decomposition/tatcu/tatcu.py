@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal, overload
 
 import tensorly as tl
 from tqdm.auto import tqdm
@@ -24,6 +24,34 @@ from .masked import MaskedRun
 from .run import Run, Settings
 
 
+@overload
+def tatcu(
+    tensor: Tensor,
+    rank: Rank | None = None,
+    *,
+    rel_error: float | None = None,
+    max_params: int | None = None,
+    max_rank: IntRank | None = None,
+    mask: Tensor | None = None,
+    common_rank: bool = False,
+    allocation: Allocation = "optimal",
+    transform: AnyTransform = "fft",
+    init: Literal["svd"] | TTTensor = "svd",
+    n_iter_max: int = 30,
+    tol: float = 1e-4,
+    callback: Callable[[TTTensor, float], object] | None = None,
+    random_state: RandomState = None,
+    verbose: bool = False,
+    return_errors: Literal[False] = False,
+) -> TTTensor: ...
+
+
+@overload
+def tatcu(
+    tensor: Tensor, rank: Rank | None = None, *, return_errors: Literal[True], **options: Any
+) -> tuple[TTTensor, list[float]]: ...
+
+
 @_backend.lending
 def tatcu(
     tensor: Tensor,
@@ -42,7 +70,8 @@ def tatcu(
     callback: Callable[[TTTensor, float], object] | None = None,
     random_state: RandomState = None,
     verbose: bool = False,
-) -> TTTensor:
+    return_errors: bool = False,
+) -> TTTensor | tuple[TTTensor, list[float]]:
     r"""Decompose a tensor into a tubal tensor train by alternating two-core updates.
 
     It takes several times as long as `tubal_tensor_train`, and often stores several times fewer
@@ -98,10 +127,15 @@ def tatcu(
         Accepted as in TensorLy. The method is deterministic.
     verbose : bool
         Show a progress bar.
+    return_errors : bool
+        Also return the list of errors, as in TensorLy.
 
     Returns
     -------
     TTTensor
+    errors : list of float
+        Only with `return_errors`: the relative error after each sweep, as `callback` gets it.
+        The last is that of the result.
 
     References
     ----------
@@ -151,8 +185,19 @@ def tatcu(
     used: AnyTransform | Transform = transform
     if is_named(transform, "pca") and start is not None and transform_of(start).name == "pca":
         used = transform_of(start.to(chunked.scalar_like(tensor))).completed()
+    errors: list[float] = []
+
+    def record(train: TTTensor, error: float) -> object:
+        errors.append(float(error))
+        return None if callback is None else callback(train, error)
+
+    report = record if return_errors else callback
     with tqdm(total=n_iter_max, desc="TATCU", unit="sweep", disable=not verbose) as bar:
         if known is not None and not tl.all(known):
-            return MaskedRun(tensor, known, target, settings, used).solve(start, callback, bar)
-        data = data_of(tensor if _backend.is_chunked(tensor) else _backend.detach(tensor), used)
-        return Run(data, target, settings, callback=callback, bar=bar).solve(start)[0]
+            train = MaskedRun(tensor, known, target, settings, used).solve(start, report, bar)
+        else:
+            data = data_of(tensor if _backend.is_chunked(tensor) else _backend.detach(tensor), used)
+            train, reached = Run(data, target, settings, callback=report, bar=bar).solve(start)
+            if return_errors:  # a search may end on another train than the one that it returns
+                errors[-1:] = [float(data.error_of(train) if reached is None else reached)]
+    return (train, errors) if return_errors else train
