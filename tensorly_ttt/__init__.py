@@ -44,10 +44,11 @@ from ._tenalg import (
     tubal_rank,
 )
 from ._tensors import pytrees as _pytrees
+from ._tensors.functions import convolve, inner, ttt_to_tensor
 from ._tensors.random import random_ttt
 from ._tensors.ranks import validate_ttt_rank
 from ._tensors.ring import TubalTRTensor
-from ._tensors.train import TTTensor, convolve, inner, ttt_to_tensor
+from ._tensors.train import TTTensor
 
 __version__ = "0.2.0"
 

@@ -82,13 +82,13 @@ def check_axis(name: str, axis: Any, ndim: int) -> int:
     return int(axis) % ndim
 
 
-def check_axes(axis: Any, ndim: int) -> set[int]:
+def check_axes(axis: Any, ndim: int) -> list[int]:
     """The axes of a reduction, given as to NumPy: one, several, or None for all."""
     if axis is None:
-        return set(range(ndim))
+        return list(range(ndim))
     given = axis if isinstance(axis, (tuple, list, range)) else [axis]
-    axes = {check_axis("axis", each, ndim) for each in given}
-    if len(axes) < len(given):
+    axes = [check_axis("axis", each, ndim) for each in given]
+    if len(set(axes)) < len(given):
         raise ValueError(f"axis={axis!r} names an axis twice. Give each one once.")
     return axes
 

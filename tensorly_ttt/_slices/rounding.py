@@ -35,7 +35,7 @@ class Rooted(NamedTuple):
     def of(cls, cores: Cores, root_of: Callable[[Tensor], Tensor]) -> Rooted:
         """`root_of` is `linalg.triangle`, which is exact, or `gram_root`."""
         with np.errstate(over="ignore", invalid="ignore"):  # the caller sees it in the energies
-            cores, roots = _without_excess_ranks(cores), []
+            cores, roots = trains.without_excess_ranks(cores), []
             weighted = cores[-1]
             for core in reversed(cores[:-1]):
                 roots.append(root_of(trains.wide(weighted)))
@@ -46,24 +46,6 @@ class Rooted(NamedTuple):
         return cls(
             cores, roots, [_backend.sum_of_squares(weighted), *_backend.rough_energies(roots)]
         )
-
-
-def _without_excess_ranks(cores: Cores) -> Cores:
-    """Where a rank exceeds a core's other side, its neighbour absorbs it and leaves an identity."""
-    cores = list(cores)
-    for n in range(len(cores) - 1):
-        count, before, size, after = cores[n].shape
-        if after > before * size:
-            cores[n + 1] = trains.carry_into(trains.tall(cores[n]), cores[n + 1])
-            cores[n] = trains.as_core(linalg.identities(count, before * size, cores[n]), size)
-    for n in range(len(cores) - 1, 0, -1):
-        count, before, size, after = cores[n].shape
-        if before > size * after:
-            absorbed = trains.tall(cores[n - 1]) @ trains.wide(cores[n])
-            cores[n - 1] = trains.as_core(absorbed, cores[n - 1].shape[2])
-            identities = linalg.identities(count, size * after, cores[n])
-            cores[n] = identities.reshape(count, -1, size, after)
-    return cores
 
 
 def gram_shift(rows: int, columns: int, like: Tensor) -> float:

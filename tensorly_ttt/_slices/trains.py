@@ -173,6 +173,31 @@ def carry_into(carry: Tensor, core: Tensor) -> Tensor:
     return (carry @ wide(core)).reshape(*carry.shape[:2], *core.shape[2:])
 
 
+def without_excess_ranks(cores: Cores) -> Cores:
+    """Where a rank exceeds a core's other side, its neighbour absorbs it and leaves an identity."""
+    cores = list(cores)
+    for n in range(len(cores) - 1):
+        count, before, size, after = cores[n].shape
+        if after > before * size:
+            cores[n + 1] = carry_into(tall(cores[n]), cores[n + 1])
+            cores[n] = as_core(linalg.identities(count, before * size, cores[n]), size)
+    for n in range(len(cores) - 1, 0, -1):
+        count, before, size, after = cores[n].shape
+        if before > size * after:
+            absorbed = tall(cores[n - 1]) @ wide(cores[n])
+            cores[n - 1] = as_core(absorbed, cores[n - 1].shape[2])
+            identities = linalg.identities(count, size * after, cores[n])
+            cores[n] = identities.reshape(count, -1, size, after)
+    return cores
+
+
+def compact_sum(terms: Sequence[Cores]) -> Cores:
+    """As `add`, but no rank exceeds what the modes allow, nor twice that on the way."""
+    if half := len(terms) // 2:
+        terms = [add([compact_sum(terms[:half]), compact_sum(terms[half:])])]
+    return without_excess_ranks(_backend.promote(*terms[0]))
+
+
 @_backend.compiled("centre")
 def orthogonalise(cores: Cores, centre: int) -> Cores:
     """Make every core but `centre` orthonormal on the side that faces away from it."""

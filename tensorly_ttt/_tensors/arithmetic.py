@@ -18,7 +18,7 @@ from .._slices.rounding import Rooted
 from .._slices.trains import Block, Cores
 from .._slices.truncation import ErrorBudget, Solver
 from .._slices.tt_svd import tt_svd
-from .._transforms import Fourier, Transform, Unitary
+from .._transforms import Cosine, Fourier, Learned, Transform, Unitary
 from . import magnitude
 from .sliced import Sliced
 
@@ -57,6 +57,54 @@ def add(first: Sliced, second: Sliced) -> Sliced:
     for ids, cores in first.blocks + second.blocks:
         terms.setdefault(ids, []).append(cores)
     return first._replace(blocks=[Block(ids, trains.add(each)) for ids, each in terms.items()])
+
+
+def scaled(train: Sliced, scalar: Tensor) -> Sliced:
+    train = train.matching(scalar)
+    return train.holding([[cores[0] * scalar, *cores[1:]] for _, cores in train.blocks])
+
+
+def _repeated(tube: Tensor, train: Sliced) -> Sliced:
+    """A train of rank 1, with the shape and transform of `train`, whose every tube is `tube`."""
+    modes, blocks = trains.modes(train.blocks[0].cores), []
+    tube = _backend.promote(tube, train.like)[0]
+    for ids, (value,) in Sliced.of([tube.reshape(1, 1, 1, -1)], train.transform).blocks:
+        first, *others = (_backend.zeros((len(ids), 1, size, 1), value) + 1 for size in modes)
+        blocks.append(Block(ids, [value * first, *others]))
+    return Sliced(blocks, train.transform, common_rank=True)
+
+
+def shifted(train: Sliced, scalar: Tensor) -> Sliced:
+    """`scalar` added to every entry."""
+    train = train.matching(scalar)
+    transform, ones = train.transform, _backend.zeros((train.transform.length,), train.like) + 1
+    if isinstance(transform, Learned) and (wider := transform.spanning(ones)) is not transform:
+        train = train.per_slice()._replace(transform=wider)
+    constant = _repeated(scalar * ones, train)
+    if isinstance(transform, (Fourier, Cosine)) and not train.common_rank:
+        constant = constant.per_slice()
+        del constant.blocks[1:]  # their first wave is the constant one, so no other rank grows
+    return add(*aligned(train, constant))
+
+
+def filtered(train: Sliced, tube: Tensor) -> Sliced:
+    """The t-product of each tube with `tube`."""
+    train = train.matching(tube)
+    return multiply(*aligned(train, _repeated(tube, train)))
+
+
+def entrywise(first: Sliced, second: Sliced) -> Sliced:
+    """The entrywise product, under the transform of `first`."""
+    if first.transform.length > 1:
+        raise TypeError(
+            "t * u is entrywise, which needs tubes of length 1. For the t-product of their tubes, "
+            "use convolve(t, u). For the entrywise product, first make the tube a mode of each: "
+            "TTTensor.from_tt(t.to_tt(), add_tube=True)."
+        )
+    first, second = first.matching(second.like), second.matching(first.like)
+    if not second.transform.is_identity:  # under a 1 x 1 matrix, the slice is not yet the entries
+        second = scaled(second, second.transform.basis((0,), second.like)[0, 0])
+    return multiply(*aligned(first, second._replace(transform=first.transform)))
 
 
 def multiply(first: Sliced, second: Sliced) -> Sliced:
@@ -227,7 +275,12 @@ def _truncated(
 
 
 def to_tt_cores(train: Sliced) -> Cores:
-    """An ordinary train with the tube as its last mode: the sum of slice times basis tube."""
+    """An ordinary train with the tube as its last mode."""
+    return [core[0] for core in _backend.promote(*trains.add(tt_terms(train)))]
+
+
+def tt_terms(train: Sliced) -> list[Cores]:
+    """Each slice times its basis tube, as ordinary trains that add up to the tensor."""
     terms = []
     for ids, cores in train.per_slice().blocks:
         tube = train.transform.basis(ids, cores[0])[:, None, :, None]
@@ -243,7 +296,7 @@ def to_tt_cores(train: Sliced) -> Cores:
         ]
         first = train.transform.planar(ids, cores[0], 3)
         terms.append([first, *middle, train.transform.planar_partner(ids, tube, 1)])
-    return [core[0] for core in _backend.promote(*trains.add(terms))]
+    return terms
 
 
 def from_tt_cores(cores: Cores, transform: Transform) -> Cores:

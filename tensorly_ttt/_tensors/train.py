@@ -23,9 +23,10 @@ from .._slices.interpolation import interpolate
 from .._transforms import resolve_transform
 from . import arithmetic, moments
 from .base import Stored, TubalCores, chain_of, sliced_of, stored_of
-from .factors import OWN_OR_FFT, Factors, WatchedFactors, as_factors
+from .factors import Factors, WatchedFactors, as_factors
 from .ranks import validate_max_rank
 from .sliced import Sliced
+from .weights import check_weights
 
 if TYPE_CHECKING:
     import dask.array
@@ -41,7 +42,8 @@ class TTTensor(TubalCores):
        Y[i_1, \dots, i_N] = G_1[:, i_1, :] * G_2[:, i_2, :] * \dots * G_N[:, i_N, :].
 
     ``t[n]``, ``len(t)`` and iteration give cores, as in TensorLy; `at` gives entries. Trains
-    support ``+``, ``-``, ``sum([t, u])``, and ``*`` and ``/`` by a scalar, without being unpacked.
+    support ``+`` and ``-`` with trains and scalars, and ``*`` and ``/`` by a scalar, without being
+    unpacked. For tubes of length 1, ``t * u`` is the entrywise product.
 
     Parameters
     ----------
@@ -109,7 +111,13 @@ class TTTensor(TubalCores):
         return train_of(arithmetic.orthogonalise(self._sliced(), center))
 
     @_backend.lending
-    def round(self, rel_error: float | None = None, max_rank: IntRank | None = None) -> TTTensor:
+    def round(
+        self,
+        rel_error: float | None = None,
+        max_rank: IntRank | None = None,
+        *,
+        common_rank: bool | None = None,
+    ) -> TTTensor:
         """Return a train of lower ranks, for example after a sum.
 
         Parameters
@@ -118,11 +126,16 @@ class TTTensor(TubalCores):
             A guarantee on the error, relative to this train's norm.
         max_rank : int or sequence of int, optional
             A cap on the ranks. If it breaks `rel_error`, a warning states the error reached.
+        common_rank : bool, optional
+            False gives each slice its own ranks, as `tatcu` does, and drops the weakest. True
+            gives the paper's format. By default the train keeps its kind.
         """
         if rel_error is None and max_rank is None:
             raise ValueError("Give rel_error, max_rank or both, as in t.round(rel_error=1e-6).")
         bound = None if rel_error is None else checks.check_rel_error(rel_error)
-        sliced = self._sliced()
+        sliced = sliced_of(self.to_common_rank() if common_rank else self)
+        if common_rank is not None and not common_rank:
+            sliced = sliced.per_slice()
         checks.check_concrete(sliced.like, "round")
         caps = validate_max_rank(self.shape, max_rank)
         rounded, error = arithmetic.round_to(sliced, ErrorTarget(bound or 0.0), caps)
@@ -161,47 +174,51 @@ class TTTensor(TubalCores):
         Other keywords are for `numpy.sum`, which calls this method and gets a NumPy array.
         """
         if from_numpy:
-            return _for_numpy(self, "sum", axis, from_numpy)
-        return self._total(checks.check_axes(axis, self.ndim), average=False)
+            return _for_numpy(self, "sum", axis, None, from_numpy)
+        return self._total(axis, None, average=False)
 
-    def mean(self, axis: Axes = None, **from_numpy: Any) -> TTTensor | Tensor:
-        """Return the mean over `axis`, in the form that `sum` gives."""
-        if from_numpy:
-            return _for_numpy(self, "mean", axis, from_numpy)
-        return self._total(checks.check_axes(axis, self.ndim), average=True)
+    def mean(self, axis: Axes = None, weights: Any = None, **from_numpy: Any) -> TTTensor | Tensor:
+        """Return the mean over `axis`, in the form that `sum` gives.
 
-    @_backend.lending
-    def _total(self, axes: set[int], *, average: bool) -> TTTensor | Tensor:
-        is_dense = self.ndim - len(axes) < 2
-        result = moments.total(
-            self._as_train() if is_dense else self._sliced(), axes, average=average
-        )
-        return train_of(result) if isinstance(result, Sliced) else result
-
-    def var(self, axis: Axes, **from_numpy: Any) -> Tensor:
-        """Return the variance over all modes, ``axis=(0, ..., N - 1)``, as a real tube.
-
-        With the tube among the axes, or with None, it is the variance of all entries. A large
-        mean does not cancel it: its rounding errors are relative to the tube's largest variance.
-        The time grows with the square of the number of slices.
+        `weights` is a list with a vector for each of these axes, in their order; one axis needs
+        no list. Each is divided by its sum, as by `numpy.average`. None stands for equal weights,
+        and the tube's may be left out.
         """
         if from_numpy:
-            return _for_numpy(self, "var", axis, from_numpy)
-        axes, modes = checks.check_axes(axis, self.ndim), tuple(range(len(self)))
-        if not axes.issuperset(modes):
-            raise ValueError(
-                f"var needs all the modes, axis={modes}; got {axis!r}. The variance over fewer "
-                "is not a train of low rank. Take it of a dense part, t.at[...]."
-            )
-        return self._variance(with_tube=len(self) in axes)
+            return _for_numpy(self, "mean", axis, weights, from_numpy)
+        return self._total(axis, weights, average=True)
 
     @_backend.lending
-    def _variance(self, *, with_tube: bool) -> Tensor:
-        tube = moments.variance(sliced := self._sliced())
-        if not with_tube:
-            return tube
-        means = moments.total(sliced, range(len(self)), average=True)
-        return tl.mean(tube + tl.abs(means - tl.mean(means)) ** 2)
+    def _total(self, axis: Axes, weights: Any, *, average: bool) -> TTTensor | Tensor:
+        shape = self.shape
+        axes = checks.check_axes(axis, len(shape))
+        sliced = self._as_train() if len(shape) - len(axes) < 2 else self._sliced()
+        weights = check_weights(weights, axes, shape, sliced.like, signed=True)
+        result = moments.total(sliced, axes, weights, average=average)
+        return train_of(result) if isinstance(result, Sliced) else result
+
+    def var(self, axis: Axes = None, weights: Any = None, **from_numpy: Any) -> Tensor:
+        """Return the variance of all entries, or with ``axis=(0, ..., N - 1)`` a real tube.
+
+        `weights` is as for `mean`. A large mean does not cancel the result: its rounding errors
+        are relative to the tube's largest variance. The time grows with the square of the number
+        of slices.
+        """
+        if from_numpy:
+            return _for_numpy(self, "var", axis, weights, from_numpy)
+        return self._variance(axis, weights)
+
+    def std(self, axis: Axes = None, weights: Any = None, **from_numpy: Any) -> Tensor:
+        """Return the square root of `var`."""
+        if from_numpy:
+            return _for_numpy(self, "std", axis, weights, from_numpy)
+        return self._variance(axis, weights) ** 0.5
+
+    @_backend.lending
+    def _variance(self, axis: Axes, weights: Any) -> Tensor:
+        axes, sliced = checks.check_axes(axis, self.ndim), self._sliced()
+        weights = check_weights(weights, axes, self.shape, sliced.like, signed=False)
+        return moments.variance(sliced, axes, weights)
 
     @_backend.lending
     def interpolate(self, points: Tensor) -> Tensor:
@@ -259,10 +276,14 @@ class TTTensor(TubalCores):
         return TTTensor(Factors(arithmetic.from_tt_cores(cores, resolved), resolved))
 
     @_backend.guarded
-    def __add__(self, other: TTTensor) -> TTTensor:
+    def __add__(self, other: Any) -> TTTensor:
+        if checks.is_integer(other) and other == 0:  # ``sum([t, u])`` starts so, at no cost in rank
+            return self * 1.0
+        if _is_scalar(other):
+            return train_of(arithmetic.shifted(self._sliced(), self._scalar(other)))
         if not isinstance(other, TTTensor):
             return NotImplemented
-        _check_shapes(self, other)
+        check_same_shape(self, other)
         ours, theirs = self._stored(), stored_of(other)
         if ours.ids is None and theirs.ids is None and ours.transform == theirs.transform:
             # A sum only places the cores side by side, which needs no transform.
@@ -270,31 +291,40 @@ class TTTensor(TubalCores):
             return chain_of(TTTensor, Stored(ours.transform, trains.add(terms, axis=0)))
         return train_of(arithmetic.add(*arithmetic.aligned(ours.sliced(), theirs.sliced())))
 
-    def __radd__(self, start: int) -> TTTensor:
-        """``sum([t, u])`` starts from 0."""
-        return self * 1.0 if checks.is_integer(start) and start == 0 else NotImplemented
+    __radd__ = __add__
 
-    def __sub__(self, other: TTTensor) -> TTTensor:
+    @_backend.guarded
+    def __sub__(self, other: Any) -> TTTensor:
+        if _is_scalar(other):
+            return self + -self._scalar(other)
         return self + -other if isinstance(other, TTTensor) else NotImplemented
+
+    def __rsub__(self, other: Any) -> TTTensor:
+        return -self + other if _is_scalar(other) else NotImplemented
 
     def __neg__(self) -> TTTensor:
         return self * -1.0
 
+    def _scalar(self, value: Any) -> Tensor:
+        """In this train's precision, which a scalar never widens."""
+        like = _backend.as_tensor(self._stored().first_core)
+        if isinstance(value, np.ndarray) or not tl.is_tensor(value):
+            return _backend.constant(value, like)
+        return _backend.in_precision_of(_backend.as_tensor(value), like)
+
     @_backend.guarded
-    def __mul__(self, scalar: Any) -> TTTensor:
-        if not _is_scalar(scalar):
-            return NotImplemented
+    def __mul__(self, other: Any) -> TTTensor:
+        if not _is_scalar(other):
+            if not isinstance(other, TTTensor):
+                return NotImplemented
+            check_same_shape(self, other)
+            return train_of(arithmetic.entrywise(self._sliced(), sliced_of(other)), copy=False)
         transform, cores, ids = stored = self._stored()
-        like = _backend.as_tensor(stored.first_core)
-        if isinstance(scalar, np.ndarray) or not tl.is_tensor(scalar):
-            scalar = _backend.constant(scalar, like)
-        else:  # a scalar never widens the precision
-            scalar = _backend.in_precision_of(_backend.as_tensor(scalar), like)
+        scalar = self._scalar(other)
         if ids is None and (transform.is_complex or not _backend.is_complex(scalar)):
             first, *others = _backend.as_tensors(cores)  # scaling needs no transform either
             return chain_of(TTTensor, Stored(transform, [first * scalar, *map(tl.copy, others)]))
-        sliced = stored.sliced().matching(scalar)
-        return train_of(sliced.holding([[c[0] * scalar, *c[1:]] for _, c in sliced.blocks]))
+        return train_of(arithmetic.scaled(stored.sliced(), scalar))
 
     __rmul__ = __mul__
 
@@ -377,71 +407,19 @@ def _is_scalar(value: Any) -> bool:
     )
 
 
-def _for_numpy(train: TTTensor, name: str, axis: Axes, options: dict[str, Any]) -> Any:
+def _for_numpy(
+    train: TTTensor, name: str, axis: Axes, weights: Any, options: dict[str, Any]
+) -> Any:
     """``np.mean(t)`` and its like call the method of that name, and always pass ``out``."""
-    if "out" not in options:
-        raise TypeError(f"{name} takes only axis; got {', '.join(options)}. Use np.{name}(t, ...).")
-    if name != "var" and all(value is None for value in options.values()):
+    if "out" not in options or weights is not None:
+        takes = "only axis" if name == "sum" else "only axis and weights"
+        raise TypeError(f"{name} takes {takes}; got {', '.join(options)}. Use np.{name}(t, ...).")
+    if name in ("sum", "mean") and all(value is None for value in options.values()):
         with contextlib.suppress(ValueError):  # for NaN or a bad axis, NumPy has its own answer
             return _backend.to_host(getattr(train, name)(axis))[()]
     return getattr(np.asarray(train), name)(axis, **options)
 
 
-def _check_shapes(first: TTTensor, second: TTTensor) -> None:
+def check_same_shape(first: TTTensor, second: TTTensor) -> None:
     if first.shape != second.shape:
         raise ValueError(f"The trains must have one shape; got {first.shape} and {second.shape}.")
-
-
-def _operands(first: TTTensor, second: TTTensor) -> tuple[Sliced, Sliced]:
-    _check_shapes(first, second)
-    return arithmetic.aligned(sliced_of(first), sliced_of(second))
-
-
-@_backend.guarded
-def inner(first: TTTensor, second: TTTensor) -> Tensor:
-    """Return ``sum(conj(first) * second)`` for two trains of one shape and transform.
-
-    Examples
-    --------
-    >>> t = ttt.random_ttt((4,) * 40 + (3,), 2, random_state=0)
-    >>> bool(np.isclose(ttt.inner(t, t), t.norm() ** 2))
-    True
-    """
-    if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
-        checks.check_not_tensorly(first, second)
-        raise TypeError("inner takes two TTTensor objects. For dense tensors, use tl.tenalg.inner.")
-    return arithmetic.inner(*_operands(first, second))
-
-
-@_backend.guarded
-def convolve(first: TTTensor, second: TTTensor) -> TTTensor:
-    """Return the train whose tubes are the t-products of those of two trains.
-
-    Under "fft" that is their circular convolution. The trains need one shape and one transform.
-    Their ranks multiply, so `~TTTensor.round` the result.
-
-    Examples
-    --------
-    >>> delay = ttt.TTTensor([np.array([0.0, 1.0, 0.0]).reshape(1, 1, 1, 3)])
-    >>> int(ttt.convolve(delay, delay).at[0].argmax())
-    2
-    """
-    if not (isinstance(first, TTTensor) and isinstance(second, TTTensor)):
-        checks.check_not_tensorly(first, second)
-        raise TypeError("convolve takes two TTTensor objects. For dense tensors, use t_product.")
-    return train_of(arithmetic.multiply(*_operands(first, second)), copy=False)
-
-
-def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = OWN_OR_FFT) -> Tensor:
-    """Return the dense tensor of a train, given as a `TTTensor` or as its cores.
-
-    Parameters
-    ----------
-    factors : TTTensor or list of tensor
-        Cores of shape ``(R_{n-1}, I_n, R_n, T)``.
-    transform : "fft", "dct" or matrix
-        As for `TTTensor`: pass ``t.transform`` with ``list(t)``, which has forgotten it.
-    """
-    if isinstance(factors, TTTensor) and transform is OWN_OR_FFT:
-        return factors.to_tensor()
-    return TTTensor(factors, transform).to_tensor()

@@ -118,6 +118,20 @@ class Learned(Unitary):
     def completed(self) -> Learned:
         return self if self.rows.shape[0] == self.length else replace(self, rows=self.argument)
 
+    def spanning(self, tube: Tensor) -> Learned:
+        """With one more row, if those in use cannot make up `tube`."""
+        rows = _backend.as_tensor(self.rows)
+        if rows.shape[0] == self.length:
+            return self
+        columns = _backend.promote(linalg.adjoint(_backend.detach(rows)), tube[:, None])
+        basis, triangle = tl.qr(tl.concatenate(columns, axis=1))
+        left_over = tl.abs(triangle[-1, -1]) / tl.norm(tube)
+        noise = math.sqrt(self.length) * _backend.eps(rows)
+        if not _backend.is_abstract(left_over) and left_over <= noise:
+            return self
+        row = _backend.in_precision_of(linalg.adjoint(basis)[-1:], rows)
+        return replace(self, rows=tl.concatenate(_backend.promote(rows, row)))
+
     def with_tensors(self, convert: Callable[[Tensor], Tensor]) -> Learned:
         return replace(self, rows=convert(self.rows))
 

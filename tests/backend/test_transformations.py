@@ -43,7 +43,19 @@ METRICS = {
     "ssim in the data's range": lambda x, y: metrics.ssim(x, y, tl.max(x), window=3, gaussian=True),
     "uiqi": lambda x, y: metrics.uiqi(x, y, 2, per_band=True),
 }
-OTHERS = {"tubal_tensor_train": lambda a, b: ttt.tubal_tensor_train(a, 2).to_tensor() + b}
+
+
+def train(a):
+    """Of two cores, which are linear in `a`."""
+    return ttt.TTTensor([a[None], a[:, :, None]])
+
+
+OTHERS = {
+    "tubal_tensor_train": lambda a, b: ttt.tubal_tensor_train(a, 2).to_tensor() + b,
+    "norm": lambda a, b: (train(a) - 2 * train(b) + 1).norm(),
+    "inner": lambda a, b: ttt.inner(train(a), ttt.convolve(train(b), a[0, 0])),
+    "statistics": lambda a, b: (train(a).mean(-1, b[0, 0] ** 2) + train(b).std()).at[1],
+}
 CALLS = ALGEBRA | METRICS | OTHERS
 
 

@@ -23,8 +23,7 @@ def test_conj_sum_dtype_and_ndim(backend, decompose, transform, dtype):
     assert (train.ndim, train.dtype) == (4, dense.dtype)
     assert_close(train.conj(), host(dense).conj(), 1e-5)
     assert_close(sum([train, train]), 2 * host(dense), 1e-5)
-    with pytest.raises(TypeError):
-        1 + train
+    assert sum([train]).slice_ranks == train.slice_ranks
 
 
 def test_to_takes_a_device(backend):

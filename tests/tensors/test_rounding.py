@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import error, gaussian, host
+from reference import decaying, error, gaussian, host
 
 import tensorly_ttt as ttt
 
@@ -79,3 +79,19 @@ def test_squares_out_of_range_are_left_to_qr(scale):
     assert np.allclose(
         host(rounded.to_tensor()) / (scale or 1), 2 * host(train.to_tensor()) * (scale > 0)
     )
+
+
+@pytest.mark.backends("numpy", "pytorch", "cupy")
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("transform", ["fft", "dct", "pca"])
+def test_rounding_changes_between_common_and_own_ranks(backend, transform, dtype):
+    train = ttt.tatcu(decaying((6, 7, 8, 16), dtype), rel_error=0.2, transform=transform)
+    dense, size = host(train.to_tensor()), train.n_params
+    common = train.round(1e-6, common_rank=True)
+    assert len(set(common.slice_ranks)) == 1
+    assert error(dense, common) <= 1e-6
+    train[0] *= 2
+    assert train.round(1e-6).n_params == common.n_params > size
+    own = train.round(1e-6, common_rank=False)
+    assert own.n_params == size
+    assert error(2 * dense, own) <= 1e-6

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import tensorly as tl
-from reference import assert_close, decaying, gaussian, host, transform_argument
+from reference import assert_close, decaying, gaussian, host, transform_argument, transform_matrix
 
 import tensorly_ttt as ttt
 
@@ -51,6 +51,7 @@ def test_all_agree_with_the_dense_tensor(case):
     for axis in (MODES, None):
         assert host(train.var(axis)).dtype == dense.real.dtype
         assert_close(train.var(axis), dense.var(axis), tolerance)
+    assert_close(train.std(), dense.std(), tolerance)
 
     points = np.array([[0, 0, 0], [2, 4, 1], [0.3, 0.2, 0.5], [1.9, 3.7, 0.1], [1, 2.4, 1]])
     assert train.interpolate(points).dtype == train.dtype
@@ -63,6 +64,97 @@ def test_all_agree_with_the_dense_tensor(case):
     tubes = [host(ttt.t_product(a, b, transform=train.transform)) for a, b in pairs]
     assert ttt.convolve(train, other).dtype == train.dtype
     assert_close(ttt.convolve(train, other), np.reshape(tubes, SHAPE), tolerance)
+
+
+def average(dense, axes, weights):
+    full = np.ones(dense.shape)
+    for axis, vector in zip(axes, weights, strict=False):
+        if vector is not None:
+            full = full * np.moveaxis(np.array(vector, ndmin=dense.ndim), -1, axis)
+    return np.average(dense, tuple(axes), full, keepdims=True)
+
+
+@pytest.mark.backends("numpy", "pytorch", "cupy")
+def test_weights(case):
+    train, dense, tolerance = case
+    a, b, c, d = [3, 0, 1], np.arange(1.0, 6), tl.tensor(np.array([0.3, 0.1])), np.arange(6) ** 2
+    for axes, weights in [
+        ((1,), [b - 2]),
+        ((-1,), [d]),
+        ((3, 0), [d, a]),
+        ((0, 1, 3), [a, None, d]),
+        ((2, 0, 1), [c, a, b]),
+        ((0, 1, 2, 3), [a, b, c]),
+        ((0, 1, 2, 3), [a, None, c, d]),
+    ]:
+        on_host = [each if each is None else host(each) for each in weights]
+        mean = average(dense, axes, on_host)
+        assert train.mean(axes, weights).dtype == train.dtype
+        assert_close(train.mean(axes, weights), mean.squeeze(), tolerance)
+        if set(axes) >= set(MODES):
+            spread = average(abs(dense - mean) ** 2, axes, on_host).squeeze()
+            assert host(train.var(axes, weights)).dtype == dense.real.dtype
+            assert_close(train.var(axes, weights=weights), spread, tolerance)
+            assert_close(train.std(axes, weights=weights), spread**0.5, tolerance)
+    for vector in (a, 1e300 * np.array(a)):
+        assert_close(train.mean(0, weights=vector), np.average(dense, 0, a), tolerance)
+
+
+@pytest.mark.backends("numpy", "pytorch", "cupy")
+def test_scalars_and_filters(case):
+    train, dense, tolerance = case
+    for result, expected in [
+        (train + 1, dense + 1),
+        (2.5 - train, 2.5 - dense),
+        (np.float64(2) + train - np.uint8(1), dense + 1),
+        (train - train.mean(), dense - dense.mean()),
+        (train + 1 - train, np.ones(SHAPE)),
+    ]:
+        assert result.dtype == train.dtype
+        assert_close(result, expected, tolerance)
+    assert_close(train + 1j, dense + 1j, tolerance)
+    assert max((train + 1).rank) <= max(train.rank) + 1
+
+    matrix = transform_matrix(train.transform, SHAPE[-1])
+    for tube in (gaussian((6,), "f4"), gaussian((6,), "c8")):
+        expected = (dense @ matrix.T * (matrix @ tube)) @ np.linalg.inv(matrix).T
+        assert_close(ttt.convolve(train, tube), expected, 1e-4)
+    result = ttt.convolve(tl.tensor(tube.real[None, None]), train)
+    assert (result.dtype, result.slice_ranks) == (train.dtype, train.slice_ranks)
+
+
+@pytest.mark.parametrize("transform", ["fft", "dct", "pca"])
+def test_a_constant_costs_slices_with_own_ranks_little(transform):
+    train = ttt.tatcu(decaying((6, 7, 64), terms=3), rel_error=0.3, transform=transform)
+    kept = sum(any(rank) for rank in train.slice_ranks)
+    allowed = (kept + 1) * (6 + 7) + 64 if transform == "pca" else 6 + 7
+    assert (train + 1).n_params <= train.n_params + allowed
+    assert sum(any(rank) for rank in (train + 1 + 1).slice_ranks) <= kept + 1
+
+
+@pytest.mark.backends("numpy", "pytorch", "cupy")
+def test_the_entrywise_product_of_plain_trains(backend):
+    x, y = decaying((3, 4, 5, 1)), decaying((3, 4, 5, 1), seed=1)
+    transforms = ["fft", "dct", "pca", np.array([[-2.0]]), np.array([[1j]])]
+    firsts = [ttt.tubal_tensor_train(x, 9, transform=each) for each in transforms]
+    seconds = [ttt.tatcu(y, rel_error=1e-9, transform=each) for each in transforms]
+    for first, second in itertools.product(firsts, seconds):
+        assert_close(first * second, x * y, 1e-8)
+        assert_close(second * first + second, x * y + y, 1e-8)
+
+
+@pytest.mark.parametrize("transform", ["pca", "orthogonal", "fft"])
+@pytest.mark.parametrize("shape", [(10, 10, 10, 10, 32), (2, 3, 40, 32), (9, 2, 2, 9, 32)], ids=str)
+def test_a_mean_is_not_far_larger_than_the_dense_answer(shape, transform):
+    train = ttt.tubal_tensor_train(gaussian(shape), 4, transform=transform_argument(transform, 32))
+    dense, weights = train.to_tensor(), np.arange(32)
+    for result, expected in [
+        (train.mean(-1), dense.mean(-1)),
+        (train.mean(-1, weights), np.average(dense, -1, weights)),
+        (train.sum((0, -1)), dense.sum((0, -1))),
+    ]:
+        assert_close(result, expected)
+        assert result.n_params <= 2.5 * expected.size
 
 
 @pytest.mark.parametrize("shape", [(5, 1), (1, 4), (4, 1, 3, 2), (3, 4, 131), (3, 2, 1030)])
@@ -145,6 +237,19 @@ def test_bad_arguments():
         (lambda: train.mean((0, -4)), "twice"),
         (lambda: train.sum(0, keepdims=True), "only axis"),
         (lambda: train.var(0), "all the modes"),
+        (lambda: train.std(ddof=1), r"np.std\(t"),
+        (lambda: train.mean(MODES, [np.ones(3)]), "one vector for each"),
+        (lambda: train.mean((0, 1), np.ones((3, 5))), "a single array"),
+        (lambda: train.mean(1, [1, 2, 3]), "length 5"),
+        (lambda: train.mean(0, [1, 2, 3j]), "real vector"),
+        (lambda: train.mean(0, [1, 0, -1]), "add up to zero"),
+        (lambda: train.mean(0, [0, 0, 0]), "add up to zero"),
+        (lambda: train.mean(0, [1, np.inf, 1]), "finite"),
+        (lambda: train.var(weights=[[1, -1, 1], None, None]), "at least 0"),
+        (lambda: train * train, "convolve"),
+        (lambda: ttt.convolve(train, [1, 2]), "length, 6"),
+        (lambda: ttt.convolve(train, [np.nan] * 6), "NaN"),
+        (lambda: ttt.convolve(np.ones(6), np.ones(6)), "t_product"),
         (lambda: train.interpolate([[0, 0, 0], [0, 4.01, 0]]), "Point 1 .* mode 1"),
         (lambda: train.interpolate([[-0.5, 0, 0]]), "from 0 to 2"),
         (lambda: train.interpolate([[0, 0, np.nan]]), "nan in mode 2"),
@@ -184,3 +289,16 @@ def test_under_jit(backend):
     mean, variance = jax.jit(lambda t: (ttt.convolve(t, t).mean(0), t.var((0, 1))))(train)
     assert_close(mean, np.fft.ifft(np.fft.fft(dense) ** 2).real.mean(0))
     assert_close(variance, dense.var((0, 1)))
+
+
+@pytest.mark.backends("jax")
+def test_weights_scalars_and_filters_may_be_traced(backend):
+    train = ttt.random_ttt((3, 2, 2), 2, random_state=0)
+    dense, w = host(train.to_tensor()) + 2, np.array([1.0, 3.0])
+
+    def both(t, w):
+        return ttt.convolve(t + w[0] + 1, w).mean(-1, w), t.std((0, 1), [None, w])
+
+    mean, spread = pytest.importorskip("jax").jit(both)(train, w)
+    assert_close(mean, np.average(dense + 3 * dense[..., ::-1], -1, w))
+    assert_close(spread, np.repeat(dense, [1, 3], 1).std((0, 1)))
