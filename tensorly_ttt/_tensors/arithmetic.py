@@ -64,33 +64,33 @@ def scaled(train: Sliced, scalar: Tensor) -> Sliced:
     return train.holding([[cores[0] * scalar, *cores[1:]] for _, cores in train.blocks])
 
 
-def _repeated(tube: Tensor, train: Sliced) -> Sliced:
-    """A train of rank 1, with the shape and transform of `train`, whose every tube is `tube`."""
-    modes, blocks = trains.modes(train.blocks[0].cores), []
-    tube = _backend.promote(tube, train.like)[0]
-    for ids, (value,) in Sliced.of([tube.reshape(1, 1, 1, -1)], train.transform).blocks:
-        first, *others = (_backend.zeros((len(ids), 1, size, 1), value) + 1 for size in modes)
-        blocks.append(Block(ids, [value * first, *others]))
-    return Sliced(blocks, train.transform, common_rank=True)
-
-
 def shifted(train: Sliced, scalar: Tensor) -> Sliced:
     """`scalar` added to every entry."""
     train = train.matching(scalar)
     transform, ones = train.transform, _backend.zeros((train.transform.length,), train.like) + 1
     if isinstance(transform, Learned) and (wider := transform.spanning(ones)) is not transform:
         train = train.per_slice()._replace(transform=wider)
-    constant = _repeated(scalar * ones, train)
+    sizes, blocks = trains.modes(train.blocks[0].cores), []
+    for ids, values in _slices_of(scalar * ones, train).blocks:
+        first, *others = (_backend.zeros((len(ids), 1, size, 1), values[0]) + 1 for size in sizes)
+        blocks.append(Block(ids, [values[0] * first, *others]))
     if isinstance(transform, (Fourier, Cosine)) and not train.common_rank:
-        constant = constant.per_slice()
-        del constant.blocks[1:]  # their first wave is the constant one, so no other rank grows
-    return add(*aligned(train, constant))
+        blocks = blocks[0].singles()[:1]  # their first wave is constant, so no other rank grows
+    return add(*aligned(train, Sliced(blocks, train.transform, train.common_rank)))
 
 
 def filtered(train: Sliced, tube: Tensor) -> Sliced:
-    """The t-product of each tube with `tube`."""
+    """The t-product of each tube with `tube`, which multiplies each slice by a number."""
     train = train.matching(tube)
-    return multiply(*aligned(train, _repeated(tube, train)))
+    gains = _slices_of(tube, train)
+    by_ids = dict((gains if train.common_rank else gains.per_slice()).blocks)
+    return train.holding([[cores[0] * by_ids[ids][0], *cores[1:]] for ids, cores in train.blocks])
+
+
+def _slices_of(tube: Tensor, train: Sliced) -> Sliced:
+    """As a train of one core, in the dtype and under the transform of `train`."""
+    tube = _backend.promote(tube, train.like)[0]
+    return Sliced.of([tube.reshape(1, 1, 1, -1)], train.transform)
 
 
 def entrywise(first: Sliced, second: Sliced) -> Sliced:

@@ -72,7 +72,9 @@ def convolve(first: TTTensor | Tensor, second: TTTensor | Tensor) -> TTTensor:
             f"The filter needs the tube's length, {train.tube_length}; got {shape[-1]}. "
             "Under 'fft', pad a shorter one with zeros at its end."
         )
-    return train_of(arithmetic.filtered(sliced_of(train), _backend.as_tensor(tube)), copy=False)
+    tube = _backend.as_tensor(tube)
+    checks.check_all_finite(tube)
+    return train_of(arithmetic.filtered(sliced_of(train), tube))
 
 
 def ttt_to_tensor(factors: Iterable[Tensor], transform: FixedTransform = OWN_OR_FFT) -> Tensor:

@@ -37,9 +37,12 @@ def cores_in_range(train: Sliced) -> tuple[Sliced, int]:
 
 
 def has_safe_cores(train: Sliced) -> bool:
-    """Whether the squares of each core are far from overflow and underflow, if that is known."""
-    energies = _backend.rough_energies([core for block in train.blocks for core in block.cores])
-    return scaling.are_safe(energies, train.blocks[0].cores[0])
+    """Whether the squares of each core are far from overflow and underflow, if that is known.
+
+    The slices count together, since one that is zero is no cause for alarm.
+    """
+    each = [_backend.rough_energies(cores) for _, cores in train.blocks]
+    return scaling.are_safe(list(map(sum, zip(*each, strict=False))), train.blocks[0].cores[0])
 
 
 def restored(tensor: Tensor, exponent: int, what: str) -> Tensor:

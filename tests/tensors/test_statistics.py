@@ -218,6 +218,26 @@ def test_more_entries_than_a_float_can_count(dtype, order):
             train.sum(axis)
 
 
+def test_a_filter_that_removes_slices_of_a_long_train():
+    line, tube = np.linspace(0.9, 1.1, 10), np.array([1.0, -2.0, 3.0])
+    train, box = separable([line] * 100, tube, "f4"), np.ones(3, "f4")
+    for other in (box, separable([np.ones(10)] * 100, box, "f4")):
+        assert_close(ttt.convolve(train, other).mean(range(100)), [2, 2, 2], 1e-4)
+
+
+@pytest.mark.backends("pytorch")
+@pytest.mark.parametrize("value", [0.0, 1.0])
+def test_gradients_reach_a_filter_whose_slices_vanish(backend, value):
+    torch = pytest.importorskip("torch")
+    train, tube = ttt.random_ttt((3, 2, 4), 2), tl.tensor(np.full(4, value), requires_grad=True)
+    assert torch.autograd.gradcheck(lambda f: ttt.convolve(train, f).to_tensor(), [tube])
+    first = tl.tensor(np.ones((1, 3, 1, 4)), requires_grad=True)
+    last = tl.tensor(gaussian((1, 2, 1, 4)))
+    assert torch.autograd.gradcheck(
+        lambda core: ttt.convolve(train, ttt.TTTensor([core, last])).to_tensor(), [first]
+    )
+
+
 def test_numpy_functions_still_give_arrays():
     train = ttt.random_ttt(SHAPE, 2, random_state=0)
     options = [{}, {"axis": 1}, {"axis": MODES}, {"axis": -1, "keepdims": True}, {"dtype": "f4"}]
