@@ -115,7 +115,7 @@ def solving(_: Inputs) -> None:
         ours = functools.partial(call, *tensors)
         rival = functools.partial(solve_by_hand, solver, *tensors)
         assert error(rival(), ours()) < 1e-10
-        return race(name, ours, rival)
+        return race(name, ours, rival, rounds=9)
 
     a, b = noise(2, 128, 128, 32)
     rows = [
