@@ -264,3 +264,9 @@ def test_a_result_in_numbers_leaves_the_array_on_its_device(backend, dtype, monk
     assert 0 < max(sizes) < x.size
     saved = nearest(host(c.to_tensor()), x.dtype).astype(float)
     assert np.sqrt(np.mean((saved - x) ** 2)) <= 0.45
+
+
+def test_bounds_that_make_every_entry_exact_leak_no_warning_with_a_fourier_tube():
+    x = np.rint(20 * np.random.default_rng(0).standard_normal((6, 2, 5, 3))).astype("f4")
+    y, _ = decoded(x, max_error=[1e-6, 4e-5, 3e-6], transform="fft")
+    assert np.array_equal(y, x)

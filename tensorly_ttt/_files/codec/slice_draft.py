@@ -129,7 +129,8 @@ class SliceDrafter:
 
 def over_relaxed(model: np.ndarray, data: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """What to fit next. The residual is seen only where `valid`, so it counts for more there."""
-    return np.asarray(model + min(1 / valid.mean(), _LARGEST_RELAXATION) * valid * (data - model))
+    share = max(valid.mean(), 1 / _LARGEST_RELAXATION)  # If all entries are exact, none is valid.
+    return np.asarray(model + 1 / share * valid * (data - model))
 
 
 def settle_gaps(original: Original, folding: Folding) -> None:
