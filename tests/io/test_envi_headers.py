@@ -18,6 +18,7 @@ lines = 4
 bands = 3
 data type = 2
 interleave = bip
+byte order = 0
 map info = {UTM, 1, 1, 500000.5, 4000000.5, 2.5, 2.5, 33, North, WGS-84, units=Meters}
 data ignore value = 7
 wavelength = {450.5, 550.25, 650.75}
@@ -42,6 +43,11 @@ def read(text):
         ("= 7", "= 7,0"),
         ("450.5, 550.25, 650.75", "450,5; 550,25; 650,75"),
         ("1, 1,", "1,1,"),
+        ("500000.5, 4000000.5", "500 000.5, 4'000'000.5"),
+        ("North, WGS-84, units=Meters", "n, wgs 1984, Units = m"),
+        ("data ignore value", "Data_Ignore_Value"),
+        ("map info", "MapInfo"),
+        ("{UTM", '{"UTM"'),
     ],
 )
 def test_an_edited_header_reads_as_the_clean_one(old, new):
@@ -56,6 +62,13 @@ def test_an_edited_header_reads_as_the_clean_one(old, new):
     [
         ("Meters}", "Meters", "map info.*not closed"),
         ("500000.5, 4000000.5", "500000,5,4000000,5", "commas"),
+        ("500000.5", "500 000,5", "too many numbers"),
+        ("500000.5", "500000.5 W", "'500000.5 W' stands where its easting"),
+        ("2.5, 2.5", "2.5", "lacks a number: 'North'"),
+        ("33, North", "33S", "'33S' stands where its zone"),
+        ("33", "-33", "zone from 1 to 60"),
+        ("North, ", "", "hemisphere.*WGS-84"),
+        ("units=Meters", "rotation=30,5", "too many numbers"),
         ("= 7", "= -9,999", "must be a number"),
         ("= 7", "= {7, 8}", "must be a number"),
     ],
@@ -63,6 +76,48 @@ def test_an_edited_header_reads_as_the_clean_one(old, new):
 def test_a_doubtful_header_is_refused(old, new, message):
     with pytest.raises(ValueError, match=message):
         read(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("typed", "epsg"),
+    [("33, S, WGS-84", 32733), ("33, southern, WGS84", 32733), ("13, N, NAD 83", 26913)],
+)
+def test_hemispheres_and_datums_are_read_as_meant_and_written_for_gdal(typed, epsg):
+    data = read(CLEAN.replace("33, North, WGS-84", typed))
+    assert rasterio.CRS.from_wkt(data.metadata["crs"]).to_epsg() == epsg
+    ttt.io.write("b.hdr", data)
+    with rasterio.open("b.img") as file:
+        assert file.crs.to_epsg() == epsg
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("WGS-84", "ETRS89", "unknown datum 'ETRS89'"),
+        ("WGS-84, ", "", "no datum"),
+        ("Meters", "US Feet", "unknown units 'US Feet'"),
+        ("byte order = 0\n", "", "no byte order"),
+    ],
+)
+def test_a_guess_is_named(old, new, message):
+    with pytest.warns(UserWarning, match=message):
+        assert_array_equal(read(CLEAN.replace(old, new)).array.data, CUBE)
+
+
+def test_a_byte_order_counts_however_it_is_spelled_but_metadata_sets_none():
+    assert_array_equal(read(CLEAN.replace("byte order = 0", "byte_order = 1")).array, CUBE * 256)
+    assert read(CLEAN + "byte_order = mine").metadata["byte_order"] == "mine"
+    ttt.io.write("b.hdr", CUBE, {"data_ignore_value": 7})
+    assert ttt.io.read("b.hdr").mask is None
+
+
+def test_bad_map_info_spares_the_array_and_is_not_written_again():
+    clean = read(CLEAN)
+    Path("a.hdr").write_text(CLEAN.replace("North", "Nord").replace("= 7", "= 99"))
+    assert_array_equal(ttt.io.read_array("a.hdr"), CUBE)
+    typed = [entry.replace("North", "Nord") for entry in clean.metadata["map info"]]
+    ttt.io.write("b.hdr", CUBE, clean.metadata | {"map info": typed})
+    assert ttt.io.read("b.hdr").metadata["transform"] == clean.metadata["transform"]
 
 
 def test_a_line_that_is_no_field_is_named():

@@ -93,6 +93,11 @@ def read(path: Path, request: Request) -> Raw:
     if code not in _dtypes():
         raise BadFileError(f"ENVI data type {code} is unknown. Known: {', '.join(_dtypes())}.")
     interleave = str(header.pop("interleave", "bsq" if sizes["bands"] == 1 else None)).lower()
+    if "byte order" not in header and _dtypes()[code].itemsize > 1:
+        warn(
+            f"{header_path.name} gives no byte order, so little-endian is assumed. Add the line "
+            "'byte order = 0', or 1 for big-endian."
+        )
     byte_order = _integer(header, "byte order", 0, "0")
     if interleave not in _AXES_ON_DISK or byte_order > 1:
         raise BadFileError(

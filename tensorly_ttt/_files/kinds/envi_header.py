@@ -12,9 +12,9 @@ import numpy as np
 
 from ..._common.checks import warn
 from ..._common.errors import BadFileError
-from . import gdal
+from . import envi_map, gdal
 from .base import NOTE, Metadata, as_numbers, from_note, known, note
-from .envi_text import parse_header
+from .envi_text import parse_header, usual_name
 
 # Our keys, and ENVI's. Any other field keeps its name.
 _FIELDS = {
@@ -53,8 +53,11 @@ def metadata_of(fields: dict[str, Any], bands: int, *, with_place: bool) -> Meta
     for key in (*_NUMBER_FOR_EACH_BAND, "band_names"):
         if key in metadata:
             metadata |= _for_each_band(key, metadata.pop(key), bands)
-    if with_place and "map info" in metadata:
+    if with_place and any(metadata.get("map info", ())):
+        metadata["map info"] = envi_map.tidied(metadata["map info"])
         metadata |= _place_of({name: metadata[name] for name in _PLACE if name in metadata})
+        if "coordinate system string" not in metadata:
+            envi_map.warn_of_guesses(metadata["map info"], metadata.get("crs", ""))
     # The note has the exact text of whatever had to be simplified, unless it was edited since.
     for key, exact in noted.items():
         if key not in metadata or metadata[key] == _simplified(exact):
@@ -141,11 +144,20 @@ def _is_same_grid(ours: list[float], theirs: list[float] | None) -> bool:
     return theirs is not None and np.allclose(ours[:6], theirs, rtol=_COORDINATE_SHARE, atol=atol)
 
 
+def _is_tidy(fields: Metadata) -> bool:
+    """Earlier releases kept map info as it was typed, and such a header might not open again."""
+    entries = list(map(str, fields.get("map info", ())))
+    try:
+        return envi_map.tidied(entries) == entries
+    except BadFileError:
+        return False
+
+
 def _take_place(metadata: Metadata) -> Metadata:
     """The fields that place the image. What they cannot say stays in `metadata`, for the note."""
     place = known({key: metadata.get(key) for key in ("crs", "transform")})
     fields = {name: _simplified(metadata.pop(name)) for name in _PLACE if name in metadata}
-    if place and not (fields and _place_of(fields) == place):
+    if place and not (_is_tidy(fields) and _place_of(fields) == place):
         if "transform" not in place:  # ENVI has no place for a projection alone
             return {}
         fields = _fields_for(place)
@@ -168,7 +180,8 @@ def _fits_field(key: str, value: Any) -> bool:
     if _KEYS.get(key, key) in (*_SINGLE_NUMBERS, *_NUMBER_FOR_EACH_BAND):
         return as_numbers(parts) is not None
     is_short = all(len(str(part).encode()) < _LONGEST_VALUE for part in parts)
-    return is_short and bool(_PLAIN_NAME.fullmatch(key))
+    is_itself = key in _FIELDS or usual_name(key) == key
+    return is_short and is_itself and bool(_PLAIN_NAME.fullmatch(key))
 
 
 def header_text(layout: Metadata, metadata: Metadata) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 from ..._common.checks import warn
 from ..._common.errors import BadFileError
 from .base import as_numbers
+from .envi_map import GRID, plain_number, squashed
 
 # A value in braces may begin on the next line, and may hold a pair of braces of its own.
 _FIELD = re.compile(
@@ -25,9 +26,12 @@ _ONE_WORD = (
     *("file compression", "data ignore value", "reflectance scale factor", "wavelength units"),
 )
 _FOR_EACH_BAND = ("wavelength", "fwhm", "data gain values", "data offset values")
+_MEANINGFUL = (
+    *(*_ONE_WORD, *_FOR_EACH_BAND, "band names", "file type", "major frame offsets"),
+    *("minor frame offsets", "map info", "projection info", "coordinate system string"),
+)
 _WITH_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # 9,999 may be no decimal at all
-_GRID_NUMBERS = 6  # in map info: a pixel, its coordinates and its size; then perhaps a zone
 _WITH_ZONE = ("utm", "state plane", "arbitrary")
 
 
@@ -42,6 +46,11 @@ def _lines(path: Path) -> list[str]:
     return [line for line in lines if line and not line.startswith(";")]
 
 
+def usual_name(name: str) -> str:
+    """ENVI's own spelling of a name such as byte_order or ByteOrder."""
+    return next((usual for usual in _MEANINGFUL if squashed(usual) == squashed(name)), name)
+
+
 def parse_header(path: Path) -> dict[str, Any]:
     """Each field by its name in lower case, as a text or, if it is in braces, a list of texts."""
     lines = _lines(path)
@@ -49,9 +58,14 @@ def parse_header(path: Path) -> dict[str, Any]:
         raise BadFileError(f"{path.name} is no ENVI header: its first line must be ENVI.")
     fields: dict[str, Any] = {}
     text = "\n".join(lines[1:])
-    for found in _FIELD.finditer(text):
-        name, rest = " ".join(found["name"].lower().split()), found["rest"].strip()
-        inner = found["line"] or found["lines"]
+    matches = list(_FIELD.finditer(text))
+    names = [" ".join(found["name"].lower().split()) for found in matches]
+    for typed, found in zip(names, matches, strict=True):
+        # Beside a "data type", a "data_type" is a field of the user's own.
+        name = typed if usual_name(typed) in names else usual_name(typed)
+        inner, rest = found["line"] or found["lines"], found["rest"].strip()
+        if inner is None and name == "map info" and not rest.startswith("{"):
+            inner, rest = rest, ""
         if inner is None and rest.startswith("{"):
             raise BadFileError(f"the brace after '{name} =' in {path.name} is not closed.")
         if inner is None:
@@ -82,17 +96,17 @@ def _entries(name: str, text: str, fields: dict[str, Any]) -> list[str]:
     spaced = re.split(r"\s*(?:,\s|;)\s*", text.strip())
     mended = [s.replace(",", ".") if _WITH_COMMA.fullmatch(s) else s for s in spaced]
     if name == "map info":
-        most = _GRID_NUMBERS + entries[0].lower().startswith(_WITH_ZONE)
+        most = len(GRID) + entries[0].lower().startswith(_WITH_ZONE)
         if _numbers_after_name(entries) <= most or entries == spaced:
             return entries
-        if _has_decimal_commas(spaced) and _GRID_NUMBERS <= _numbers_after_name(mended) <= most:
+        if _has_decimal_commas(spaced) and len(GRID) <= _numbers_after_name(mended) <= most:
             return mended
         raise BadFileError(
             "the header's map info has too many numbers, perhaps through commas within them. "
             "Write them as in 500000.5."
         )
     if not _has_decimal_commas(spaced):
-        return entries
+        return list(map(plain_number, entries)) if name == "projection info" else entries
     if name == "projection info":
         return mended if "." not in text and as_numbers(mended[:3]) else entries
     counts = (fields.get("bands"), fields.get("samples") if fields.get("bands") == "1" else None)
