@@ -147,6 +147,7 @@ def tubes(inputs: Inputs) -> None:
         row("random TTT", ttt.random_ttt((16, 16, 16, 32), 2, random_state=0).to_tensor(), 0.02),
         row("planes", waves.planes(), 0.01),
         row("seismic", inputs.seismic(), 0.1),
+        row("seismic", inputs.seismic(), 0.2),
         row("ultrasound", inputs.ultrasound(), 0.1),
         row("jasper", inputs.jasper(), 0.02),
     ]
