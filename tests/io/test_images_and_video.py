@@ -1,5 +1,7 @@
 """Images, folders and video, made and checked by the libraries of the field."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -211,3 +213,14 @@ def test_a_grey_png_of_few_bits_keeps_its_counts_and_its_depth(depth):
     with rasterio.open("b.png") as file:
         equal(file.read(1), counts)
     equal(Image.open("b.png"), Image.open("a.png"))
+
+
+def test_a_video_opens_although_a_tag_is_not_utf8():
+    frames = np.arange(96, dtype="u1").reshape(4, 8, 3)
+    ttt.io.write("a.avi", frames, {"title": "cafe"})
+    content = Path("a.avi").read_bytes()
+    assert b"Lavf" in content
+    Path("a.avi").write_bytes(content.replace(b"Lavf", b"L\xe9vf").replace(b"cafe", b"caf\xe9"))
+    back = ttt.io.read("a.avi")
+    assert np.array_equal(back.array, frames)
+    assert ttt.load(ttt.compress(back, max_error=0).to_bytes()).metadata["title"].startswith("caf")

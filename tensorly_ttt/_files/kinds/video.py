@@ -95,7 +95,7 @@ def _end_in_seconds(packet: Any, rate: float) -> float:
 
 def _decoded(clip: Any, stream: Any, pixel_format: str) -> _Frames:
     found, rate = _Frames(), float(stream.average_rate or _DEFAULT_RATE)
-    stream.thread_count = 1  # other threads would log past `_logged_errors`
+    stream.codec_context.thread_count = 1  # other threads would log past `_logged_errors`
     try:
         for packet in clip.demux():
             found.is_damaged |= packet.is_corrupt
@@ -149,18 +149,17 @@ def _other_parts(clip: Any, stream: Any, found: _Frames) -> list[str]:
 
 def read(path: Path, request: Request) -> Raw:
     av = import_extra("av", "io")
-    with (
-        _logged_errors() as log,
-        open(path, "rb") as file,
-        av.open(file, metadata_errors="replace") as clip,
-    ):
+    # PyAV 19 has dropped this option. Before it, a tag that is not UTF-8 raises without it.
+    options = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+    with _logged_errors() as log, open(path, "rb") as file, av.open(file, **options) as clip:
         if clip.streams.video and clip.streams.video[0].codec_context is None:
             raise BadFileError("its codec is not supported. Convert it to H.264 or FFV1.")
-        if not clip.streams.video or clip.streams.video[0].format is None:
+        if not clip.streams.video or clip.streams.video[0].codec_context.format is None:
             raise BadFileError("it holds no video, or it is truncated before the first frame.")
         stream = clip.streams.video[0]
-        channels = _channels(stream.format, request)
-        depth = _depth(max(component.bits for component in stream.format.components))
+        pixels = stream.codec_context.format
+        channels = _channels(pixels, request)
+        depth = _depth(max(component.bits for component in pixels.components))
         found = _decoded(clip, stream, _pixel_format(channels, depth))
         is_short = _ends_early(clip, stream, found, path.stat().st_size)
         rate, declared = stream.average_rate or stream.guessed_rate, stream.frames
@@ -220,9 +219,9 @@ def write(path: Path, stored: np.ndarray, metadata: Metadata) -> None:
         elif metadata:
             clip.metadata[NOTE] = note(metadata)
         stream = clip.add_stream("ffv1", rate)
-        stream.height, stream.width = stored.shape[:2]
+        stream.codec_context.height, stream.codec_context.width = stored.shape[:2]
         # FFV1 takes 8-bit colours only in this order.
-        stream.pix_fmt = {"rgb24": "bgr0", "rgba": "bgra"}.get(pixels, pixels)
+        stream.codec_context.pix_fmt = {"rgb24": "bgr0", "rgba": "bgra"}.get(pixels, pixels)
         for image in np.moveaxis(stored, -1, 0):
             clip.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(image), pixels)))
         clip.mux(stream.encode())
