@@ -41,7 +41,7 @@ def finfo(tensor: Tensor) -> np.finfo:
 
 
 def eps(tensor: Tensor) -> float:
-    return float(finfo(tensor).eps)
+    return 2.0**-52 if is_double(tensor) else 2.0**-23
 
 
 def astype(tensor: Tensor, name: str) -> Tensor:

@@ -45,7 +45,8 @@ def rough_energies(tensors: Sequence[Tensor]) -> list[float]:
     """The sum of squares of each, to tell its order of size. Empty if they cannot be read."""
     backend = active()
     if backend.library is np or not tensors:
-        return [float(np.vdot(each, each).real) for each in tensors]
+        flats = (each.ravel("K") for each in tensors)  # in this order it need not be copied
+        return [float(np.vdot(flat, flat).real) for flat in flats]
     energies = _energies(list(map(backend.detach, tensors)))
     return [] if backend.is_abstract(energies) else backend.to_host(energies).tolist()
 

@@ -44,7 +44,8 @@ class Spectrum(NamedTuple):
 
 def summed_squares(spectrum: Spectrum) -> np.ndarray:
     """On the host, what each rank holds in all the matrices together."""
-    return np.asarray(_backend.to_host(spectrum.squares).sum(axis=0, dtype=float))
+    squares = _backend.to_host(spectrum.squares)
+    return np.asarray(squares[0] if len(squares) == 1 else squares.sum(0, float), float)
 
 
 def tail_energies(spectrum: Spectrum) -> np.ndarray:

@@ -7,6 +7,7 @@ with ``L @ L^H = B @ B^H``. So they need not be made orthonormal, which would ta
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -89,7 +90,7 @@ class Trains(Stacks):
 
     def cut(self, spectra: Sequence[Spectrum], ranks: Sequence[int]) -> tuple[list[Tensor], Trains]:
         bases = self._each(linalg.leading_basis, [spectrum.vectors for spectrum in spectra], ranks)
-        rests = [linalg.adjoint(b) @ plain for b, plain in zip(bases, self.plain, strict=True)]
+        rests = list(map(operator.matmul, map(linalg.adjoint, bases), self.plain))
         return bases, Trains(rests, (), self.mode, rests, self.rooted)
 
 

@@ -204,7 +204,8 @@ def round_to(train: Sliced, target: ErrorTarget, max_ranks: Sequence[int]) -> tu
     may_square &= share > _LEAST_MEASURED * _backend.eps(train.like) * len(max_ranks)
     solver = rounding.MeasuringSolver() if may_square else Solver()
     train, budget = _truncated(train, rooted, share, max_ranks, solver)
-    return train.rescaled(exponent), scaling.root_ratio(budget.spent, budget.energy)
+    train = train.rescaled(exponent) if exponent else train
+    return train, scaling.root_ratio(budget.spent, budget.energy)
 
 
 def _rounded_by_grams(
