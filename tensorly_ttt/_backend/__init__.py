@@ -50,6 +50,7 @@ from .wrappers import check_dense, in_memory, is_chunked, unwrapped, without_mas
 
 branch = dispatched(Backend.branch)
 cache_entries = dispatched(Backend.cache_entries)
+cholesky = dispatched(Backend.cholesky)
 contiguous = dispatched(Backend.contiguous)
 detach = dispatched(Backend.detach)
 device_named = dispatched(Backend.device_named)

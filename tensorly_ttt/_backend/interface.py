@@ -187,6 +187,14 @@ class Backend:
         """``A @ A^H``. A real array is its own ``conj()``, so NumPy sees the symmetry."""
         return stack @ stack.conj().swapaxes(1, 2)
 
+    def cholesky(self, stack: Tensor) -> Tensor:
+        """Lower triangles. Every library answers as JAX does if there are none: with NaN."""
+        linalg = self.library.linalg
+        try:
+            return linalg.cholesky(stack)
+        except getattr(linalg, "LinAlgError", np.linalg.LinAlgError):
+            return stack * np.nan
+
     def inverse(self, stack: Tensor) -> Tensor:
         return self.library.linalg.inv(stack)
 

@@ -57,15 +57,11 @@ def gram_shift(rows: int, columns: int, like: Tensor) -> float:
 def gram_root(wide: Tensor) -> Tensor:
     """Several times quicker than QR. It overstates the directions that it cannot resolve."""
     gram = linalg.gram(wide)
-    squares = tl.einsum("kii->ki", gram).real
-    if not math.isfinite(float(tl.sum(squares))):
-        return gram  # no eigensolver takes it, and it tells the caller of the overflow
     # With rows of length 1, a small term of a sum is resolved as well as a large one.
     floor = float(_backend.finfo(wide).tiny) / _backend.eps(wide)
-    lengths = tl.sqrt(squares + floor)[..., None]
-    unit_gram = gram / lengths / linalg.transpose(lengths)
-    values, vectors, _ = linalg.spectrum_of_gram(unit_gram, gram.shape[1])
-    return lengths * vectors * tl.sqrt(values + gram_shift(*wide.shape[1:], wide))[:, None]
+    lengths = tl.sqrt(tl.einsum("kii->ki", gram).real + floor)[..., None]
+    shift = gram_shift(*wide.shape[1:], wide) * _backend.identity(gram.shape[1], gram)
+    return lengths * _backend.cholesky(gram / lengths / linalg.transpose(lengths) + shift)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The quick way to round, by Gram matrices, and its return to QR where they cannot be trusted."""
+"""Rounding: the quick way by Gram matrices, and the exact ones where they cannot be trusted."""
 
 import numpy as np
 import pytest

@@ -230,7 +230,7 @@ globals().update(
 )
 linalg = SimpleNamespace(
     solve=_lifted(_solve, first_is_array=True),
-    **_functions(np.linalg, "svd qr eigh inv lstsq norm"),
+    **_functions(np.linalg, "svd qr eigh cholesky inv lstsq norm"),
 )
 fft = SimpleNamespace(**_functions(np.fft, "fft ifft rfft irfft"))
 cuda = SimpleNamespace(
