@@ -69,7 +69,7 @@ def _checked(points: Tensor, sizes: Sequence[int]) -> Tensor:
 @_backend.compiled("sizes")
 def _stencils(points: Tensor, sizes: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]:
     """The `_stencil` of each mode. Those of one size are found together."""
-    found = {}
+    found: dict[int, tuple[Tensor, Tensor]] = {}
     for size in set(sizes):
         modes = [mode for mode, each in enumerate(sizes) if each == size]
         nodes, weights = _stencil(points.T[_backend.indices(modes, points)], size)

@@ -49,9 +49,10 @@ class Rooted(NamedTuple):
         )
 
 
-def gram_shift(rows: int, columns: int, like: Tensor) -> float:
-    """More than rounding can take from an eigenvalue of such a matrix's scaled Gram matrix."""
-    return 4 * (rows + math.sqrt(columns)) * _backend.eps(like)
+def gram_shift(core: Tensor) -> float:
+    """More than rounding can take from an eigenvalue of its left bond's scaled Gram matrix."""
+    rows: int = core.shape[1]
+    return 4 * (rows + math.sqrt(math.prod(core.shape[2:]))) * _backend.eps(core)
 
 
 def gram_root(wide: Tensor) -> Tensor:
@@ -60,7 +61,7 @@ def gram_root(wide: Tensor) -> Tensor:
     # With rows of length 1, a small term of a sum is resolved as well as a large one.
     floor = float(_backend.finfo(wide).tiny) / _backend.eps(wide)
     lengths = tl.sqrt(tl.einsum("kii->ki", gram).real + floor)[..., None]
-    shift = gram_shift(*wide.shape[1:], wide) * _backend.identity(gram.shape[1], gram)
+    shift = gram_shift(wide) * _backend.identity(gram.shape[1], gram)
     return lengths * _backend.cholesky(gram / lengths / linalg.transpose(lengths) + shift)
 
 

@@ -217,10 +217,7 @@ def _rounded_by_grams(
     orthogonal projection of the train, and its last core has its true energy. So the difference
     between the two is at least the squared error.
     """
-    least_excess = max(
-        sum(rounding.gram_shift(c.shape[1], c.shape[2] * c.shape[3], c) for c in cores)
-        for _, cores in train.blocks
-    )
+    least_excess = max(sum(map(rounding.gram_shift, cores)) for _, cores in train.blocks)
     if _HEADROOM * least_excess > _MOST_EXCESS * share:
         return None
     rooted = _rooted(train, rounding.gram_root)

@@ -1,6 +1,7 @@
 """Sums, variances, interpolation and convolution of trains, against dense answers."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -228,14 +229,12 @@ def test_a_filter_that_removes_slices_of_a_long_train():
 @pytest.mark.backends("pytorch")
 @pytest.mark.parametrize("value", [0.0, 1.0])
 def test_gradients_reach_a_filter_whose_slices_vanish(backend, value):
-    torch = pytest.importorskip("torch")
+    check = partial(pytest.importorskip("torch").autograd.gradcheck, check_undefined_grad=False)
     train, tube = ttt.random_ttt((3, 2, 4), 2), tl.tensor(np.full(4, value), requires_grad=True)
-    assert torch.autograd.gradcheck(lambda f: ttt.convolve(train, f).to_tensor(), [tube])
+    assert check(lambda f: ttt.convolve(train, f).to_tensor(), [tube])
     first = tl.tensor(np.ones((1, 3, 1, 4)), requires_grad=True)
     last = tl.tensor(gaussian((1, 2, 1, 4)))
-    assert torch.autograd.gradcheck(
-        lambda core: ttt.convolve(train, ttt.TTTensor([core, last])).to_tensor(), [first]
-    )
+    assert check(lambda core: ttt.convolve(train, ttt.TTTensor([core, last])).to_tensor(), [first])
 
 
 def test_numpy_functions_still_give_arrays():

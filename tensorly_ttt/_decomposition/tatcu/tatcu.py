@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import tensorly as tl
 from tqdm.auto import tqdm
@@ -48,7 +48,23 @@ def tatcu(
 
 @overload
 def tatcu(
-    tensor: Tensor, rank: Rank | None = None, *, return_errors: Literal[True], **options: Any
+    tensor: Tensor,
+    rank: Rank | None = None,
+    *,
+    rel_error: float | None = None,
+    max_params: int | None = None,
+    max_rank: IntRank | None = None,
+    mask: Tensor | None = None,
+    common_rank: bool = False,
+    allocation: Allocation = "optimal",
+    transform: AnyTransform = "fft",
+    init: Literal["svd"] | TTTensor = "svd",
+    n_iter_max: int = 30,
+    tol: float = 1e-4,
+    callback: Callable[[TTTensor, float], object] | None = None,
+    random_state: RandomState = None,
+    verbose: bool = False,
+    return_errors: Literal[True],
 ) -> tuple[TTTensor, list[float]]: ...
 
 
