@@ -12,6 +12,8 @@ RELEASES = sorted((Path(__file__).parent / "data" / "surface").glob("*.json"))
 def accepts_every_old_call(old, new):
     if old is None or new is None:
         return old == new
+    required = {name for name, _, default in old if default is None}  # these may gain a default
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
     positional = [each for each in old if each[1].startswith("POSITIONAL")]
     added = [each for each in new if each not in old]
     return (
@@ -37,5 +39,12 @@ def test_breaks_are_noticed():
     a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
     assert RELEASES
     assert accepts_every_old_call([a, b], [a, b, ["c", "KEYWORD_ONLY", "None"]])
-    for new in ([b, a], [a], [a, [*b[:2], "2"]], [a, b, ["c", "KEYWORD_ONLY", None]]):
+    assert accepts_every_old_call([a, b], [[*a[:2], "0"], b])
+    for new in (
+        [b, a],
+        [a],
+        [a, [*b[:2], None]],
+        [a, [*b[:2], "2"]],
+        [a, b, ["c", "KEYWORD_ONLY", None]],
+    ):
         assert not accepts_every_old_call([a, b], new)

@@ -313,20 +313,21 @@ class TTTensor(TubalCores):
         return _backend.in_precision_of(_backend.as_tensor(value), like)
 
     @_backend.guarded
-    def __mul__(self, other: Any) -> TTTensor:
-        if not _is_scalar(other):
-            if not isinstance(other, TTTensor):
-                return NotImplemented
-            check_same_shape(self, other)
-            return train_of(arithmetic.entrywise(self._sliced(), sliced_of(other)), copy=False)
+    def __mul__(self, scalar: Any) -> TTTensor:
+        if not _is_scalar(scalar):
+            return self._entrywise(scalar) if isinstance(scalar, TTTensor) else NotImplemented
         transform, cores, ids = stored = self._stored()
-        scalar = self._scalar(other)
+        scalar = self._scalar(scalar)
         if ids is None and (transform.is_complex or not _backend.is_complex(scalar)):
             first, *others = _backend.as_tensors(cores)  # scaling needs no transform either
             return chain_of(TTTensor, Stored(transform, [first * scalar, *map(tl.copy, others)]))
         return train_of(arithmetic.scaled(stored.sliced(), scalar))
 
     __rmul__ = __mul__
+
+    def _entrywise(self, other: TTTensor) -> TTTensor:
+        check_same_shape(self, other)
+        return train_of(arithmetic.entrywise(self._sliced(), sliced_of(other)), copy=False)
 
     @_backend.guarded
     def __truediv__(self, scalar: Any) -> TTTensor:
