@@ -20,12 +20,11 @@ def _described(given: Any) -> Any:
     """A range or a named distribution of SciPy's in JSON's types; None for any other."""
     if not (hasattr(given, "ppf") or hasattr(given, "icdf")):
         return np.asarray(given, float).tolist()
-    if (family := getattr(given, "dist", None)) is None:
+    name = getattr(getattr(given, "dist", None), "name", "")
+    if not hasattr(scipy.stats, name) or type(given.dist) is not type(getattr(scipy.stats, name)):
         return None
-    if type(getattr(scipy.stats, family.name, None)) is not type(family):
-        return None
-    keywords = {name: float(value) for name, value in given.kwds.items()}
-    return {"name": family.name, "args": list(map(float, given.args)), "kwds": keywords}
+    keywords = {key: float(value) for key, value in given.kwds.items()}
+    return {"name": name, "args": list(map(float, given.args)), "kwds": keywords}
 
 
 def _rebuilt(description: Any, parameter: Parameter) -> Any:
