@@ -18,6 +18,7 @@ from .tables import numbers_of
 _CANDIDATES = 1024  # points of the design that, with the runs, are searched for a start
 _STARTS = 4  # the nearest of them; a delay gives the misfit many valleys
 _STEP = 1e-6  # standard deviations of a parameter, for the finite differences
+_SPURIOUS = 4.0  # A slope counts only if it is twice as steep as the members' disagreement on it.
 _UNEXPLAINED = 2.0  # A residual that is this many times the expected errors is no noise.
 
 
@@ -107,6 +108,22 @@ class _Problem:
             lambda x: residuals(x)[0], start, jacobian, self._bounds
         )
 
+    def standard_errors(self, solution: Any, noise: np.ndarray) -> np.ndarray:
+        """The surrogate's own error is no white noise, so the members stand in for it."""
+        identity = np.eye(len(solution.x))
+        points = self.points(solution.x + _STEP * np.vstack([0 * solution.x, identity]))
+        departures = np.array([self.whitened(x, noise) for x in self.expansion.departures(points)])
+        jacobian = solution.jac[: departures.shape[2]]
+        information = jacobian.T @ jacobian
+        shifts = departures[:, 0] @ jacobian @ np.linalg.inv(information + identity)
+
+        # That error has slopes of its own, which seem to tell apart what the simulator does not.
+        slopes = (departures[:, 1:] - departures[:, :1]) / _STEP
+        spurious = np.mean(slopes @ slopes.mT, axis=0)
+        sizes, directions = np.linalg.eigh(information - _SPURIOUS * spurious)
+        variances = directions**2 @ (1 / (1 + np.maximum(sizes, 0))) + np.mean(shifts**2, axis=0)
+        return np.asarray(np.sqrt(np.minimum(variances, 1)) * self.deviations)
+
     def residual_level(self, scores: np.ndarray) -> np.ndarray:
         """For each channel, the root mean square of the residual, per degree of freedom."""
         residual = np.nan_to_num(np.abs(self.expansion.at(self.points(scores))[0] - self.trace))
@@ -141,14 +158,7 @@ def calibrate(study: Study, trace: Any, noise: Any) -> Calibration:
             AccuracyWarning,
         )
 
-    point, covariance = problem.points(best.x), np.linalg.inv(best.jac.T @ best.jac)
-    # The surrogate's own error is no white noise. Each member shows how far such an error moves x.
-    departures = problem.whitened(np.concatenate(expansion.departures(point)), level)
-    shifts = departures @ best.jac[: departures.shape[1]] @ covariance
-    deviations = (
-        np.sqrt(np.minimum(np.diag(covariance) + np.mean(shifts**2, axis=0), 1))
-        * problem.deviations
-    )
+    point, deviations = problem.points(best.x), problem.standard_errors(best, level)
     names = [each.name for each in expansion.parameters]
     measured = problem.trace[problem.is_measured]
     misfit = math.hypot(*np.abs(expansion.at(point)[0][problem.is_measured] - measured))

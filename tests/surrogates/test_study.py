@@ -96,6 +96,18 @@ def test_calibration_finds_what_the_trace_determines(noise):
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.8
 
 
+def test_the_surrogates_own_error_determines_no_parameter():
+    def echo(x):  # Only the product of the first two parameters counts.
+        time = np.arange(48) - 6 * (1 + x[:, :1]) * (1 + x[:, 1:2]) - 8
+        return (1 + x[:, 2:]) * np.exp(-((time / 1.5) ** 2))
+
+    s = ttt.TubalSurrogate(RANGES).fit(uniform(40), echo(uniform(40)))
+    found = [s.calibrate(trace, noise=0.01) for trace in echo(0.3 + 0.4 * uniform(5, seed=1))]
+    # With the product known, a standard deviation of 0.29 falls by the root of 2, and no further.
+    assert np.median([each.std["near"] for each in found]) == pytest.approx(0.204, abs=0.025)
+    assert max(each.std["gain"] for each in found) < 0.05
+
+
 def test_a_trace_that_no_parameters_give():
     with pytest.warns(ttt.AccuracyWarning, match="far more than noise explains"):
         fitted_pulse().calibrate(-pulse(uniform(1))[0], noise=0.01)
