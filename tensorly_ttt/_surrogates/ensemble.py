@@ -33,7 +33,7 @@ _MOST_COMPONENTS = 64  # of a "pca" tube; responses that need more belong to the
 # A slice's mean stays in the fit, where it makes a product of what would be a sum. But beyond this
 # many standard deviations it would swamp the single precision of a step, and is taken out.
 _LARGEST_MEAN = 100
-_PROBES = 512  # fresh points at which the members are compared
+_PROBES = 2048  # fresh points at which the members are compared; 512 often miss the corners
 _ROUNDING = 0.005  # of the slices' mean squared error may be lost in each cut of a train
 _THREADS_FROM = 2**16  # entries of the responses; with fewer, the interpreter is the bottleneck
 
@@ -44,7 +44,9 @@ class Validation(NamedTuple):
     runs: np.ndarray  # their rows in the table
     predictions: np.ndarray  # (those runs, channels, T), each by the member that lacked it
     errors: np.ndarray  # of the mean of the members, for each channel, relative to its spread
-    deviations: np.ndarray  # (channels, T): the same for each sample, in the responses' units
+    deviations: (
+        np.ndarray
+    )  # (channels, T): the typical error of each sample, in the responses' units
     disagreement: np.ndarray  # (channels,): the members' typical distance from it, in those units
 
 
@@ -136,7 +138,7 @@ class Ensemble:
                 first, self._spectra = member, spectra
         assert first is not None
         fits = [fit.series for walk in first.walks for fit in walk.fits.values()]
-        coupling = couplings(fits, self._probes)
+        coupling = couplings(fits, self._probes, generator)
         plans = [(good_order(coupling, generator), fold) for fold in folds]
         others = parallel_map(lambda plan: self._member(self._spectra, *plan), plans, self._work)
         self._members = [first, *others]
@@ -191,11 +193,11 @@ class Ensemble:
         disagreement = np.zeros_like(errors)
         errors[channel_of, index_of] = [each.error for each in slices]
         disagreement[channel_of, index_of] = [each.disagreement for each in slices]
-        total = _error_of_mean(errors.sum(axis=1), disagreement.sum(axis=1))
+        typical, total = _error_of_mean(errors.sum(axis=1), disagreement.sum(axis=1))
         residuals = (predictions - self._responses[runs]) / spectra.spreads[:, None]
         profile = np.mean(np.abs(residuals) ** 2, axis=0)
         shares = profile / np.maximum(profile.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        deviations = np.sqrt(total[:, None] * shares) * spectra.spreads[:, None]
+        deviations = np.sqrt(typical[:, None] * shares) * spectra.spreads[:, None]
         spread = np.sqrt(disagreement.sum(axis=1)) * spectra.spreads
         return expansion, Validation(runs, predictions, np.sqrt(total), deviations, spread)
 
@@ -256,11 +258,16 @@ class _Slice(NamedTuple):
     disagreement: float  # their mean squared distance from their mean
 
 
-def _error_of_mean(of_members: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
+def _error_of_mean(
+    of_members: np.ndarray, disagreement: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A mean's squared error is its members' less their disagreement (Krogh and Vedelsby, 1995).
 
-    The first rests on few runs, so the difference may be far too small. But it cannot well fall
-    below what members would leave that err independently.
+    The first rests on few runs, so the difference may be far too small. At a *typical* point, it
+    cannot well fall below what members would leave that err independently. But *in total*, half of
+    the error often lies in corners that no run has seen, where they err alike, and by about as much
+    as they disagree. Without that floor, 7% of the estimates are under half of the truth.
     """
     independent = np.maximum(of_members / _MEMBERS, disagreement / (_MEMBERS - 1))
-    return np.asarray(np.maximum(of_members - disagreement, independent))
+    typical = np.maximum(of_members - disagreement, independent)
+    return typical, np.maximum(typical, disagreement)

@@ -20,7 +20,7 @@ _FEWEST_PROBES = 16  # for a pair, however many pairs there are
 _JITTER = 0.5
 
 
-def couplings(fits: Sequence[Series], points: Points) -> np.ndarray:
+def couplings(fits: Sequence[Series], points: Points, generator: np.random.Generator) -> np.ndarray:
     """For each pair of cores, how far the slices are from a product in those two parameters.
 
     For a product, ``f(a, b) f(a', b') = f(a', b) f(a, b')``. The primed values are another run's.
@@ -29,7 +29,10 @@ def couplings(fits: Sequence[Series], points: Points) -> np.ndarray:
     pairs = np.array(list(itertools.combinations_with_replacement(range(n_cores), 2)))
     runs = np.arange(min(max(_PROBES // len(pairs), _FEWEST_PROBES), n_runs))
     is_changed = (pairs[:, :, None] == np.arange(n_cores)).any(axis=1)
-    sources = np.where(is_changed.T[..., None], n_runs - 1 - runs, runs).reshape(n_cores, -1)
+    # Partners are drawn at random. In a Sobol sequence, any regular pairing moves some parameters
+    # far less than others.
+    partners = generator.integers(n_runs, size=len(runs))
+    sources = np.where(is_changed.T[..., None], partners, runs).reshape(n_cores, -1)
     mixed = Points(
         np.take_along_axis(points.coordinates, sources, 1),
         np.take_along_axis(points.polynomials, sources[:, None], 2),

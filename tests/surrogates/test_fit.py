@@ -30,6 +30,14 @@ def test_a_delayed_pulse_is_learned_and_its_error_is_known():
     )
 
 
+def test_the_estimate_allows_for_corners_that_no_run_has_seen():
+    def peak(x):
+        return 1 / (1 + 7 * np.sum((x - 0.4) ** 2, axis=1))
+
+    fits = [ttt.TubalSurrogate(RANGES).fit(x, peak(x)) for x in (uniform(60, n) for n in range(12))]
+    assert max(true_error(s, peak) / s.error_ for s in fits) < 2
+
+
 def test_a_pulse_without_low_frequencies():
     def burst(x):
         time = np.arange(64) - 20 - x @ [[9], [6], [5]]
