@@ -42,7 +42,7 @@ from .dtypes import (
 )
 from .interface import Backend, Tensor, is_native
 from .kernels import leading_eigenpairs, real_dot, rough_energies, sum_of_squares, wants_threads
-from .lapack import eigenpairs_above
+from .lapack import eigenpairs_above, inverse_cholesky
 from .scheduling import compute
 from .table import BACKENDS, dispatched
 from .tracing import compiled, has_changed, snapshot

@@ -85,6 +85,18 @@ def complex_gram(stack: np.ndarray) -> np.ndarray | None:
     return grams
 
 
+def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of ``L`` in ``matrix = L @ L^H``, in the matrix's own precision."""
+    prefix, size, info = _PREFIXES[matrix.dtype.char], len(matrix), np.zeros(1, np.intc)
+    factor, invert = (_routine(cython_lapack, prefix + name) for name in ("potrf", "trtri"))
+    if factor is None:
+        return np.linalg.inv(np.linalg.cholesky(matrix))
+    lower = np.ascontiguousarray(np.tril(matrix))  # Fortran sees an upper triangle.
+    _call(factor, b"U", size, lower, size, info)
+    _call(invert, b"U", b"N", size, lower, size, info)
+    return lower
+
+
 def is_one_small_matrix(stack: np.ndarray) -> bool:
     """Whether it is a stack of one small matrix of doubles, which is not wide."""
     is_tall = stack.ndim == 3 and len(stack) == 1 and stack.shape[1] >= stack.shape[2]

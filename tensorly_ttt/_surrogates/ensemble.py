@@ -28,6 +28,7 @@ from .tables import Table
 _MEMBERS = 4  # Three leave 5 to 30% more error, in three quarters of the time.
 _HELD_OUT = 0.1  # of the runs, by each member
 _FEWEST_HELD_OUT = 10  # Of a small table, each holds out this many, as far as there are any.
+_PILOT_RUNS = 400  # The pilot works alone, so on a large table it gets no more than these.
 _MOST_TERMS = 20  # of one parameter, beside its plane wave
 _MOST_COMPONENTS = 64  # of a "pca" tube; responses that need more belong to the Fourier tube
 # A slice's mean stays in the fit, where it makes a product of what would be a sum. But beyond this
@@ -128,20 +129,25 @@ class Ensemble:
         seed = int.from_bytes(generator.bytes(4))
         self._probes = self._points_at(design(table.parameters, _PROBES, seed), N_TERMS)
         generator = np.random.default_rng(seed)
-        first_fold, *folds = _folds(table.X, generator)
+        folds = _folds(table.X, generator)
 
-        # The first member chooses the transform, and shows which parameters belong side by side.
-        natural, first = np.arange(table.X.shape[1]), None
+        # A pilot chooses the transform, and shows which parameters belong side by side. Of a small
+        # table it gets the first member's runs, and then serves as that member.
+        natural, pilot, is_small = np.arange(table.X.shape[1]), None, len(table.X) < 2 * _PILOT_RUNS
+        left_out = folds[0] if is_small else generator.permutation(len(table.X))[_PILOT_RUNS:]
         for spectra in (_Spectra(self._responses, tube) for tube in tubes):
-            member = self._member(spectra, natural, first_fold, first.score if first else math.inf)
-            if first is None or member.score < first.score:
-                first, self._spectra = member, spectra
-        assert first is not None
-        fits = [fit.series for walk in first.walks for fit in walk.fits.values()]
+            member = self._member(spectra, natural, left_out, pilot.score if pilot else math.inf)
+            if pilot is None or member.score < pilot.score:
+                pilot, self._spectra = member, spectra
+        assert pilot is not None
+        fits = [fit.series for walk in pilot.walks for fit in walk.fits.values()]
         coupling = couplings(fits, self._probes, generator)
-        plans = [(good_order(coupling, generator), fold) for fold in folds]
+        orders = [natural, *(good_order(coupling, generator) for _ in folds[1:])]
+        done = [pilot] if is_small else []
+        plans = list(zip(orders, folds, strict=True))[len(done) :]
         others = parallel_map(lambda plan: self._member(self._spectra, *plan), plans, self._work)
-        self._members = [first, *others]
+        self._members = [*done, *others]
+        self._probes_in_order = [self._probes.taken(order) for order in orders]
 
     @property
     def _work(self) -> int:
@@ -239,8 +245,7 @@ class Ensemble:
         return _Slice([mean.cores, *trains], np.concatenate(held_out), error, disagreement)
 
     def _at_probes(self, of_members: Sequence[Series]) -> np.ndarray:
-        pairs = zip(of_members, self._members, strict=True)
-        return np.array([series.at(self._probes.taken(each.order)) for series, each in pairs])
+        return np.array(list(map(Series.at, of_members, self._probes_in_order)))
 
 
 def _weights(scores: list[float], probes: np.ndarray) -> np.ndarray:

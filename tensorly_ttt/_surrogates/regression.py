@@ -12,8 +12,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from .. import _backend
 from .series import Cores, Points, Series, added, mirrored, partial_products, rounded
 
 _MOST_STEPS = 8
@@ -26,7 +26,10 @@ _TERM_THRESHOLD = 0.3
 _NEIGHBOURS_SHARE = 0.1  # of a coefficient's energy goes to the priors of the degrees beside it
 _DAMPING = 3e-5  # of the Hessian's diagonal; it keeps single precision positive definite
 _LEAST_FREEDOM = 0.1  # This share of the runs always counts as left over to measure the noise.
-_MOST_UNKNOWNS = 1500  # No rank is added beyond them, since a step costs their cube.
+# A step costs the runs times the square of the unknowns. Without this limit, 3,000 runs of a
+# circuit board take five times as long, for a third of the error.
+_MOST_UNKNOWNS = 500
+_COARSENINGS = 1.5 ** np.arange(50)  # Beyond it, the thresholds rise by these factors in turn.
 _SIGNIFICANCE = 6  # A new coefficient must explain this many times what chance would.
 _NEW_TERMS = 4  # A first guess is made of cubics.
 _RUNS_PER_TERM = 3  # With fewer, a first sum has lower degrees.
@@ -89,26 +92,31 @@ def _newton_step(jacobian: np.ndarray, descent: np.ndarray) -> tuple[np.ndarray,
 
     Single precision will do for the matrix, since the gradient is exact.
     """
-    is_complex = np.iscomplexobj(jacobian)
-    single = jacobian.astype(np.complex64 if is_complex else np.float32)
-    gram = get_blas_funcs("herk" if is_complex else "syrk", [single])(1, single.T, trans=2, lower=1)
+    gram = _backend.times_adjoint(jacobian[None])[0]  # The rows are J's columns: the conjugate.
     ridge = 1 + _DAMPING * gram.diagonal().real
     gram.flat[:: len(gram) + 1] += ridge
-    cholesky, invert = get_lapack_funcs(["potrf", "trtri"], [gram])
-    root = invert(cholesky(gram, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
-    step = ((root @ descent.astype(root.dtype)).conj() @ root).conj()
+    root = _backend.inverse_cholesky(gram)
+    step = (root @ descent.conj().astype(root.dtype)).conj() @ root
     return step, len(gram) - float(np.vecdot(root.T, root.T).real @ ridge)
+
+
+def _pruned(cores: Cores, n_terms: np.ndarray, resolution: float) -> list[_Unknowns]:
+    """What the runs resolve, or as much of it as a step can afford."""
+    for least in resolution * _COARSENINGS:
+        cores, spectra = rounded(cores, _RANK_THRESHOLD * least)
+        parts = [
+            _unknowns(core, weights, count, least, is_last=core is cores[-1])
+            for core, weights, count in zip(cores, spectra, n_terms, strict=True)
+        ]
+        if sum(len(part.deviations) for part in parts) <= _MOST_UNKNOWNS:
+            break
+    return parts
 
 
 def _stepped(cores: Cores, samples: Samples, noise: float) -> tuple[Cores, float, float]:
     """Prune, and take a step. Returns the cores, their squared misfit and degrees of freedom."""
     polynomials, values = samples.points.polynomials, samples.values
-    resolution, ones = noise / len(values), np.ones(len(values))
-    cores, spectra = rounded(cores, _RANK_THRESHOLD * resolution)
-    parts = [
-        _unknowns(core, weights, n_terms, resolution, is_last=core is cores[-1])
-        for core, weights, n_terms in zip(cores, spectra, samples.n_terms, strict=True)
-    ]
+    parts, ones = _pruned(cores, samples.n_terms, noise / len(values)), np.ones(len(values))
     cores = [part.core for part in parts]
     before = partial_products(cores, polynomials, ones)
     after = partial_products(mirrored(cores[1:]), polynomials[::-1], ones)[::-1]
@@ -117,17 +125,19 @@ def _stepped(cores: Cores, samples: Samples, noise: float) -> tuple[Cores, float
     # In units of their prior deviations and of the noise, the penalty is the unknowns' own norm.
     deviations = np.concatenate([part.deviations for part in parts])
     start = np.concatenate([part.core[part.where] for part in parts]) / deviations
-    rows = [
-        before[n][part.where[0]] * polynomials[n][part.where[1]] * after[n][part.where[2]]
-        for n, part in enumerate(parts)
-    ]
-    jacobian = np.concatenate(rows)
-    jacobian *= (deviations / math.sqrt(noise))[:, None]
-    descent = (jacobian @ residual.conj()).conj() / math.sqrt(noise) - start
+    single = np.complex64 if np.iscomplexobj(residual) else np.float32
+    jacobian, gradients = np.empty((len(start), len(values)), single), []
+    ends = np.cumsum([len(part.deviations) for part in parts])
+    for n, (part, rows) in enumerate(zip(parts, np.split(jacobian, ends), strict=False)):
+        (left, degree, right), scales = part.where, part.deviations / math.sqrt(noise)
+        pairs = before[n][:, None] * polynomials[n, : part.core.shape[1]]
+        gradients.append((pairs @ (after[n] * residual.conj()).T)[part.where].conj() * scales)
+        np.multiply(pairs.astype(single)[left, degree], after[n].astype(single)[right], out=rows)
+        rows *= scales.astype(np.float32)[:, None]
+    descent = np.concatenate(gradients) / math.sqrt(noise) - start
     step, freedom = _newton_step(jacobian, descent)
 
     cost = _energy(residual) / noise + _energy(start)
-    ends = np.cumsum([len(part.deviations) for part in parts])
     for length in _STEP_LENGTHS:
         unknowns, moved = start + length * step, [core.copy() for core in cores]
         for core, part, entries in zip(
@@ -216,7 +226,7 @@ def product_near(samples: Samples, like: Series) -> Series:
 def grown(fit: Fit, samples: Samples) -> Fit:
     """With all ranks raised by one, from a fit to the residual. Bond by bond, growth stalls."""
     series = fit.series
-    if len(series.cores) > 1 and fit.freedom <= _MOST_UNKNOWNS:
+    if len(series.cores) > 1:
         rest = samples._replace(values=samples.values - series.at(samples.points))
         series = series._replace(cores=added([series.cores, product_near(rest, series).cores]))
     return refined(series, samples, fit.freedom)

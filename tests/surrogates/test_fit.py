@@ -38,6 +38,13 @@ def test_the_estimate_allows_for_corners_that_no_run_has_seen():
     assert max(true_error(s, peak) / s.error_ for s in fits) < 2
 
 
+def test_a_large_table_is_used_whole():
+    noise, x = np.random.default_rng(1).normal(0, 0.1, 3200), uniform(3200)
+    s = ttt.TubalSurrogate(RANGES).fit(x, np.exp(x.sum(axis=1)) + noise)
+    # With a dozen coefficients, 400 runs would leave 0.017 of that noise, and all of them 0.006.
+    assert np.std(s.predict(NEW) - np.exp(NEW.sum(axis=1))) < 0.011
+
+
 def test_a_pulse_without_low_frequencies():
     def burst(x):
         time = np.arange(64) - 20 - x @ [[9], [6], [5]]
