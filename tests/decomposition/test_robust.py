@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
+import tensorly.datasets
 from reference import error, gaussian, host
 
 import tensorly_ttt as ttt
@@ -154,6 +155,13 @@ def test_small_counts_stay_and_hot_pixels_go(unit):
     assert sparse[hot].all()
     assert np.mean(sparse[~hot] != 0) < 0.002
     assert error(2 * unit * rates, low_rank) < 0.5
+
+
+@pytest.mark.parametrize("side", [16, 32])
+def test_the_rows_beside_a_border_of_zeros_are_no_stripes(side):
+    x = tl.datasets.load_indian_pines().tensor[:side, :side, [20, 30, 40]] / [1, 1e4, 1]
+    x[: side // 2] = 0
+    assert np.linalg.norm(ttt.tubal_robust_pca(x)[1]) < 0.08 * np.linalg.norm(x)
 
 
 def striped(x, axis):

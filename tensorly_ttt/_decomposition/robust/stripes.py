@@ -31,13 +31,16 @@ _OBVIOUS = 5.0
 # If over this share of a line of the profile stands out, that is a feature of the data.
 _MOST_STRIPED = 0.5
 _CONSTANT = 2.0  # a stripe is offset by more than this many median deviations of its residual
+# If that offset is this many times the profile's, the train has failed to fill the fibre. That
+# happens beside a border of zeros.
+_MOST_GROWTH = 2.5
 _SHORTEST_STRIPE = 6  # fewer entries agree too often by chance
 _MOST_MISSED = 2  # if clipping finds over this many times what peeling does, it is cutting signal
 _ROUNDS = 20  # suspects need no exact fit
 
 
 def suspects(problem: Problem) -> dict[int, Tensor]:
-    """For each axis that has any, a mask of the fibres whose median stands out in the profile."""
+    """For each axis that has any, how far each fibre's median stands out in the profile, or 0."""
     data, known = problem.data, problem.known
     if data.ndim == 2 or problem.count_unit:  # a stripe of a matrix is just one more rank
         return {}
@@ -60,7 +63,7 @@ def suspects(problem: Problem) -> dict[int, Tensor]:
             if size >= _SHORTEST_STRIPE:
                 fibres = fibres & (tl.sum(fibres, axis=other, keepdims=True) < _MOST_STRIPED * size)
         if tl.any(fibres):
-            found[axis] = fibres
+            found[axis] = offsets * fibres
     return found
 
 
@@ -70,7 +73,8 @@ def confirmed(fibres: dict[int, Tensor], residual: Tensor, known: Tensor) -> dic
     for axis, suspected in fibres.items():
         offsets, deviations = _centres(residual, known, axis)
         least = tl.clip(_CONSTANT * deviations, math.sqrt(_backend.eps(residual)), None)
-        found[axis] = suspected & (tl.abs(offsets) > least)
+        sizes = tl.abs(offsets)
+        found[axis] = suspected * ((sizes > least) & (sizes < _MOST_GROWTH * suspected))
     return found
 
 
@@ -78,7 +82,7 @@ def covered(fibres: dict[int, Tensor], known: Tensor) -> Tensor:
     """The known entries on those fibres."""
     on_any = known & ~known
     for each in fibres.values():
-        on_any = on_any | each
+        on_any = on_any | (each > 0)
     return on_any & known
 
 
