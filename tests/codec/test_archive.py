@@ -79,7 +79,8 @@ def test_truncated_or_flipped_bytes_never_give_wrong_data():
 @pytest.mark.parametrize(
     ("fields", "members", "message"),
     [
-        ({"version": 2}, {}, "newer"),
+        ({"version": 5}, {}, "newer"),
+        ({"version": 2}, {}, "damaged"),
         ({"format": "other"}, {}, "not a tensorly_ttt file"),
         ({"shape": [10**9, 10**9, 6, 4]}, {}, "declare"),
         ({"kind": "tree"}, {}, "damaged"),
