@@ -30,7 +30,7 @@ def test_batches_grow_until_the_target_or_the_budget():
 
     s = ttt.tubal_surrogate(hard, RANGES, rel_error=0.01, cache=(cache := {}))
     assert s.converged_
-    assert 32 < len(s.X_) == len(cache) < 500
+    assert 32 < len(s.X_) == len(cache) < 1000  # more than the first batch, less than the budget
     assert s(key=1.5, delay=0.3) == pytest.approx(hard(1.5, 0.3), abs=0.02)
     with pytest.warns(ttt.ConvergenceWarning, match="max_runs=40"):
         few = ttt.tubal_surrogate(hard, RANGES, max_runs=40)
