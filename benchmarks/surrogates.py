@@ -105,14 +105,15 @@ def study() -> None:
     simulate, dimension = SIMULATORS["echoes"]
     surrogate = fitted(*runs_of("echoes", 300)[:2])
     seconds, indices = timed(surrogate.sobol)
-    variance = simulate(scipy.stats.qmc.Sobol(dimension, seed=2).random_base2(16)).var(axis=0)
+    variance = simulate(scipy.stats.qmc.Sobol(dimension, seed=2).random_base2(18)).var(axis=0)
     sampled = scipy.stats.sobol_indices(
-        func=lambda x: simulate(x.T).T, n=2**15, dists=[scipy.stats.uniform()] * dimension, rng=0
+        func=lambda x: simulate(x.T).T, n=2**17, dists=[scipy.stats.uniform()] * dimension, rng=0
     )
     varies = variance > 0.01 * variance.max()
-    gap = np.abs(indices.total_order - sampled.total_order.T)[:, varies].max()
+    # Most of this gap is the noise of SciPy's sampling: it shrinks with more samples.
+    gap = np.sqrt(np.mean((indices.total_order - sampled.total_order.T)[:, varies] ** 2))
     rows.append(["echoes: error of the variance", error(variance, surrogate.var())])
-    rows.append(["echoes: largest gap to SciPy's total indices, where it varies", gap])
+    rows.append(["echoes: typical gap to SciPy's total indices, where it varies", gap])
     table("A study from 300 runs", ["measure", "value"], [*rows, ["seconds for sobol", seconds]])
 
 
