@@ -325,6 +325,16 @@ class Jax(Backend):
     def compile(self, kernel: Any, static: Sequence[str]) -> Any:
         return self.jax.jit(kernel, static_argnames=static)
 
+    def eigenpairs(self, stack: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """On the CPU, jaxlib 0.10 shares a stack among its threads, and one of them waits for all.
+
+        Under jit, two stacks can run at once, and on two cores they then wait for ever. A loop
+        over the matrices needs no second thread.
+        """
+        if self.is_traced(stack) and len(stack) > 1 and self.jax.default_backend() == "cpu":
+            return tuple(self.jax.lax.map(self.library.linalg.eigh, stack))
+        return super().eigenpairs(stack, count)
+
 
 class CuPy(Backend):
     module, packages = "cupy", ("cupy",)

@@ -1,5 +1,7 @@
 """The algebra and the metrics under ``torch.func``, ``vmap`` and ``jax.jit``."""
 
+import re
+
 import numpy as np
 import pytest
 import tensorly as tl
@@ -148,3 +150,13 @@ def test_jax_jit_with_either_operand_as_a_constant(backend, name):
     tl.set_backend("numpy")
     for result in results:
         assert_close(result, call(x, y))
+
+
+@pytest.mark.backends("jax")
+def test_jit_solves_one_eigenproblem_at_a_time(backend):
+    """Two stacks of them at once can leave jaxlib's threads waiting for each other."""
+    trace = pytest.importorskip("jax").make_jaxpr(lambda x: list(ttt.tubal_tensor_train(x, 2)))
+    program = str(trace(tl.tensor(gaussian((6, 7, 8, 8)))))
+    shapes = re.findall(r"\[([\d,]+)\] = eigh", program)  # of the eigenvalues
+    assert shapes
+    assert all("," not in shape.removeprefix("1,") for shape in shapes)
