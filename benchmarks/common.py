@@ -1,4 +1,4 @@
-"""Inputs, timing and tables for the benchmarks. doc/benchmarks.rst says where to get the data."""
+"""Inputs, timing and tables for the benchmarks. DATA.md says where to get the data."""
 
 from __future__ import annotations
 

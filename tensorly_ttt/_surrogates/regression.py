@@ -27,7 +27,7 @@ _NEIGHBOURS_SHARE = 0.1  # of a coefficient's energy goes to the priors of the d
 _DAMPING = 3e-5  # of the Hessian's diagonal; it keeps single precision positive definite
 _LEAST_FREEDOM = 0.1  # This share of the runs always counts as left over to measure the noise.
 # A step costs the runs times the square of the unknowns. Without this limit, 3,000 runs of a
-# circuit board take five times as long, for a third of the error.
+# circuit board take nine times as long, for a third of the error.
 _MOST_UNKNOWNS = 500
 _COARSENINGS = 1.5 ** np.arange(50)  # Beyond it, the thresholds rise by these factors in turn.
 _SIGNIFICANCE = 6  # A new coefficient must explain this many times what chance would.
